@@ -1,0 +1,95 @@
+"""CuPy. It has run on a stand-in only, whose calls are checked against the real library."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Self
+
+import cupy
+import cupyx
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
+
+
+class CupyBackend(Backend):
+    name = "cupy"
+    block_bytes = 2**28
+
+    def __init__(self, device: Any = None) -> None:
+        match = re.fullmatch(r"cuda|(?:cuda:)?(\d+)", str(getattr(device, "id", device)))
+        if device is not None and not match:
+            raise BackendUnavailableError(f"CuPy runs on 'cuda' or 'cuda:N', not {str(device)!r}")
+        try:
+            count = cupy.cuda.runtime.getDeviceCount()
+            index = int(match[1]) if match and match[1] else cupy.cuda.runtime.getDevice()
+        except RuntimeError as error:
+            raise BackendUnavailableError(
+                f"CuPy finds no GPU ({error}). Install the NVIDIA driver for your CUDA version."
+            ) from error
+        if index >= count:
+            raise BackendUnavailableError(f"CuPy finds {count} GPUs, so not 'cuda:{index}'")
+        self._index, self.device = index, f"cuda:{index}"
+
+    @classmethod
+    def owning(cls, array: object) -> Self | None:
+        return cls(array.device) if isinstance(array, cupy.ndarray) else None
+
+    def asarray(self, array: Array, dtype: DTypeLike) -> Array:
+        with self.running():
+            if isinstance(array, np.ndarray | np.generic):
+                array = np.asarray(array, dtype)
+            elif not isinstance(array, cupy.ndarray):
+                array = cupy.from_dlpack(array)
+            return cupy.asarray(array, dtype=dtype)
+
+    def to_numpy(self, array: Array) -> NDArray[Any]:
+        host: NDArray[Any] = cupy.asnumpy(array)
+        return host
+
+    def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        return cupy.zeros(tuple(shape), dtype=dtype)
+
+    def contiguous(self, array: Array) -> Array:
+        return cupy.asarray(array, order="C")
+
+    def concatenate(self, arrays: Sequence[Array], axis: int) -> Array:
+        return cupy.concatenate(list(arrays), axis=axis)
+
+    def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
+        return cupy.where(condition, chosen, otherwise)
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        basis = None
+        if matrix.shape[-2] > 2 * matrix.shape[-1]:  # 32-bit gesvd has failed on long matrices
+            basis, matrix = self.qr(matrix)
+        left, values, right = cupy.linalg.svd(matrix, full_matrices=False)
+        return (left if basis is None else basis @ left), values, right
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        values, vectors = cupy.linalg.eigh(matrix)
+        return values[..., ::-1], self.contiguous(vectors[..., ::-1])
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        basis, triangle = cupy.linalg.qr(matrix, mode="reduced")
+        return basis, triangle
+
+    def triangle(self, matrix: Array) -> Array:
+        return cupy.linalg.qr(matrix, mode="r")
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        # Work goes to the current device, and cuSOLVER fails silently unless told otherwise.
+        with cupy.cuda.Device(self._index), cupyx.errstate(linalg="raise"):
+            try:
+                yield
+            except cupy.cuda.memory.OutOfMemoryError as error:
+                raise MemoryError(OUT_OF_MEMORY.format(device=self.device)) from error
+
+    def free_bytes(self) -> int:
+        with self.running():
+            cached = cupy.get_default_memory_pool().free_bytes()
+            return int(cupy.cuda.runtime.memGetInfo()[0] + cached)

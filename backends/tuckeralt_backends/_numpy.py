@@ -1,0 +1,188 @@
+"""NumPy. BLAS is held to one thread, and we share the work among as many as the user gave it.
+
+Thin products scale better that way, and BLAS threads that spin between calls cannot take
+cores from ours.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from threadpoolctl import ThreadpoolController
+
+from ._kernels import compiled_product
+from ._protocol import Array, Backend, BackendUnavailableError, Item, Outcome
+from ._threads import SharedSetting, in_worker, parallel_map, split
+
+THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
+LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own threads
+TILE_BYTES = 2**20  # rows that BLAS can copy and multiply without leaving the cache
+DOT_LENGTH = 1024  # longer single-precision sums lose digits
+
+_libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(_libraries, counts, strict=True):
+        library.set_num_threads(count)
+
+
+_blas_threads = SharedSetting(
+    lambda: [library.num_threads for library in _libraries],
+    _set_blas_threads,
+    [1] * len(_libraries),
+)
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+
+    def __init__(self, device: Any = None) -> None:
+        if device is not None and str(device) != "cpu":
+            raise BackendUnavailableError(
+                f"NumPy runs on 'cpu' only, not {str(device)!r}. A GPU needs 'torch' or 'cupy'."
+            )
+
+    @classmethod
+    def owning(cls, array: object) -> Self | None:
+        return cls() if isinstance(array, np.ndarray | np.generic) else None
+
+    def asarray(self, array: Array, dtype: DTypeLike) -> Array:
+        array = np.asarray(array, dtype)
+        return array if array.flags.aligned else array.copy("K")
+
+    def to_numpy(self, array: Array) -> NDArray[Any]:
+        return np.asarray(array)
+
+    def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        return np.zeros(shape, dtype)
+
+    def contiguous(self, array: Array) -> Array:
+        return np.asarray(array, order="C")
+
+    def concatenate(self, arrays: Sequence[Array], axis: int) -> Array:
+        return np.concatenate(arrays, axis)
+
+    def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
+        return np.where(condition, chosen, otherwise)
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        left, values, right = self._factorise(_svd, matrix)
+        return left, values, right
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        values, vectors = self._factorise(np.linalg.eigh, matrix)
+        return values[..., ::-1], np.ascontiguousarray(vectors[..., ::-1])
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        basis, triangle = self._factorise(np.linalg.qr, matrix)
+        return basis, triangle
+
+    def triangle(self, matrix: Array) -> Array:
+        return self._factorise(lambda part: [np.linalg.qr(part, "r")], matrix)[0]
+
+    def stack_product(self, stack: Array, matrix: Array) -> Array:
+        rank = matrix.shape[-2]
+        if stack.size * max(rank, 8) < THREAD_WORK:
+            return super().stack_product(stack, matrix)
+        workers = self.workers()
+        if (out := compiled_product(stack, matrix, workers)) is not None:
+            return out
+        if matrix.ndim > 2:
+            whole = partial(Backend.stack_product, self)
+            parts = split(len(stack), workers)
+            return np.concatenate(self.map(lambda s: whole(stack[s], matrix[s]), parts))
+        left, _, right = stack.shape
+        out = np.empty((left, rank, right), np.result_type(stack, matrix))
+        if right == 1:
+            weights = np.ascontiguousarray(matrix.T)
+            tiles = split(left, max(workers, stack.nbytes // max(TILE_BYTES, 16 * matrix.nbytes)))
+            self.map(lambda s: np.matmul(stack[s, :, 0], weights, out=out[s, :, 0]), tiles)
+        elif left >= 4 * workers:
+            self.map(lambda s: np.matmul(matrix, stack[s], out=out[s]), split(left, 4 * workers))
+        else:
+            tiles = split(right, workers)
+            self.map(lambda s: np.matmul(matrix, stack[..., s], out=out[..., s]), tiles)
+        return out
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        if left.size * right.shape[-1] < 4 * THREAD_WORK:
+            return left @ right
+        if left.ndim > 2:
+            parts = split(len(left), self.workers())
+            return np.concatenate(self.map(lambda s: left[s] @ right[s], parts))
+        if len(left) >= right.shape[1]:
+            return np.concatenate(
+                self.map(lambda s: left[s] @ right, split(len(left), self.workers()))
+            )
+        parts = split(right.shape[1], self.workers())
+        return np.concatenate(self.map(lambda s: left @ right[:, s], parts), 1)
+
+    def gram(self, matrix: Array) -> Array:
+        rows, columns = matrix.shape[-2:]
+        if matrix.ndim > 2 or rows * matrix.size < THREAD_WORK:
+            return self.matmul(matrix, matrix.conj().swapaxes(-1, -2))
+        if columns < 2 * rows * self.workers() or in_worker():  # partial sums would outweigh it
+            return self._factorise(lambda whole: [_gram(whole)], matrix)[0]
+        parts = split(columns, min(self.workers(), rows * matrix.size // (2 * THREAD_WORK)))
+        return sum(self.map(lambda s: _gram(matrix[:, s]), parts))
+
+    def squared_norm(self, array: Array, lead: int = 0) -> Array:
+        if lead:
+            rows = array.reshape(*array.shape[:lead], -1)
+            rows = rows.astype(np.result_type(rows, np.float64), copy=False)
+            return np.vecdot(rows, rows).real
+        flat = array.ravel("K")
+        whole = flat.size - flat.size % DOT_LENGTH
+        total = np.float64(np.vdot(flat[whole:], flat[whole:]).real)
+        if whole:
+            rows = flat[:whole].reshape(-1, DOT_LENGTH)
+            total += np.vecdot(rows, rows).real.sum(dtype=np.float64)
+        return total
+
+    def running(self) -> AbstractContextManager[object]:
+        return _blas_threads.held()
+
+    def workers(self) -> int:
+        return 1 if in_worker() else min(_blas_threads.users_value(), default=1)
+
+    def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        with self.running():
+            return parallel_map(function, items, self.workers())
+
+    def _factorise(self, routine: Callable[[Any], Sequence[Any]], matrix: Array) -> Sequence[Any]:
+        """Give a large matrix BLAS's threads, and share a batch among ours."""
+        work = matrix.size * min(matrix.shape[-2:])
+        if matrix.ndim > 2 and 64 * work >= THREAD_WORK:
+            parts = self.map(lambda s: routine(matrix[s]), split(len(matrix), self.workers()))
+            return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+        if work < LAPACK_WORK or self.workers() == 1:
+            return routine(matrix)
+        with _blas_threads.lifted():
+            return routine(matrix)
+
+
+def _svd(matrix: Array) -> Sequence[Any]:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer can fail where QR iteration does not
+        from scipy.linalg import svd
+
+        slow = partial(svd, full_matrices=False, lapack_driver="gesvd")
+        parts: Sequence[Any] = np.vectorize(slow, signature="(m,n)->(m,k),(k),(k,n)")(matrix)
+        return parts
+
+
+def _gram(matrix: Array) -> Array:
+    """By a symmetric rank-k update, which NumPy has for real matrices only."""
+    if not np.iscomplexobj(matrix):
+        return matrix @ matrix.T
+    n = len(matrix)
+    parts = np.concatenate([matrix.real, matrix.imag])
+    blocks = parts @ parts.T
+    return (blocks[:n, :n] + blocks[n:, n:]) + 1j * (blocks[n:, :n] - blocks[:n, n:])

@@ -1,0 +1,180 @@
+"""What the algorithms ask of an array library."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from math import prod
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = Any
+"""An array of some back end. The algorithms use its arithmetic, comparisons, `@`, `abs`, basic
+slices, `shape`, `ndim`, `real`, `reshape`, `conj`, `swapaxes`, `sum` and `argmax`."""
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+class BackendUnavailableError(RuntimeError):
+    """The library or the device that was asked for is missing."""
+
+
+class Backend(Protocol):
+    """An array library on one device. Subclass it and write the abstract methods.
+
+    Matrices may carry leading axes, which count independent problems. No method changes its
+    arguments, and only `to_numpy` brings values to the host.
+    """
+
+    name: str
+    device: str = "cpu"
+    block_bytes: int = 2**23
+    """How much of the big tensor to take at a time, where the work needs a temporary."""
+
+    @abstractmethod
+    def __init__(self, device: Any = None) -> None:
+        """Bind to `device`, or raise `BackendUnavailableError`."""
+
+    @classmethod
+    @abstractmethod
+    def owning(cls, array: object) -> Self | None:
+        """The back end on the device of `array`, or None if it is another library's array."""
+
+    # Moving and viewing arrays.
+
+    @abstractmethod
+    def asarray(self, array: Array, dtype: DTypeLike) -> Array:
+        """A NumPy array or one of ours, on this device with this dtype. Copies only if it must."""
+
+    @abstractmethod
+    def to_numpy(self, array: Array) -> NDArray[Any]:
+        """The values on the host."""
+
+    @abstractmethod
+    def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        """A new array of zeros."""
+
+    @abstractmethod
+    def contiguous(self, array: Array) -> Array:
+        """The array in C order. Copies only if it must."""
+
+    @abstractmethod
+    def concatenate(self, arrays: Sequence[Array], axis: int) -> Array:
+        """The arrays, joined along an axis."""
+
+    @abstractmethod
+    def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
+        """Entries of `chosen` where `condition` holds, and of `otherwise` elsewhere."""
+
+    def dtype(self, array: Array) -> np.dtype[Any]:
+        """The NumPy dtype that is nearest to the array's."""
+        dtype: np.dtype[Any] = np.dtype(array.dtype)
+        return dtype
+
+    def strides(self, array: Array) -> Sequence[int]:
+        """The step in memory along each axis, in any unit."""
+        return tuple(array.strides)
+
+    def permute(self, array: Array, axes: Sequence[int]) -> Array:
+        """A view with the axes in this order."""
+        return array.transpose(tuple(axes))
+
+    # Factorisations of small matrices.
+
+    @abstractmethod
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """The thin SVD (U, σ, Vᴴ), with σ descending."""
+
+    @abstractmethod
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        """Eigenvalues and eigenvectors of a Hermitian matrix, descending."""
+
+    @abstractmethod
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        """The thin QR decomposition."""
+
+    def triangle(self, matrix: Array) -> Array:
+        """The R of `qr` alone."""
+        return self.qr(matrix)[1]
+
+    def polar(self, matrix: Array) -> Array:
+        """The orthonormal polar factor UVᴴ of a matrix that is not wide."""
+        left, _, right = self.svd(matrix)
+        return left @ right
+
+    # Products. These defaults are right for any library, and are where a back end is tuned.
+
+    def mode_product(self, tensor: Array, matrix: Array, mode: int) -> Array:
+        """tensor ×_mode matrix, for a k × n matrix. The result is laid out as the tensor is.
+
+        A permuted array is a C-ordered one with its modes renamed, and a C-ordered one is a
+        stack of n × right matrices, so a dense tensor is never copied.
+        """
+        lead = matrix.ndim - 2
+        axes = self.memory_order(tensor, lead)
+        stored = self.contiguous(self.permute(tensor, axes))
+        at = axes.index(mode)
+        before, size, after = stored.shape[:at], stored.shape[at], stored.shape[at + 1 :]
+        stack = stored.reshape((*before[:lead], prod(before[lead:]), size, prod(after)))
+        product = self.stack_product(stack, matrix).reshape((*before, matrix.shape[-2], *after))
+        return self.permute(product, [axes.index(axis) for axis in range(len(axes))])
+
+    def stack_product(self, stack: Array, matrix: Array) -> Array:
+        """`matrix` times each matrix of a C-ordered (left, n, right) stack."""
+        if stack.shape[-1] == 1:
+            return (stack[..., 0] @ matrix.swapaxes(-1, -2))[..., None]
+        if stack.shape[-3] == 1:
+            return (matrix @ stack[..., 0, :, :])[..., None, :, :]
+        return (matrix if matrix.ndim == 2 else matrix[..., None, :, :]) @ stack
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """left @ right, for matrices that may be worth several threads."""
+        return left @ right
+
+    def gram(self, matrix: Array) -> Array:
+        """matrix @ matrixᴴ."""
+        return matrix @ matrix.conj().swapaxes(-1, -2)
+
+    def squared_norm(self, array: Array, lead: int = 0) -> Array:
+        """The sum of |entry|² over all but `lead` leading axes, as float64."""
+        squares = self.asarray((array * array.conj()).real, np.float64)
+        return squares.sum(tuple(range(lead, array.ndim)))
+
+    def peak(self, array: Array, lead: int = 0) -> Array:
+        """The largest |entry| over all but `lead` leading axes. NaN wins."""
+        return abs(array).max(tuple(range(lead, array.ndim)))
+
+    def memory_order(self, array: Array, lead: int = 0) -> list[int]:
+        """The axes from the slowest in memory to the fastest, after `lead` that stay in front."""
+        strides = self.strides(array)
+        return [*range(lead), *sorted(range(lead, array.ndim), key=lambda a: -abs(strides[a]))]
+
+    # The machine.
+
+    def running(self) -> AbstractContextManager[object]:
+        """The settings that all our work runs under. It may be nested, and restores them."""
+        return nullcontext()
+
+    def workers(self) -> int:
+        """How many calls `map` makes at once."""
+        return 1
+
+    def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        """`function` of each item, in order."""
+        return [function(item) for item in items]
+
+    def free_bytes(self) -> int:
+        """The memory that is free on the device."""
+        import psutil
+
+        return int(psutil.virtual_memory().available)
+
+
+OUT_OF_MEMORY = (
+    "{device} ran out of memory. Keep the tensor on the host and stream it through the device: "
+    "pass device='{device}' with a budget such as memory='2GB' (see docs/large-tensors.md)."
+)

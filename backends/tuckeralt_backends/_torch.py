@@ -1,0 +1,182 @@
+"""PyTorch, on the CPU and on CUDA. The CUDA path has run on a simulated device only."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import DTypeLike, NDArray
+
+from ._kernels import MIN_BYTES, compiled_product
+from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
+from ._threads import SharedSetting, split
+
+DOT_LENGTH = 256  # longer single-precision sums lose digits
+GRAM_BAND = 128  # rows from which a band of a Gram matrix is an efficient product
+_MATMULS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
+
+def _set_precisions(precisions: list[str]) -> None:
+    for matmul, precision in zip(_MATMULS, precisions, strict=True):
+        # Reading gives the inherited value, so inherit again wherever that restores it.
+        matmul.fp32_precision = "none"
+        if matmul.fp32_precision != precision:
+            matmul.fp32_precision = precision
+
+
+_full_precision = SharedSetting(
+    lambda: [matmul.fp32_precision for matmul in _MATMULS], _set_precisions, ["ieee"] * 2
+)
+
+
+class TorchBackend(Backend):
+    name = "torch"
+
+    def __init__(self, device: Any = None) -> None:
+        try:
+            place = torch.device("cpu" if device is None else device)
+        except RuntimeError as error:
+            raise BackendUnavailableError(f"PyTorch knows no device {device!r}") from error
+        if place.type in ("meta", "mps"):
+            raise BackendUnavailableError(
+                f"the {place.type} device cannot compute in float64: move the tensor to 'cpu'"
+            )
+        if place.type != "cpu":
+            module = getattr(torch, place.type, None)
+            count = module.device_count() if module and module.is_available() else 0
+            if (place.index or 0) >= count:
+                raise BackendUnavailableError(
+                    f"PyTorch {torch.__version__} finds {count} {place.type} devices, so not "
+                    f"{str(place)!r}. Install a CUDA build of torch and the NVIDIA driver."
+                )
+            self.block_bytes = 2**28
+        self._place, self.device = place, str(place)
+
+    @classmethod
+    def owning(cls, array: object) -> Self | None:
+        if not isinstance(array, torch.Tensor):
+            return None
+        if array.layout != torch.strided or array.is_nested or array.is_quantized:
+            raise TypeError("got a sparse, nested or quantized tensor; only dense ones are taken")
+        return cls(array.device)
+
+    def asarray(self, array: Array, dtype: DTypeLike) -> Array:
+        if isinstance(array, np.ndarray | np.generic):
+            array = np.asarray(array, dtype)
+            odd = any(step < 0 or step % array.itemsize for step in array.strides)
+            shareable = array.flags.writeable and array.flags.aligned and not odd
+            array = torch.from_numpy(array if shareable else array.copy("K"))
+        elif not isinstance(array, torch.Tensor):
+            array = torch.from_dlpack(array)
+        return array.detach().to(self._place, _torch_dtype(dtype)).resolve_conj().resolve_neg()
+
+    def to_numpy(self, array: Array) -> NDArray[Any]:
+        host: NDArray[Any] = (
+            array.detach().cpu().to(_torch_dtype(self.dtype(array))).numpy(force=True)
+        )
+        return host
+
+    def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        return torch.zeros(tuple(shape), dtype=_torch_dtype(dtype), device=self._place)
+
+    def contiguous(self, array: Array) -> Array:
+        return array.resolve_conj().contiguous()
+
+    def concatenate(self, arrays: Sequence[Array], axis: int) -> Array:
+        return torch.cat(list(arrays), axis)
+
+    def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
+        return torch.where(condition, chosen, otherwise)
+
+    def dtype(self, array: Array) -> np.dtype[Any]:
+        if array.is_complex():
+            return np.dtype(f"c{max(8, array.element_size())}")
+        if array.is_floating_point():  # float32 holds bfloat16 and the 8-bit types exactly
+            return np.dtype(f"f{max(4, array.element_size())}")
+        return np.dtype(str(array.dtype).removeprefix("torch."))
+
+    def strides(self, array: Array) -> Sequence[int]:
+        return tuple(array.stride())
+
+    def permute(self, array: Array, axes: Sequence[int]) -> Array:
+        return array.permute(tuple(axes))
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        # CUDA's default, Jacobi, is less accurate. It is kept for a batch, which gesvd would
+        # take one matrix at a time.
+        driver = "gesvd" if matrix.is_cuda and matrix.ndim == 2 else None
+        left, values, right = torch.linalg.svd(matrix, full_matrices=False, driver=driver)
+        return left, values, right
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        values, vectors = torch.linalg.eigh(matrix)
+        return values.flip(-1), vectors.flip(-1)
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        basis, triangle = torch.linalg.qr(matrix)
+        return basis, triangle
+
+    def triangle(self, matrix: Array) -> Array:
+        return torch.linalg.qr(matrix, mode="r")[1]
+
+    def stack_product(self, stack: Array, matrix: Array) -> Array:
+        if self.device == "cpu" and stack.nbytes >= MIN_BYTES:
+            views = self.to_numpy(stack), self.to_numpy(matrix)
+            if (out := compiled_product(*views, torch.get_num_threads())) is not None:
+                return torch.from_numpy(out)
+        return super().stack_product(stack, matrix)
+
+    def gram(self, matrix: Array) -> Array:
+        rows = matrix.shape[-2]
+        if self.device != "cpu" or matrix.ndim > 2 or rows < 2 * GRAM_BAND:
+            return super().gram(matrix)
+        # PyTorch has no symmetric rank-k update: take one triangle, band by band.
+        gram = matrix.new_empty((rows, rows))
+        for band in split(rows, min(4, rows // GRAM_BAND)):
+            part = matrix[band.start :] @ matrix[band].mH
+            gram[band.start :, band] = part
+            gram[band, band.start :] = part.mH
+        return gram
+
+    def squared_norm(self, array: Array, lead: int = 0) -> Array:
+        flat = self.permute(array, self.memory_order(array, lead)).flatten(lead)
+        if flat.is_complex():
+            flat = torch.view_as_real(flat.resolve_conj()).flatten(lead)
+        whole = flat.shape[-1] - flat.shape[-1] % DOT_LENGTH
+        if whole < DOT_LENGTH**2:
+            return flat.double().square().sum(-1)
+        norms = torch.linalg.vector_norm(flat[..., :whole].unflatten(-1, (-1, DOT_LENGTH)), dim=-1)
+        return torch.cat([norms, flat[..., whole:]], -1).double().square().sum(-1)
+
+    def peak(self, array: Array, lead: int = 0) -> Array:
+        return abs(array).amax(tuple(range(lead, array.ndim)))
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        kind = self._place.type
+        with ExitStack() as stack:
+            if set(_full_precision.users_value()) - {"none", "ieee"}:  # TF32 or bfloat16
+                stack.enter_context(_full_precision.held())
+            if torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(
+                kind
+            ):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            try:
+                yield
+            except torch.OutOfMemoryError as error:
+                raise MemoryError(OUT_OF_MEMORY.format(device=self.device)) from error
+
+    def free_bytes(self) -> int:
+        if self.device == "cpu":
+            return super().free_bytes()
+        module = getattr(torch, self._place.type)
+        cached = module.memory_reserved(self._place) - module.memory_allocated(self._place)
+        return int(module.mem_get_info(self._place)[0] + cached)
+
+
+def _torch_dtype(dtype: DTypeLike) -> torch.dtype:
+    found: torch.dtype = getattr(torch, np.dtype(dtype).name)
+    return found
