@@ -1,0 +1,43 @@
+"""Fast Tucker decomposition of real and complex tensors, on NumPy, PyTorch and CuPy.
+
+>>> import numpy as np, tuckeralt as ta
+>>> tensor = np.random.default_rng(0).standard_normal((20, 30, 40))
+>>> core, factors = ta.tucker(tensor, (2, 3, 4))
+>>> core.shape, [factor.shape for factor in factors]
+((2, 3, 4), [(20, 2), (30, 3), (40, 4)])
+"""
+
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
+from tuckeralt_backends import Backend, BackendUnavailableError
+
+from ._api import asi, hooi, hosvd, kkt_residual, tucker
+from ._batch import BatchResult, tucker_batch
+from ._driver import ConvergenceWarning
+from ._files import read_tensor
+from ._result import History, TuckerResult, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "Backend",
+    "BackendUnavailableError",
+    "BatchResult",
+    "ConvergenceWarning",
+    "History",
+    "TuckerResult",
+    "asi",
+    "hooi",
+    "hosvd",
+    "kkt_residual",
+    "load",
+    "read_tensor",
+    "tucker",
+    "tucker_batch",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name in ("compat", "datasets", "diagnostics", "nn", "plot"):
+        return _import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,58 @@
+"""Leading left singular vectors from products alone, for matrices that are long both ways."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tuckeralt_backends import Array
+
+from .._linalg import adjoint, epsilon, gaussian
+from .._tensors.budget import krylov_width
+from .matrices import Matrix, Small
+from .singular import Spectrum
+
+DEPTH = 3  # products with X Xᴴ in one step
+MAX_STEPS = 30  # only a spectrum that is flat at the cut needs more, and there it gains nothing
+
+
+def pays(matrix: Matrix, rank: int, side: int) -> bool:
+    """Whether both sides are longer than `side`, and long beside the Krylov basis."""
+    return min(matrix.shape) > max(side, 2 * (DEPTH + 1) * krylov_width(rank))
+
+
+def step(matrix: Matrix, block: Array, precise: bool) -> tuple[Array, Array]:
+    """The best block within the Krylov space of X Xᴴ on `block`, and its squared Ritz values.
+
+    The space holds `block`, so no leading part of the result captures less than the same part
+    of `block` does.
+    """
+    backend, width = matrix.backend, block.shape[-1]
+    basis = backend.qr(block)[0]
+    rows = [matrix.projected(basis)]
+    for _ in range(DEPTH):
+        known = basis.shape[-1]
+        if known == matrix.shape[0]:
+            break
+        # Orthonormalising between the two products keeps the conditioning from being squared.
+        image = matrix.times(backend.qr(adjoint(rows[-1]))[0])
+        fresh = backend.qr(backend.concatenate([basis, image], -1))[0][..., known:]
+        basis = backend.concatenate([basis, fresh], -1)
+        rows.append(matrix.projected(fresh))
+    spectrum = Spectrum.of(Small(backend, backend.concatenate(rows, -2)), precise)
+    return basis @ spectrum.leading(min(width, basis.shape[-1])), spectrum.squares[..., :width]
+
+
+def leading(matrix: Matrix, rank: int, dtype: np.dtype[np.generic]) -> tuple[Array, Array]:
+    """The top `rank` vectors and their squared singular values, from a fixed random block."""
+    backend, eps = matrix.backend, epsilon(dtype)
+    block = gaussian(
+        backend, np.random.default_rng(0), (matrix.shape[0], krylov_width(rank)), dtype
+    )
+    before = np.zeros(rank)
+    for _ in range(MAX_STEPS):
+        block, squares = step(matrix, block, precise=True)
+        values = np.sqrt(backend.to_numpy(squares[:rank]))
+        if np.all(abs(values - before) <= eps**0.5 * values + 16 * eps * values[0]):
+            break
+        before = values
+    return backend.contiguous(block[:, :rank]), squares[:rank]

@@ -1,0 +1,77 @@
+"""Which mode product to take next.
+
+A product with mode r serves every update until the next update of r. Starting from the mode
+that was updated last makes it serve m − 1 updates, which is the paper's scheme. That is not
+always cheapest: a mode of high rank is slow to multiply, and one that barely shrinks leaves a
+product nearly as large as the tensor. So the first mode is chosen by cost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from math import inf
+
+from .._tensors.base import Tensor
+
+REREAD_COST = 16  # multiply-adds to read an entry of a product
+WRITE_COST = 48  # multiply-adds to write an entry to fresh memory
+LOOKAHEAD = 6  # sweeps over which the choices are costed
+
+
+class Plan:
+    """The order of the products, for updates of the `free` modes in turn.
+
+    With `across_sweeps`, a product outlives the end of a sweep.
+    """
+
+    def __init__(
+        self, tensor: Tensor, ranks: Mapping[int, int], free: Sequence[int], across_sweeps: bool
+    ) -> None:
+        self._free = list(free)
+        self._share = {mode: rank / tensor.shape[mode] for mode, rank in ranks.items()}
+        self._first = self._cheapest_starts(tensor, ranks, across_sweeps) if len(free) > 1 else {}
+
+    def remaining(self, target: int, done: Sequence[int]) -> list[int]:
+        """The modes that still have to be multiplied for the update of `target`, in order."""
+        todo = [mode for mode in self._share if mode != target and mode not in done]
+        changing = [mode for mode in done if mode in self._free]
+        first = None if changing else self._first.get(target)
+        # No product outlives the one that it is taken from.
+        window = min((self._life(mode, target) for mode in [*changing, first]), default=inf)
+        return sorted(
+            todo,
+            key=lambda mode: (
+                mode in self._free,
+                mode != first,
+                -min(self._life(mode, target), window),
+                self._share[mode],
+            ),
+        )
+
+    def _life(self, mode: int | None, target: int) -> float:
+        """How many updates, from that of `target`, a product with `mode` serves."""
+        if mode is None or mode not in self._free or target not in self._free:
+            return inf
+        return (self._free.index(mode) - self._free.index(target)) % len(self._free)
+
+    def _cheapest_starts(
+        self, tensor: Tensor, ranks: Mapping[int, int], across_sweeps: bool
+    ) -> dict[int, int]:
+        free, count = self._free, len(self._free)
+        too_large = max(tensor.keep_entries / tensor.size, 2 * min(self._share[m] for m in free))
+
+        def cost(mode: int, uses: int) -> float:
+            share = self._share[mode]
+            once = tensor.read_cost + ranks[mode] + share * (WRITE_COST + uses * REREAD_COST)
+            return once * (1 + uses) if share > too_large else once
+
+        # Work backwards: `total[i]` is the least cost of the updates from the i-th on.
+        horizon = count * (LOOKAHEAD if across_sweeps else 1)
+        total, first = [0.0] * (horizon + count), {}
+        for update in reversed(range(horizon)):
+            total[update], uses = min(
+                (cost(free[(update + uses) % count], uses) + total[update + uses], uses)
+                for uses in range(1, count)
+            )
+            first[free[update % count]] = free[(update + uses) % count]
+        return first

@@ -1,0 +1,82 @@
+"""The products of the tensor with its factors, kept for as long as they hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from tuckeralt_backends import Array
+
+from .._linalg import Factors, adjoint, fibres
+from .._tensors.base import Tensor
+from .._tensors.memory import InMemory
+from .matrices import Unfolding, is_tall
+from .singular import Spectrum
+
+
+@dataclass
+class _Kept:
+    mode: int
+    factor: Array
+    product: Tensor
+    uncounted: bool  # it took a pass that `passes` does not show yet
+
+
+class Products:
+    """A chain B, B ×_a P_aᴴ, B ×_a P_aᴴ ×_b P_bᴴ, …, cut back whenever a factor changes."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+        self.passes = 0
+        self._chain: list[_Kept] = []
+        self._condensed: tuple[Tensor, bool, Array] | None = None
+
+    def valid(self, factors: Factors, without: int | None = None) -> list[int]:
+        """Drop the products that involve `without` or an old factor, and name the modes left."""
+        for depth, kept in enumerate(self._chain):
+            if kept.mode == without or factors.get(kept.mode) is not kept.factor:
+                del self._chain[depth:]
+                self._condensed = None
+                break
+        return [kept.mode for kept in self._chain]
+
+    def extend(self, factors: Factors, modes: Iterable[int] = ()) -> Tensor:
+        """The last product that is kept, multiplied along `modes` as well."""
+        product = self._chain[-1].product if self._chain else self.tensor
+        for mode in modes:
+            parent, product = product, product.times(adjoint(factors[mode]), mode)
+            self._chain.append(
+                _Kept(mode, factors[mode], product, parent.is_input > product.is_input)
+            )
+        return product
+
+    def count(self) -> None:
+        """Charge the sweeps with the pass behind the kept products, even if the start took it."""
+        for kept in self._chain:
+            self.passes += kept.uncounted
+            kept.uncounted = False
+
+    def core(self, factors: Factors) -> Array:
+        """The tensor times every factor."""
+        done = self.valid(factors)
+        todo = sorted(
+            factors.keys() - done, key=lambda m: factors[m].shape[-1] / factors[m].shape[-2]
+        )
+        return self.extend(factors, todo).array()
+
+    def matrix(self, product: Tensor, mode: int, precise: bool) -> Array:
+        """The unfolding C of a product or, if C is large and wide, a square L with L Lᴴ = C Cᴴ.
+
+        An update depends on C through C Cᴴ alone, so either serves.
+        """
+        if self._condensed and self._condensed[0] is product and self._condensed[1] >= precise:
+            return self._condensed[2]
+        self.passes += product.is_input
+        whole = Unfolding(product, mode)
+        too_long = whole.shape[0] > self.tensor.gram_side and isinstance(product, InMemory)
+        if product.size <= self.tensor.matrix_entries or is_tall(whole) or too_long:
+            precise, matrix = True, fibres(product.backend, product.array(), mode, product.lead)
+        else:
+            matrix = whole.square_factor() if precise else Spectrum.of(whole, False).factor()
+        self._condensed = product, precise, matrix
+        return matrix

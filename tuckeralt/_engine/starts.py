@@ -1,0 +1,89 @@
+"""The starts: HOSVD, sequentially truncated HOSVD, random factors, and the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tuckeralt_backends import Array
+
+from .._linalg import Factors, gaussian, positive_qr
+from .._tensors.base import MAX_GRAM_SIDE, Tensor
+from . import krylov
+from .matrices import unfolding
+from .products import Products
+from .singular import Spectrum, gram_floor
+from .state import Start
+
+WELL_CONDITIONED = 1e-3  # if λ_k is this share of λ_1, a Gram matrix loses at most two digits
+
+Cut = Callable[[Tensor, int], tuple[Array | None, float]]
+"""Gives a factor for one mode (None at full rank), and the share of the energy that it drops."""
+
+
+def hosvd(tensor: Tensor, modes: list[int], cut: Cut, sequential: bool) -> Start:
+    """Cut each mode of the tensor or, if `sequential`, of what the earlier cuts left."""
+    products, factors, dropped = Products(tensor), Factors(), [0.0]
+    for mode in modes:
+        todo = [m for m in factors if m not in products.valid(factors)] if sequential else []
+        factor, share = cut(products.extend(factors, todo), mode)
+        dropped.append(share)
+        if factor is not None:
+            factors[mode] = factor
+    # Every approximation drops what the first cut does, and the classic cuts are all first.
+    return Start(products, factors, dropped[min(1, len(modes))] if sequential else max(dropped))
+
+
+def cheapest_order(shape: tuple[int, ...], ranks: Mapping[int, int]) -> list[int]:
+    """The order in which sequential truncation takes least memory, and then least time."""
+
+    def key(mode: int) -> tuple[bool, float, float]:
+        share = ranks[mode] / shape[mode]
+        return shape[mode] > MAX_GRAM_SIDE, max(share, 1 / 8), shape[mode] / (1 - share)
+
+    return sorted(ranks, key=key)
+
+
+def at_ranks(ranks: Mapping[int, int]) -> Cut:
+    """Keep `ranks[mode]` vectors."""
+
+    def cut(tensor: Tensor, mode: int) -> tuple[Array, float]:
+        matrix, rank = unfolding(tensor, mode), ranks[mode]
+        if not tensor.lead and krylov.pays(matrix, rank, tensor.gram_side):
+            tensor.energy()
+            factor, squares = krylov.leading(matrix, rank, tensor.dtype)
+            kept = tensor.backend.to_numpy(squares).sum() / max(float(tensor.energy()), 1e-300)
+            return factor, max(0.0, 1 - float(kept))
+        spectrum = Spectrum.of(matrix, precise=False)
+        squares = host_squares(spectrum)
+        dropped = _share(squares, rank)
+        resolved = squares[..., :rank].min(-1) >= WELL_CONDITIONED * squares[..., 0]
+        if not np.all(resolved | (dropped >= gram_floor(tensor.dtype, rank))):
+            spectrum = Spectrum.of(matrix, precise=True)
+        return spectrum.leading(rank), float(np.min(dropped))
+
+    return cut
+
+
+def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -> Start:
+    """The paper's orth(randn(n, k)), complex for a complex tensor."""
+    lead = tensor.shape[: tensor.lead]
+    draws = {
+        mode: gaussian(tensor.backend, rng, (*lead, tensor.shape[mode], rank), tensor.dtype)
+        for mode, rank in ranks.items()
+    }
+    return Start(Products(tensor), {m: positive_qr(tensor.backend, x) for m, x in draws.items()})
+
+
+def host_squares(spectrum: Spectrum) -> NDArray[np.float64]:
+    """The squared singular values, on the host."""
+    return np.maximum(spectrum.matrix.backend.to_numpy(spectrum.squares), 0).astype(np.float64)
+
+
+def _share(squares: NDArray[np.float64], rank: int) -> Any:
+    """The share of the energy beyond `rank`. A zero tensor has nothing to be precise about."""
+    total = squares.sum(-1)
+    return np.where(total > 0, squares[..., rank:].sum(-1) / np.where(total > 0, total, 1), 1.0)

@@ -1,0 +1,104 @@
+"""The `init` argument: checking it, and turning it into a start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tuckeralt_backends import get_backend
+
+from . import _checks
+from ._arrays import to_host
+from ._engine import starts
+from ._engine.products import Products
+from ._engine.state import Start
+from ._linalg import epsilon, positive_qr
+from ._result import TuckerResult
+from ._tensors.base import Tensor
+
+Ranks = Mapping[int, int]
+Starter = Callable[[Tensor, Ranks, np.random.Generator], Start]
+HostFactors = dict[int, NDArray[Any]]
+
+
+def _by_hosvd(sequential: bool, order: Callable[[tuple[int, ...], Ranks], list[int]]) -> Starter:
+    return lambda tensor, ranks, _: starts.hosvd(
+        tensor, order(tensor.shape, ranks), starts.at_ranks(ranks), sequential
+    )
+
+
+NAMED: dict[str, Starter] = {
+    "auto": _by_hosvd(True, starts.cheapest_order),
+    "hosvd": _by_hosvd(False, lambda _, ranks: list(ranks)),
+    "st-hosvd": _by_hosvd(True, lambda _, ranks: list(ranks)),
+    "random": starts.random,
+}
+
+
+def default_modes(init: object, modes: Any) -> Any:
+    """An earlier result remembers its modes."""
+    return init.modes if modes is None and isinstance(init, TuckerResult) else modes
+
+
+def starter(init: Any, shape: Sequence[int], dtype: np.dtype[Any], ranks: Ranks) -> Starter:
+    """Check `init` now, for a start that is made later."""
+    if isinstance(init, str):
+        return _checks.choice(init, "init", NAMED)
+    factors = given_factors(init, shape, dtype, list(ranks))
+    for mode, factor in factors.items():
+        if factor.shape[1] != ranks[mode]:
+            raise ValueError(
+                f"the factor for mode {mode} has {factor.shape[1]} columns, but its rank is {ranks[mode]}"
+            )
+    return lambda tensor, wanted, _: start_from(tensor, {mode: factors[mode] for mode in wanted})
+
+
+def start_from(tensor: Tensor, factors: HostFactors) -> Start:
+    return Start(
+        Products(tensor), {m: tensor.backend.asarray(f, tensor.dtype) for m, f in factors.items()}
+    )
+
+
+def given_factors(
+    init: Any, shape: Sequence[int], dtype: np.dtype[Any], modes: Sequence[int]
+) -> HostFactors:
+    """Orthonormal copies of the user's factors, by mode."""
+    if isinstance(init, TuckerResult):
+        if set(init.modes) != set(modes):
+            raise ValueError(f"the result compresses modes {init.modes}, not {tuple(modes)}")
+        init = [init.factors[init.modes.index(mode)] for mode in modes]
+    elif hasattr(init, "factors"):  # TensorLy's TuckerTensor
+        init = init.factors
+    if _checks.is_scalar(init):
+        raise TypeError(
+            f"expected a list of factors, a result, or one of {list(NAMED)}; got {init!r}"
+        )
+    if len(init := list(init)) != len(modes):
+        raise ValueError(f"got {len(init)} factors for the {len(modes)} modes {tuple(modes)}")
+    return {
+        m: _orthonormal(factor, m, shape[m], dtype) for m, factor in zip(modes, init, strict=True)
+    }
+
+
+def _orthonormal(value: Any, mode: int, size: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    what = f"the factor for mode {mode}"
+    factor: NDArray[Any] = to_host(value, what)
+    if factor.ndim != 2 or len(factor) != size or not 1 <= factor.shape[1] <= size:
+        raise ValueError(
+            f"{what} has shape {factor.shape}; expected ({size}, k) with 1 <= k <= {size}"
+        )
+    if factor.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"{what} is complex, but the tensor is real")
+    if not np.isfinite(factor).all():
+        raise ValueError(f"{what} holds NaN or infinity")
+    factor = factor.astype(np.result_type(dtype, np.float64))
+    peaks, identity = abs(factor).max(0), np.eye(factor.shape[1])
+    if peaks.max() > 2 or abs(factor.conj().T @ factor - identity).max() > 64 * epsilon(dtype):
+        factor = factor / np.where(peaks > 0, peaks, 1)
+        if np.linalg.matrix_rank(factor) < len(identity):
+            raise ValueError(f"{what} has linearly dependent columns")
+        factor = positive_qr(get_backend("numpy"), factor)
+    return factor.astype(dtype, order="C")

@@ -1,0 +1,114 @@
+"""Small pieces of linear algebra over the back-end protocol. All carry leading axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from tuckeralt_backends import Array, Backend
+
+Factors = dict[int, Array]
+"""A matrix for each of some modes."""
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """The machine epsilon of a real or complex dtype."""
+    return float(np.finfo(np.dtype(dtype)).eps)
+
+
+def transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+def adjoint(matrix: Array) -> Array:
+    return transpose(matrix.conj())
+
+
+def unfold(backend: Backend, array: Array, rows: Sequence[int], lead: int = 0) -> Array:
+    """The matrix whose rows run over the modes `rows`, and whose columns over the others."""
+    return _matricise(backend, array, rows, range(lead, array.ndim), lead)
+
+
+def fibres(backend: Backend, array: Array, mode: int, lead: int = 0) -> Array:
+    """The unfolding along `mode`, with its columns in whichever order is cheapest."""
+    return _matricise(backend, array, [mode], backend.memory_order(array, lead)[lead:], lead)
+
+
+def _matricise(
+    backend: Backend, array: Array, rows: Sequence[int], order: Sequence[int], lead: int
+) -> Array:
+    columns = [mode for mode in order if mode not in rows]
+    sizes = [prod(array.shape[mode] for mode in side) for side in (rows, columns)]
+    moved = backend.permute(array, [*range(lead), *rows, *columns])
+    return moved.reshape((*array.shape[:lead], *sizes))
+
+
+def multiply(backend: Backend, array: Array, matrices: Mapping[int, Array]) -> Array:
+    """array ×_mode matrix for each mode, in the order that keeps the products smallest."""
+    for mode in sorted(matrices, key=lambda m: matrices[m].shape[-2] / max(array.shape[m], 1)):
+        array = backend.mode_product(array, matrices[mode], mode)
+    return array
+
+
+def dense(backend: Backend, array: Array) -> Array:
+    """The array without gaps in memory, its axes still in the order that they lie in."""
+    axes = backend.memory_order(array)
+    stored = backend.contiguous(backend.permute(array, axes))
+    return backend.permute(stored, [axes.index(axis) for axis in range(len(axes))])
+
+
+def times_power_of_two(array: Array, exponent: int) -> Array:
+    """array · 2^exponent, exactly. In two steps, since the factor itself may overflow."""
+    return array * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2) if exponent else array
+
+
+def phases(backend: Backend, values: Array) -> Array:
+    """values / |values|, and 1 where they vanish."""
+    vanishing = abs(values) < float(np.finfo(backend.dtype(values)).tiny)
+    values = backend.where(vanishing, values * 0 + 1, values)
+    return values / abs(values)
+
+
+def positive_qr(backend: Backend, matrix: Array) -> Array:
+    """The Q of the thin QR decomposition whose R has a positive diagonal."""
+    basis, triangle = backend.qr(matrix)
+    size = triangle.shape[-1]
+    diagonal = triangle.reshape((*triangle.shape[:-2], size * size))[..., :: size + 1]
+    return basis * phases(backend, diagonal)[..., None, :]
+
+
+def aligned(backend: Backend, basis: Array, target: Array) -> Array:
+    """The orthonormal basis of span(basis) that is nearest to `target`."""
+    return basis @ backend.polar(adjoint(basis) @ target)
+
+
+def completed(backend: Backend, columns: Array, rank: int, spare: Array | None = None) -> Array:
+    """`rank` orthonormal columns that begin with the span of `columns`, then draw on `spare`."""
+    *lead, size, known = columns.shape
+    if known < rank:
+        if spare is None:
+            spare = gaussian(
+                backend, np.random.default_rng(0), (*lead, size, rank), backend.dtype(columns)
+            )
+        columns = backend.concatenate([columns, spare[..., known:rank]], -1)
+    return backend.qr(columns)[0]
+
+
+def gaussian(
+    backend: Backend, rng: np.random.Generator, shape: Sequence[int], dtype: DTypeLike
+) -> Array:
+    """Standard normal entries, drawn on the host so that every back end gets the same."""
+    draw: Any = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        draw = draw + 1j * rng.standard_normal(shape)
+    return backend.asarray(draw, dtype)
+
+
+def read(backend: Backend, values: Sequence[Array]) -> NDArray[np.float64]:
+    """Real values of one shape, stacked and brought to the host in a single transfer."""
+    stacked = backend.concatenate([backend.asarray(v, np.float64)[None] for v in values], 0)
+    return backend.to_numpy(stacked)

@@ -1,0 +1,113 @@
+"""A checked request: the tensor, and the start that the sweeps take from there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from . import _checks, _init
+from ._engine import ranks as search
+from ._engine.finish import squared_error
+from ._engine.missing import Observed
+from ._engine.state import Start
+from ._intake import Input
+from ._options import Options
+from ._tensors.base import Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    start: Start
+    modes: list[int]
+    """The modes to compress, in the user's order."""
+    fixed: list[int] = field(default_factory=list)
+    observed: Observed | None = None
+
+    @property
+    def free(self) -> list[int]:
+        return [m for m in self.modes if m in self.start.factors and m not in self.fixed]
+
+
+Opener = Callable[[Input, dict[int, int]], tuple[Tensor, Observed | None]]
+
+
+def complete(source: Input, ranks: dict[int, int]) -> tuple[Tensor, Observed | None]:
+    """Open a tensor that has every entry."""
+    return source.open(ranks), None
+
+
+def masked_by(mask: Any) -> Opener:
+    """Open a tensor that may lack entries."""
+
+    def opener(source: Input, ranks: dict[int, int]) -> tuple[Tensor, Observed | None]:
+        if mask is None and not source.is_masked:
+            return complete(source, ranks)
+        observed = source.observed(mask)
+        return observed.filled, observed
+
+    return opener
+
+
+def at_rank(
+    tensor: Any, rank: Any, options: Options, opener: Opener = complete, fixed: Any = None
+) -> Problem:
+    source, modes = _look_at(tensor, options)
+    ranks = _checks.ranks(rank, source.shape, modes)
+    kept = [] if fixed is None else _checks.modes(fixed, len(source.shape), "fixed")
+    if outside := set(kept) - set(modes):
+        raise ValueError(
+            f"fixed names mode {min(outside)}, which is not among the modes {tuple(modes)}"
+        )
+    if kept and isinstance(options.init, str):
+        raise ValueError(
+            "fixed needs the factors to keep: pass them, or an earlier result, as init"
+        )
+    starter = _init.starter(options.init, source.shape, source.dtype, ranks)
+    with source.backend.running():
+        opened, observed = opener(source, ranks)
+        wanted = {m: k for m, k in ranks.items() if k < source.shape[m] or m in kept}
+        start = starter(opened, wanted, _checks.generator(options.seed))
+    return Problem(start, modes, kept, observed)
+
+
+def by_truncation(tensor: Any, error: Any, options: Options, sequential: bool) -> Problem:
+    """The HOSVD that meets a bound on the error."""
+    source, modes = _look_at(tensor, options)
+    allowed = search.allowance(_checks.error_bound(error, source.dtype), source.dtype)
+    with source.backend.running():
+        opened = source.open(dict.fromkeys(modes, 1))
+        return Problem(search.truncated(opened, modes, allowed, sequential), modes)
+
+
+def by_search(tensor: Any, error: Any, options: Options, opener: Opener) -> Problem:
+    """The smallest model that we can find within a bound on the error."""
+    source, modes = _look_at(tensor, options)
+    allowed = search.allowance(_checks.error_bound(error, source.dtype), source.dtype)
+    given = None
+    if not isinstance(options.init, str):
+        given = _init.given_factors(options.init, source.shape, source.dtype, modes)
+    elif options.init not in ("auto", "st-hosvd"):
+        raise ValueError(
+            f"init={options.init!r} needs a rank; with error= the search makes the start"
+        )
+    with source.backend.running():
+        opened, observed = opener(source, dict.fromkeys(modes, 1))
+        if observed:
+            allowed = search.fill_in(observed, modes, allowed)
+            opened = observed.filled
+        candidates = [search.truncated(opened, sorted(modes), allowed, sequential=True)]
+        if given:
+            start = _init.start_from(
+                opened, {m: f for m, f in given.items() if f.shape[1] < len(f)}
+            )
+            if squared_error(opened, start.products.core(start.factors), start.factors) <= allowed:
+                candidates.insert(0, start)
+        return Problem(search.smallest(candidates, modes, allowed), modes, [], observed)
+
+
+def _look_at(tensor: Any, options: Options) -> tuple[Input, list[int]]:
+    source = Input(tensor, options.backend, options.device, options.memory)
+    return source, _checks.modes(
+        _init.default_modes(options.init, options.modes), len(source.shape)
+    )

@@ -1,0 +1,1 @@
+"""The big tensor: in memory, streamed in slabs, or on Dask."""

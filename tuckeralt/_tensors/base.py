@@ -1,0 +1,161 @@
+"""The little that the solver asks of the big tensor."""
+
+from __future__ import annotations
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from math import frexp, isfinite, isnan, prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tuckeralt_backends import Array, Backend
+
+from .blocks import Region
+
+MAX_GRAM_SIDE = 4096
+"""Beyond this, a Gram matrix and its eigenvectors cost more than an iterative method."""
+
+
+class MissingValuesError(ValueError):
+    """The tensor holds NaN where no mask hides it."""
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A value that is computed on each block of a tensor, and then combined."""
+
+    of_block: Callable[[Backend, Array, Region], Any]
+    combine: Callable[[Backend, Any, Any], Any] = lambda _, a, b: operator.add(a, b)
+    whole: Collection[int] = ()
+    """The modes that a block must hold in full."""
+    entries: int = 1
+    """The size of the value. A block is not worth its while unless it is larger."""
+
+
+class Tensor(ABC):
+    """A tensor that can be multiplied along a mode, and reduced block by block.
+
+    The user's tensor is checked during its first reduction. If its squares would overflow or
+    vanish, it stands from then on for the input times 2^`exponent`.
+    """
+
+    backend: Backend
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    lead = 0
+    """How many leading axes count independent tensors."""
+    exponent = 0
+    is_input = False
+    """Whether using it takes a pass over the user's tensor."""
+    read_cost = 16.0
+    """The time to read an entry, in multiply-adds."""
+    keep_entries: int
+    """The size up to which a product is comfortable to keep."""
+    matrix_entries: int
+    """The size up to which a product may be unfolded and copied like any small matrix."""
+    gram_side = MAX_GRAM_SIDE
+
+    _unchecked = False
+    _energy: NDArray[np.float64] | None = None
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @abstractmethod
+    def array(self) -> Array:
+        """All of it, on the back end. For products that are small."""
+
+    @abstractmethod
+    def _times(self, matrix: Array, mode: int) -> Tensor: ...
+
+    @abstractmethod
+    def _reduce(self, reduction: Reduction) -> Any: ...
+
+    @abstractmethod
+    def _rescale(self) -> None:
+        """Take on `exponent`."""
+
+    def reserve(self, ranks: Mapping[int, int]) -> None:  # noqa: B027
+        """Make room for a decomposition of these ranks, or refuse it."""
+
+    def times(self, matrix: Array, mode: int) -> Tensor:
+        """self ×_mode matrix."""
+        if self._unchecked:
+            self.energy()
+        return self._times(matrix, mode)
+
+    def reduce(self, reduction: Reduction) -> Any:
+        """One pass over the blocks."""
+        if not self._unchecked:
+            return self._reduce(reduction)
+        both = replace(
+            reduction,
+            of_block=partial(_with_energy, reduction.of_block),
+            combine=partial(_combine_with_energy, reduction.combine),
+        )
+        value, energy = self._reduce(both)
+        self._check(float(self.backend.to_numpy(energy)))
+        return self._reduce(reduction) if self.exponent else value
+
+    def energy(self) -> NDArray[np.float64]:
+        """The squared Frobenius norm, on the host."""
+        if self._unchecked:
+            self.reduce(Reduction(lambda *_: 0))
+        if self._energy is None:
+            lead = self.lead
+            total = self._reduce(
+                Reduction(lambda backend, block, _: backend.squared_norm(block, lead))
+            )
+            self._energy = self.backend.to_numpy(total)
+        return self._energy
+
+    def _check(self, energy: float) -> None:
+        if not in_safe_range(energy, self.dtype):
+            peak = self._reduce(Reduction(_peak, lambda _, a, b: np.maximum(a, b)))
+            self.exponent = normalising_exponent(float(peak))
+        self._unchecked = False
+        if self.exponent:
+            self._rescale()
+        else:
+            self._energy = np.array(energy)
+
+
+def in_safe_range(energy: Any, dtype: np.dtype[Any]) -> Any:
+    """Whether a tensor of this squared norm can be squared with room to spare at both ends."""
+    limits = np.finfo(dtype)
+    return (float(limits.tiny) ** 0.5 < energy) & (energy < float(limits.max) ** 0.5)
+
+
+def normalising_exponent(peak: float, what: str = "the tensor") -> int:
+    """The power of two that brings the largest entry near 1. Refuses NaN and infinity."""
+    if isnan(peak):
+        raise MissingValuesError(
+            f"{what} holds NaN. If these are missing values, call tucker() with "
+            "mask=~np.isnan(tensor), which is true where an entry is observed."
+        )
+    if not isfinite(peak):
+        raise ValueError(f"{what} holds infinity; every entry must be finite")
+    return -frexp(peak)[1]
+
+
+def _peak(backend: Backend, block: Array, _: Region) -> NDArray[Any]:
+    with np.errstate(all="ignore"):
+        return backend.to_numpy(backend.peak(block))
+
+
+def _with_energy(
+    of_block: Callable[..., Any], backend: Backend, block: Array, region: Region
+) -> Any:
+    with np.errstate(all="ignore"):  # the energy will tell
+        return of_block(backend, block, region), backend.squared_norm(block)
+
+
+def _combine_with_energy(combine: Callable[..., Any], backend: Backend, a: Any, b: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return combine(backend, a[0], b[0]), a[1] + b[1]

@@ -1,0 +1,90 @@
+"""Sharing a memory budget among slabs, small matrices and kept products."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import isfinite, isqrt, prod
+from numbers import Real
+
+from .base import MAX_GRAM_SIDE
+
+SLAB_COPIES = 6  # being read, converted, in use, and the temporaries of a reduction
+MATRIX_COPIES = 8  # a small matrix, its scaled copy, and the workspace of its factorisation
+MIN_SLAB_BYTES = 2**14
+_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+def parse_bytes(memory: object) -> int:
+    """A number of bytes, from a number or from text such as "256MB" or "1.5 GiB"."""
+    count = 0.0
+    if isinstance(memory, str):
+        if match := re.fullmatch(
+            r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i)?)?b?", memory.strip().lower()
+        ):
+            count = float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2] or ""]
+    elif isinstance(memory, Real) and not isinstance(memory, bool):
+        count = float(memory)
+    if not (isfinite(count) and count >= 1):
+        raise ValueError(
+            f"memory must be a number of bytes or a size such as '256MB'; got {memory!r}"
+        )
+    return int(count)
+
+
+def format_bytes(count: int) -> str:
+    """A size that `parse_bytes` reads, rounded up."""
+    for unit, power in ("TB", 4), ("GB", 3), ("MB", 2):
+        if count >= 10 * 1000**power:
+            return f"{-(-count // 1000**power)}{unit}"
+    return f"{-(-count // 1000)}kB"
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many entries each use may take."""
+
+    slab: int
+    matrix: int
+    keep: int
+    gram_side: int
+
+    @classmethod
+    def share(
+        cls,
+        memory: int,
+        shape: Sequence[int],
+        itemsize: int,
+        chunk: int,
+        ranks: Mapping[int, int],
+        good_slab: int,
+    ) -> Budget:
+        """Divide `memory` bytes, or refuse with the amount that would do."""
+        core = prod(ranks.get(mode, size) for mode, size in enumerate(shape))
+        matrix, fibre, side = core, MIN_SLAB_BYTES // itemsize, 1
+        for mode, rank in ranks.items():
+            size, columns = shape[mode], prod(shape) // shape[mode]
+            side = max(side, min(size, columns))
+            # C is held as it is or as a square factor. The start needs a Gram matrix, or for a
+            # long mode a Krylov basis on both sides.
+            start = min(size, columns) ** 2
+            if min(size, columns) > MAX_GRAM_SIDE:
+                start = min(start, (size + columns) * krylov_width(rank) * 2)
+            matrix = max(matrix, size * max(rank, min(size, core // rank)), start)
+            fibre = max(fibre, size)
+        small = MATRIX_COPIES * matrix + 2 * chunk  # a chunk is decompressed whole
+        if (needed := (small + SLAB_COPIES * fibre) * itemsize) > memory:
+            raise ValueError(
+                f"a memory budget of {format_bytes(memory)} is too small for a tensor of shape "
+                f"{tuple(shape)} at rank {tuple(ranks.values())}: {format_bytes(needed)} would do"
+            )
+        spare = memory // itemsize - small
+        slab = max(fibre, min(good_slab, spare // (3 * SLAB_COPIES)))
+        keep = (spare - SLAB_COPIES * slab) * 2 // 3  # the rest is for products of the product
+        return cls(slab, matrix, keep, min(MAX_GRAM_SIDE, isqrt(matrix)))
+
+
+def krylov_width(rank: int) -> int:
+    """The columns in a block of an iterative solve: guard vectors widen the gap that it sees."""
+    return rank + max(4, rank // 5)

@@ -1,0 +1,77 @@
+"""Reading an array that is not in memory, a slab ahead of the arithmetic."""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tuckeralt_backends import Array, owner
+
+from .blocks import Region, extent
+
+MAPPED_BYTES = 2**23  # how much of a mapped file is touched before its pages are given back
+
+
+class Slabs:
+    """Anything with a shape, a dtype and slices: a memory map, an HDF5 dataset, a Zarr array."""
+
+    def __init__(self, source: Any, dtype: np.dtype[Any]) -> None:
+        self._source, self._dtype = source, dtype
+        self.shape = tuple(int(size) for size in source.shape)
+        chunks = getattr(source, "chunks", None)
+        regular = chunks and all(isinstance(size, int | np.integer) for size in chunks)
+        self.chunks = tuple(map(int, chunks or ())) if regular else (1,) * len(self.shape)
+        self._holder = owner(source)
+        self.order = list(range(len(self.shape)))
+        if self._holder:
+            self.order = self._holder.memory_order(source)
+        elif getattr(source, "order", None) == "F":
+            self.order.reverse()
+
+    def read(self, region: Region) -> Array:
+        if pages := _shared_map(self._source):
+            return self._copy_mapped(self._source[region], pages)
+        slab = self._source[region]
+        if np.ma.is_masked(slab):
+            raise ValueError("the tensor has masked entries, which cannot be streamed")
+        return slab if self._holder else np.asarray(slab, self._dtype)
+
+    def each(self, regions: Sequence[Region], use: Callable[[Region, Array], None]) -> None:
+        """Call `use` on each slab, while another thread reads the next."""
+        with ThreadPoolExecutor(1, "tuckeralt-reader") as reader:
+            coming = reader.submit(self.read, regions[0])
+            for region, following in zip(regions, [*regions[1:], None], strict=True):
+                slab = coming.result()
+                if tuple(slab.shape) != extent(region):
+                    raise OSError(f"reading {extent(region)} entries gave {tuple(slab.shape)}")
+                if following:
+                    coming = reader.submit(self.read, following)
+                use(region, slab)
+
+    def _copy_mapped(self, view: NDArray[Any], pages: mmap.mmap) -> NDArray[Any]:
+        """Pages of a mapped file count as our memory until they are given back."""
+        slab = np.empty_like(view, self._dtype, subok=False)
+        source, target = view.transpose(self.order), slab.transpose(self.order)
+        step = max(1, MAPPED_BYTES // max(1, abs(source.strides[0])))
+        for start in range(0, len(source), step):
+            target[start : start + step] = source[start : start + step]
+            pages.madvise(mmap.MADV_DONTNEED)
+        return slab
+
+
+def _shared_map(array: Any) -> mmap.mmap | None:
+    """The map behind a NumPy memory map, if dropping its pages loses nothing."""
+    if (
+        not isinstance(array, np.memmap)
+        or array.mode in ("c", None)
+        or not hasattr(mmap, "MADV_DONTNEED")
+    ):
+        return None
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) else None

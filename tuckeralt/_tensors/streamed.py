@@ -1,0 +1,109 @@
+"""A tensor that is read in slabs under a memory budget."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend
+
+from .._arrays import moved
+from .._linalg import Factors, dense, multiply, times_power_of_two
+from .base import Reduction, Tensor
+from .blocks import Region, block_shape, everything, extent, shifted, tiles
+from .budget import Budget
+from .memory import BLOCKS_IN_FLIGHT, InMemory
+from .slabs import Slabs
+
+SHRINKAGE = 8  # a slab is this many times thicker than its product, so that adding up is cheap
+
+
+class Streamed(Tensor):
+    """The source times some matrices. A product too large to keep is taken again at each use."""
+
+    is_input = True
+    read_cost = 128.0
+
+    def __init__(self, backend: Backend, source: Any, dtype: np.dtype[Any], memory: int) -> None:
+        self.backend, self.dtype, self._memory = backend, dtype, memory
+        self._slabs = Slabs(source, dtype)
+        self._pending: Factors = {}
+        self.shape = self._slabs.shape
+        self._unchecked = True
+
+    def reserve(self, ranks: Mapping[int, int]) -> None:
+        shape, chunks, itemsize = self._slabs.shape, self._slabs.chunks, self.dtype.itemsize
+        # Fibres that cross many chunks are best read together with their neighbours.
+        fibres = max(prod(chunks) // chunks[mode] * shape[mode] for mode in ranks)
+        good = max(2 * self.backend.block_bytes // itemsize, fibres)
+        budget = Budget.share(self._memory, shape, itemsize, prod(chunks), ranks, good)
+        self._slab, self.gram_side = budget.slab, budget.gram_side
+        self.keep_entries, self.matrix_entries = budget.keep, budget.matrix
+
+    def array(self) -> Array:
+        return self._product(everything(self.shape))
+
+    def _times(self, matrix: Array, mode: int) -> Tensor:
+        product = copy(self)
+        product._energy, product._pending = None, {**self._pending, mode: matrix}
+        product.shape = (*self.shape[:mode], matrix.shape[0], *self.shape[mode + 1 :])
+        if product.size > self.keep_entries:
+            return product
+        return InMemory(self.backend, product.array())
+
+    def _rescale(self) -> None:
+        """Each slab is scaled as it is read."""
+
+    def _reduce(self, reduction: Reduction) -> Any:
+        total: list[Any] = []
+
+        def add(region: Region, block: Array) -> None:
+            room = self._slab * BLOCKS_IN_FLIGHT
+            value = InMemory(self.backend, block).reduce_at(reduction, region, room)
+            total[:] = [reduction.combine(self.backend, total[0], value) if total else value]
+
+        whole = {*reduction.whole, *self._pending}
+        entries = max(self._slab, reduction.entries, self.keep_entries // 2 if self._pending else 0)
+        regions = self._tiles(everything(self.shape), entries, whole=whole)
+        if self._pending:
+            for region in regions:
+                add(region, self._product(region))
+        else:
+            self._each(regions, add)
+        return total[0]
+
+    def _product(self, region: Region) -> Array:
+        """A region of this tensor, whole along the modes that are multiplied."""
+        pending, source = self._pending, everything(self._slabs.shape)
+        out = self.backend.zeros(extent(region), self.dtype)
+
+        def add(part: Region, slab: Array) -> None:
+            place = tuple(
+                slice(None) if mode in pending else cut
+                for mode, cut in enumerate(shifted(part, region, -1))
+            )
+            matrices = {mode: matrix[:, part[mode]] for mode, matrix in pending.items()}
+            out[place] += multiply(self.backend, slab, matrices)
+
+        needed = tuple(source[mode] if mode in pending else cut for mode, cut in enumerate(region))
+        fastest = [mode for mode in self._slabs.order if mode in pending][-1:]
+        thick = {mode: SHRINKAGE * self.shape[mode] for mode in fastest}
+        self._each(self._tiles(needed, self._slab, thick=thick), add)
+        return out
+
+    def _tiles(self, region: Region, entries: int, **wishes: Any) -> list[Region]:
+        order, chunks = self._slabs.order, self._slabs.chunks
+        return tiles(
+            region, block_shape(extent(region), entries, order, grain=chunks, **wishes), order
+        )
+
+    def _each(self, regions: list[Region], use: Callable[[Region, Array], None]) -> None:
+        def on_device(region: Region, slab: Array) -> None:
+            slab = dense(self.backend, moved(slab, self.backend, self.dtype))
+            use(region, times_power_of_two(slab, self.exponent))
+
+        self._slabs.each(regions, on_device)
