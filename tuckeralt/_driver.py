@@ -44,8 +44,9 @@ def solve(problem: Problem, method: Method, options: Options) -> TuckerResult:
         run.state.watch = lambda subproblem, factor: run.updates.append((subproblem, factor))
 
     with _progress(method.name, options) as show:
-        for report in islice(run.recorded(iterate(run.state, sweep)), options.max_sweeps):
-            converged = bool(rule.met(report))
+        reports = islice(run.recorded(iterate(run.state, sweep)), options.max_sweeps)
+        for sweeps, report in enumerate(reports, 1):
+            converged = bool(rule.met(report, sweeps))
             show(report)
             if (options.callback and run.shown_to(options.callback, converged)) or converged:
                 return run.result(converged)

@@ -19,6 +19,8 @@ from ._linalg import epsilon, positive_qr
 from ._result import TuckerResult
 from ._tensors.base import Tensor
 
+CLASSIC_ENTRIES = 2**18
+
 Ranks = Mapping[int, int]
 Starter = Callable[[Tensor, Ranks, np.random.Generator], Start]
 HostFactors = dict[int, NDArray[Any]]
@@ -30,8 +32,19 @@ def _by_hosvd(sequential: bool, order: Callable[[tuple[int, ...], Ranks], list[i
     )
 
 
+def _automatic(tensor: Tensor, ranks: Ranks, rng: np.random.Generator) -> Start:
+    """The cheapest ST-HOSVD, unless the classic one costs next to nothing.
+
+    Neither leads to better optima on the whole. But the classic one is TensorLy's start, from
+    which we take TensorLy's steps and more, and so cannot end at a worse optimum than it does.
+    """
+    if tensor.size <= CLASSIC_ENTRIES:
+        return NAMED["hosvd"](tensor, ranks, rng)
+    return _by_hosvd(True, starts.cheapest_order)(tensor, ranks, rng)
+
+
 NAMED: dict[str, Starter] = {
-    "auto": _by_hosvd(True, starts.cheapest_order),
+    "auto": _automatic,
     "hosvd": _by_hosvd(False, lambda _, ranks: list(ranks)),
     "st-hosvd": _by_hosvd(True, lambda _, ranks: list(ranks)),
     "random": starts.random,

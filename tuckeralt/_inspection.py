@@ -48,5 +48,5 @@ class Inspection:
         if krylov.pays(matrix, 1, tensor.gram_side):
             squares = krylov.leading(matrix, 1, tensor.dtype)[1]
         else:
-            squares = Spectrum.of(matrix, precise=False).squares
+            squares = Spectrum.of(matrix, precise=False, count=1).squares
         return float(self.backend.to_numpy(squares[0]) ** 0.5 * self._state.unit)

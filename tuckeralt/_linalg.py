@@ -15,9 +15,9 @@ Factors = dict[int, Array]
 """A matrix for each of some modes."""
 
 
-def epsilon(dtype: DTypeLike) -> float:
+def epsilon(dtype: np.dtype[Any]) -> float:
     """The machine epsilon of a real or complex dtype."""
-    return float(np.finfo(np.dtype(dtype)).eps)
+    return float(np.finfo(dtype).eps)
 
 
 def transpose(matrix: Array) -> Array:
@@ -26,6 +26,11 @@ def transpose(matrix: Array) -> Array:
 
 def adjoint(matrix: Array) -> Array:
     return transpose(matrix.conj())
+
+
+def trace_of_product(backend: Backend, left: Array, right: Array) -> Array:
+    """Re tr(leftᴴ right), summed in double precision."""
+    return backend.asarray((left.conj() * right).real, np.float64).sum((-2, -1))
 
 
 def unfold(backend: Backend, array: Array, rows: Sequence[int], lead: int = 0) -> Array:

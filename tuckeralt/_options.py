@@ -39,7 +39,8 @@ class Options:
     modes : int or sequence of int, optional
         The modes to compress; all by default. `rank` and the factors follow their order.
     init : "auto", "hosvd", "st-hosvd", "random", a list of factors, or a result
-        The start. "st-hosvd" truncates in the order of `modes`, "auto" in the cheapest order.
+        The start. "st-hosvd" truncates in the order of `modes`,
+        and "auto" takes the classic HOSVD of a small tensor or the cheapest ST-HOSVD.
     tol : float, optional
         The bound of the stopping rule. With 0, exactly `max_sweeps` sweeps run, unwarned.
     max_sweeps : int

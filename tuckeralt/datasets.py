@@ -50,7 +50,7 @@ def random_tucker(
     factors = [
         positive_qr(backend, gaussian(backend, rng, (shape[m], ranks[m]), dtype)) for m in modes
     ]
-    tensor = np.empty(shape, dtype)
+    tensor: NDArray[Any] = np.empty(shape, dtype)
     with backend.running():
         for region in tiles(everything(shape), block_shape(shape, _BLOCK, modes), modes):
             block = tensor[region]

@@ -69,9 +69,9 @@ class CupyBackend(Backend):
         left, values, right = cupy.linalg.svd(matrix, full_matrices=False)
         return (left if basis is None else basis @ left), values, right
 
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+    def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = cupy.linalg.eigh(matrix)
-        return values[..., ::-1], self.contiguous(vectors[..., ::-1])
+        return values[..., ::-1], self.contiguous(vectors[..., ::-1][..., :count])
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         basis, triangle = cupy.linalg.qr(matrix, mode="reduced")

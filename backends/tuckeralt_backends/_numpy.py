@@ -6,8 +6,8 @@ cores from ours.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
 
@@ -15,9 +15,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from threadpoolctl import ThreadpoolController
 
+from . import _lapack
 from ._kernels import compiled_product
 from ._protocol import Array, Backend, BackendUnavailableError, Item, Outcome
-from ._threads import SharedSetting, in_worker, parallel_map, split
+from ._threads import SharedSetting, in_worker, parallel_map, split, team
 
 THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
 LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own threads
@@ -72,12 +73,12 @@ class NumpyBackend(Backend):
         return np.where(condition, chosen, otherwise)
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        left, values, right = self._factorise(_svd, matrix)
+        left, values, right = self._factorise(_lapack.svd, matrix)
         return left, values, right
 
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        values, vectors = self._factorise(np.linalg.eigh, matrix)
-        return values[..., ::-1], np.ascontiguousarray(vectors[..., ::-1])
+    def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
+        values, vectors = self._factorise(partial(_lapack.eigh, count=count), matrix)
+        return values, vectors
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         basis, triangle = self._factorise(np.linalg.qr, matrix)
@@ -128,9 +129,9 @@ class NumpyBackend(Backend):
         if matrix.ndim > 2 or rows * matrix.size < THREAD_WORK:
             return self.matmul(matrix, matrix.conj().swapaxes(-1, -2))
         if columns < 2 * rows * self.workers() or in_worker():  # partial sums would outweigh it
-            return self._factorise(lambda whole: [_gram(whole)], matrix)[0]
+            return self._factorise(lambda whole: [_lapack.gram(whole)], matrix)[0]
         parts = split(columns, min(self.workers(), rows * matrix.size // (2 * THREAD_WORK)))
-        return sum(self.map(lambda s: _gram(matrix[:, s]), parts))
+        return sum(self.map(lambda s: _lapack.gram(matrix[:, s]), parts))
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
         if lead:
@@ -145,8 +146,10 @@ class NumpyBackend(Backend):
             total += np.vecdot(rows, rows).real.sum(dtype=np.float64)
         return total
 
-    def running(self) -> AbstractContextManager[object]:
-        return _blas_threads.held()
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with _blas_threads.held(), team(self.workers()):
+            yield
 
     def workers(self) -> int:
         return 1 if in_worker() else min(_blas_threads.users_value(), default=1)
@@ -165,24 +168,3 @@ class NumpyBackend(Backend):
             return routine(matrix)
         with _blas_threads.lifted():
             return routine(matrix)
-
-
-def _svd(matrix: Array) -> Sequence[Any]:
-    try:
-        return np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:  # divide and conquer can fail where QR iteration does not
-        from scipy.linalg import svd
-
-        slow = partial(svd, full_matrices=False, lapack_driver="gesvd")
-        parts: Sequence[Any] = np.vectorize(slow, signature="(m,n)->(m,k),(k),(k,n)")(matrix)
-        return parts
-
-
-def _gram(matrix: Array) -> Array:
-    """By a symmetric rank-k update, which NumPy has for real matrices only."""
-    if not np.iscomplexobj(matrix):
-        return matrix @ matrix.T
-    n = len(matrix)
-    parts = np.concatenate([matrix.real, matrix.imag])
-    blocks = parts @ parts.T
-    return (blocks[:n, :n] + blocks[n:, n:]) + 1j * (blocks[n:, :n] - blocks[:n, n:])

@@ -90,8 +90,8 @@ class Backend(Protocol):
         """The thin SVD (U, σ, Vᴴ), with σ descending."""
 
     @abstractmethod
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        """Eigenvalues and eigenvectors of a Hermitian matrix, descending."""
+    def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
+        """All eigenvalues of a Hermitian matrix, descending, and the first `count` vectors."""
 
     @abstractmethod
     def qr(self, matrix: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from itertools import pairwise
 from queue import Empty, SimpleQueue
@@ -72,10 +72,23 @@ def split(length: int, parts: int) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(length * i // parts for i in range(parts + 1))]
 
 
+@contextmanager
+def team(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Helpers for this thread. They start when first needed, and end with the outermost block."""
+    if pool := getattr(_local, "pool", None):
+        yield pool
+        return
+    with ThreadPoolExecutor(max(1, workers - 1), "tuckeralt") as _local.pool:
+        try:
+            yield _local.pool
+        finally:
+            _local.pool = None
+
+
 def parallel_map(
     function: Callable[[Item], Outcome], items: Sequence[Item], workers: int
 ) -> list[Outcome]:
-    """`function` of each item, on `workers` threads counting this one. None outlives the call."""
+    """`function` of each item, on `workers` threads counting this one."""
     workers = min(workers, len(items))
     if workers <= 1 or in_worker():
         return [function(item) for item in items]
@@ -93,9 +106,12 @@ def parallel_map(
             _local.working = False
             list(_drain(waiting))  # after a failure, the others start nothing new
 
-    with ThreadPoolExecutor(workers - 1) as pool:
+    with team(workers) as pool:
         helpers = [pool.submit(work) for _ in range(workers - 1)]
-        work()
+        try:
+            work()
+        finally:
+            wait(helpers)
     for helper in helpers:
         helper.result()
     return [outcomes[index] for index in range(len(items))]

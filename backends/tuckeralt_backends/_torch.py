@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import DTypeLike, NDArray
+from torch.utils.dlpack import from_dlpack
 
 from ._kernels import MIN_BYTES, compiled_product
 from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
@@ -70,7 +71,7 @@ class TorchBackend(Backend):
             shareable = array.flags.writeable and array.flags.aligned and not odd
             array = torch.from_numpy(array if shareable else array.copy("K"))
         elif not isinstance(array, torch.Tensor):
-            array = torch.from_dlpack(array)
+            array = from_dlpack(array)
         return array.detach().to(self._place, _torch_dtype(dtype)).resolve_conj().resolve_neg()
 
     def to_numpy(self, array: Array) -> NDArray[Any]:
@@ -111,9 +112,9 @@ class TorchBackend(Backend):
         left, values, right = torch.linalg.svd(matrix, full_matrices=False, driver=driver)
         return left, values, right
 
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+    def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = torch.linalg.eigh(matrix)
-        return values.flip(-1), vectors.flip(-1)
+        return values.flip(-1), vectors[..., -count:].flip(-1)
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         basis, triangle = torch.linalg.qr(matrix)

@@ -49,7 +49,7 @@ def run(
         rounds.append(
             Round(items[running], own, perf_counter() - began, state.products.passes - passes)
         )
-        converged[items[running]] = rule.met(own)
+        converged[items[running]] = rule.met(own, len(rounds))
 
         leaving = running & (converged[items] | (len(rounds) == max_sweeps))
         if leaving.any():

@@ -28,7 +28,11 @@ def canonical(
     factors, turns = dict(factors), Factors()
     for mode in modes:
         slices = Small(backend, fibres(backend, core, mode, lead))
-        turn = Spectrum.of(slices, precise=True).leading(core.shape[mode])
+        spectrum = Spectrum.of(slices, precise=False)
+        weights = spectrum.on_host()
+        if np.any(weights[..., -1] < epsilon(backend.dtype(core)) ** 0.5 * weights[..., 0]):
+            spectrum = Spectrum.of(slices, precise=True)
+        turn = spectrum.leading(core.shape[mode])
         factor = factors[mode] @ turn if mode in factors else turn
         signs = phases(backend, _largest_entries(backend, factor)).conj()[..., None, :]
         factors[mode], turns[mode] = backend.contiguous(factor * signs), adjoint(turn * signs)
@@ -51,7 +55,7 @@ def drift(backend: Backend, factor: Array) -> Array:
 
 def check_orthonormal(backend: Backend, factors: Factors, modes: Collection[int]) -> None:
     """Some GPU solvers fail silently. Never hand their output on."""
-    drifts = read(backend, [drift(backend, factors[mode]) for mode in modes]) if modes else []
+    drifts = read(backend, [drift(backend, factors[mode]) for mode in modes]) if modes else ()
     for mode, value in zip(modes, drifts, strict=True):
         if not value <= epsilon(backend.dtype(factors[mode])) ** 0.75:
             raise FloatingPointError(

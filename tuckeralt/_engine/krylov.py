@@ -38,7 +38,7 @@ def step(matrix: Matrix, block: Array, precise: bool) -> tuple[Array, Array]:
         fresh = backend.qr(backend.concatenate([basis, image], -1))[0][..., known:]
         basis = backend.concatenate([basis, fresh], -1)
         rows.append(matrix.projected(fresh))
-    spectrum = Spectrum.of(Small(backend, backend.concatenate(rows, -2)), precise)
+    spectrum = Spectrum.of(Small(backend, backend.concatenate(rows, -2)), precise, width)
     return basis @ spectrum.leading(min(width, basis.shape[-1])), spectrum.squares[..., :width]
 
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from tuckeralt_backends import Array, Backend
 
-from .._linalg import adjoint, fibres, transpose, unfold
+from .._linalg import adjoint, fibres, trace_of_product, transpose, unfold
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
 
@@ -39,17 +39,32 @@ def is_tall(matrix: Matrix) -> bool:
     return matrix.shape[0] > matrix.shape[1]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Small:
     backend: Backend
     array: Array
+    _gram: Array = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.array.shape[-2], self.array.shape[-1]
 
     def gram(self) -> Array:
-        return self.backend.gram(self._short_side())
+        if self._gram is None:
+            self._gram = self.backend.gram(self._short_side())
+        return self._gram
+
+    def gram_times(self, basis: Array) -> Array:
+        """X Xᴴ @ basis, as X (Xᴴ basis) unless X Xᴴ has been formed for another reason."""
+        if self._gram is None or is_tall(self):
+            return self.times(adjoint(self.projected(basis)))
+        return self.backend.matmul(self._gram, basis)
+
+    def captured(self, basis: Array) -> Array:
+        """‖basisᴴ X‖²."""
+        if self._gram is None or is_tall(self):
+            return self.backend.squared_norm(self.projected(basis), basis.ndim - 2)
+        return trace_of_product(self.backend, basis, self.gram_times(basis))
 
     def square_factor(self) -> Array:
         return _square_factor(self.backend, self._short_side())

@@ -60,18 +60,22 @@ class Plan:
         free, count = self._free, len(self._free)
         too_large = max(tensor.keep_entries / tensor.size, 2 * min(self._share[m] for m in free))
 
-        def cost(mode: int, uses: int) -> float:
+        def cost(mode: int, uses: float) -> float:
             share = self._share[mode]
             once = tensor.read_cost + ranks[mode] + share * (WRITE_COST + uses * REREAD_COST)
             return once * (1 + uses) if share > too_large else once
 
-        # Work backwards: `total[i]` is the least cost of the updates from the i-th on.
-        horizon = count * (LOOKAHEAD if across_sweeps else 1)
-        total, first = [0.0] * (horizon + count), {}
-        for update in reversed(range(horizon)):
-            total[update], uses = min(
-                (cost(free[(update + uses) % count], uses) + total[update + uses], uses)
-                for uses in range(1, count)
-            )
-            first[free[update % count]] = free[(update + uses) % count]
-        return first
+        def starts_among(allowed: list[int]) -> dict[int, int]:
+            return {target: max(allowed, key=lambda m: self._life(m, target)) for target in free}
+
+        def mean_cost(first: dict[int, int]) -> float:
+            total, update = 0.0, 0
+            while update < count * (LOOKAHEAD if across_sweeps else 1):
+                target = free[update % count]
+                uses = self._life(first[target], target)
+                total, update = total + cost(first[target], uses), update + int(uses)
+            return total / update if across_sweeps else total
+
+        # Each update starts from the longest-lived of the few cheapest modes. But how few?
+        cheapest = sorted(free, key=lambda mode: cost(mode, 1))
+        return min((starts_among(cheapest[:n]) for n in range(count, 1, -1)), key=mean_cost)

@@ -40,7 +40,7 @@ def truncated(tensor: Tensor, modes: list[int], allowed: float, sequential: bool
         if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
             tensor.reserve(ranks | {mode: min(matrix.shape) // 4})
         spectrum = Spectrum.of(matrix, share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8))
-        tails = np.append(np.cumsum(starts.host_squares(spectrum)[::-1])[::-1], 0.0)
+        tails = np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
         energy = float(tensor.energy()) or 1.0
         ranks[mode] = rank = max(1, int(np.argmax(tails <= share * energy)))
         tensor.reserve(ranks)
@@ -131,7 +131,7 @@ def _widened(start: Start, widths: Mapping[int, int], allowed: float) -> Factors
     )
     for mode, width in widths.items():
         problem = state.subproblem(mode)
-        wide[mode] = Spectrum.of(problem.C, problem.precise).leading(width)
+        wide[mode] = Spectrum.of(problem.C, problem.precise, width).leading(width)
         state.factors[mode] = wide[mode][:, : ranks[mode]]
     return wide
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tuckeralt_backends import Array
 
@@ -31,9 +32,10 @@ class Spectrum:
     vectors: Array
 
     @classmethod
-    def of(cls, matrix: Matrix, precise: bool) -> Spectrum:
+    def of(cls, matrix: Matrix, precise: bool, count: int | None = None) -> Spectrum:
+        """With `count`, only that many vectors need be there."""
         if not precise:
-            return cls(matrix, *matrix.backend.eigh(matrix.gram()))
+            return cls(matrix, *matrix.backend.eigh(matrix.gram(), count or min(matrix.shape)))
         vectors, values, _ = matrix.backend.svd(matrix.square_factor())
         return cls(matrix, values * values, vectors)
 
@@ -43,6 +45,10 @@ class Spectrum:
         if is_tall(self.matrix):
             return completed(self.matrix.backend, self.matrix.times(top.conj()), rank, spare)
         return self.matrix.backend.contiguous(top)
+
+    def on_host(self) -> NDArray[np.float64]:
+        """The squared singular values."""
+        return np.asarray(self.matrix.backend.to_numpy(self.squares).clip(0), np.float64)
 
     def factor(self) -> Array:
         """A square L with L Lᴴ = X Xᴴ, for a wide matrix X."""

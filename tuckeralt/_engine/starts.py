@@ -44,7 +44,7 @@ def cheapest_order(shape: tuple[int, ...], ranks: Mapping[int, int]) -> list[int
         share = ranks[mode] / shape[mode]
         return shape[mode] > MAX_GRAM_SIDE, max(share, 1 / 8), shape[mode] / (1 - share)
 
-    return sorted(ranks, key=key)
+    return sorted(reversed(list(ranks)), key=key)  # the first update can use the later modes
 
 
 def at_ranks(ranks: Mapping[int, int]) -> Cut:
@@ -57,8 +57,8 @@ def at_ranks(ranks: Mapping[int, int]) -> Cut:
             factor, squares = krylov.leading(matrix, rank, tensor.dtype)
             kept = tensor.backend.to_numpy(squares).sum() / max(float(tensor.energy()), 1e-300)
             return factor, max(0.0, 1 - float(kept))
-        spectrum = Spectrum.of(matrix, precise=False)
-        squares = host_squares(spectrum)
+        spectrum = Spectrum.of(matrix, precise=False, count=rank)
+        squares = spectrum.on_host()
         dropped = _share(squares, rank)
         resolved = squares[..., :rank].min(-1) >= WELL_CONDITIONED * squares[..., 0]
         if not np.all(resolved | (dropped >= gram_floor(tensor.dtype, rank))):
@@ -76,11 +76,6 @@ def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -
         for mode, rank in ranks.items()
     }
     return Start(Products(tensor), {m: positive_qr(tensor.backend, x) for m, x in draws.items()})
-
-
-def host_squares(spectrum: Spectrum) -> NDArray[np.float64]:
-    """The squared singular values, on the host."""
-    return np.maximum(spectrum.matrix.backend.to_numpy(spectrum.squares), 0).astype(np.float64)
 
 
 def _share(squares: NDArray[np.float64], rank: int) -> Any:

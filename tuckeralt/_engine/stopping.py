@@ -13,8 +13,9 @@ from .state import Report
 ROUNDING = 16  # a measured gain below this many ε may be rounding alone
 DOUBLE_TOL = 1e-8  # the paper's
 SINGLE_TOL = 50  # in ε: rounding holds the residual at a tenth of this
-SETTLED_KKT = 1e-4
-SETTLED_GAIN = 1e-5
+SETTLED_KKT = 1e-3
+SETTLED_GAIN = 1e-4  # at every error this is stricter than TensorLy's and pyttb's default rules
+SETTLED_SWEEPS = 3  # TensorLy never takes fewer
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,10 @@ class Rule:
     tol: float
     quantity: str
     measure: Callable[[Report], Any]
-    also: Callable[[Report], Any] = lambda report: True
+    also: Callable[[Report, int], Any] = lambda report, sweeps: True
 
-    def met(self, report: Report) -> Any:
-        return (self.tol > 0) & (self.measure(report) <= self.tol) & self.also(report)
+    def met(self, report: Report, sweeps: int) -> Any:
+        return (self.tol > 0) & (self.measure(report) <= self.tol) & self.also(report, sweeps)
 
 
 def on_kkt(tol: float | None, eps: float) -> Rule:
@@ -38,7 +39,7 @@ def on_kkt(tol: float | None, eps: float) -> Rule:
     """
     bound = _default(eps) if tol is None else tol
     calm = max(bound, ROUNDING * eps)
-    return Rule(bound, "KKT residual", lambda r: r.kkt, lambda r: r.gain <= calm)
+    return Rule(bound, "KKT residual", lambda r: r.kkt, lambda r, _: r.gain <= calm)
 
 
 def on_objective(tol: float | None, eps: float) -> Rule:
@@ -63,10 +64,10 @@ def when_settled(tol: float | None, eps: float) -> Rule:
     if tol is not None:
         return on_kkt(tol, eps)
 
-    def settled(r: Report) -> Any:
+    def settled(r: Report, sweeps: int) -> Any:
         scale = np.minimum(r.error, r.objective)
         rounding = ROUNDING * eps * (np.sqrt(scale * r.objective) + ROUNDING * eps)
-        return r.gain <= SETTLED_GAIN * scale + rounding
+        return r.gain <= rounding + (sweeps >= SETTLED_SWEEPS) * SETTLED_GAIN * scale
 
     return Rule(SETTLED_KKT, "KKT residual", lambda r: r.kkt, settled)
 

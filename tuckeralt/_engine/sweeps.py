@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tuckeralt_backends import Array
 
-from .._linalg import adjoint
+from .._linalg import adjoint, trace_of_product
 from .state import Report, State, Sweep
 from .updates import Subproblem, Update
 
@@ -33,7 +33,8 @@ def jacobi(update: Update) -> Sweep:
         factors, steps = zip(*(_take(update, state, mode) for mode in state.free), strict=True)
         state.factors.update(zip(state.free, factors, strict=True))
         # The objective needs one more C. The next sweep begins with it.
-        return _report(state, list(steps), _norm(state.subproblem(state.free[0]).PhC, state))
+        following = state.subproblem(state.free[0])
+        return _report(state, list(steps), following.C.captured(following.P))
 
     return sweep
 
@@ -56,11 +57,12 @@ def _take(update: Update, state: State, mode: int) -> tuple[Array, _Step]:
     factor = update(problem)
     state.watch(problem, factor)
 
-    C, kept = problem.C.array, problem.C.projected(factor)
-    before, after = _norm(problem.PhC, state), _norm(kept, state)
+    C, backend = problem.C, problem.backend
+    before, after = abs(trace_of_product(backend, problem.P, problem.HP)), C.captured(factor)
     gain = after - before
     if problem.precise:  # that difference is rounding; what the factors leave out is not
-        gain = _norm(C - problem.P @ problem.PhC, state) - _norm(C - factor @ kept, state)
+        old, new = (_norm(C.array - P @ C.projected(P), state) for P in (problem.P, factor))
+        gain = old - new
     # ‖H P‖ / ‖Cᴴ P‖ ≤ ‖C‖₂ ≤ ‖B_ufd‖₂, so this residual is never looser than the paper's.
     kkt = (stationarity(problem) * before / (_norm(problem.HP, state) + TINY)) ** 0.5
     return factor, _Step(before, after, gain, kkt)

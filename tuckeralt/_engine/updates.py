@@ -38,12 +38,8 @@ class Subproblem:
         return int(self.P.shape[-1])
 
     @cached_property
-    def PhC(self) -> Array:
-        return self.C.projected(self.P)
-
-    @cached_property
     def HP(self) -> Array:
-        return self.C.times(adjoint(self.PhC))
+        return self.C.gram_times(self.P)
 
 
 Update = Callable[[Subproblem], Array]
@@ -52,7 +48,8 @@ Basis = Callable[[Backend, Array], Array]
 
 def hooi(problem: Subproblem) -> Array:
     """HOOI: the top k left singular vectors of C."""
-    return Spectrum.of(problem.C, problem.precise).leading(problem.rank, spare=problem.P)
+    k = problem.rank
+    return Spectrum.of(problem.C, problem.precise, k).leading(k, spare=problem.P)
 
 
 def asi(basis: Basis) -> Update:
@@ -64,7 +61,10 @@ def asi(basis: Basis) -> Update:
             return basis(backend, HP)
         # Rounding has taken from H P what lies below √ε, so find its span in two half steps.
         span = completed(
-            backend, C.times(backend.qr(adjoint(problem.PhC))[0]), problem.rank, problem.P
+            backend,
+            C.times(backend.qr(adjoint(C.projected(problem.P)))[0]),
+            problem.rank,
+            problem.P,
         )
         return span @ basis(backend, adjoint(span) @ HP)
 
