@@ -1,0 +1,248 @@
+"""The convergence theory of HOOI and ASI, as things that can be measured.
+
+Everything takes arrays of any back end. The small matrices involved are studied on the host, in
+double precision.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tuckeralt_backends import Array, Backend
+
+from . import _checks
+from ._arrays import dtype_of, held, moved, to_host
+from ._checks import Integers
+from ._engine.matrices import unfolding
+from ._engine.singular import Spectrum
+from ._engine.updates import Subproblem
+from ._inspection import Inspection
+from ._intake import Input
+from ._linalg import aligned, epsilon, fibres
+from ._result import TuckerResult
+from ._tensors.base import Reduction
+from ._tensors.blocks import Region
+
+__all__ = [
+    "Check",
+    "Recorder",
+    "Update",
+    "align",
+    "canonical_angles",
+    "check",
+    "sin_theta",
+    "singular_values",
+    "unfolding_norm_estimate",
+]
+
+
+def canonical_angles(x: Array, y: Array) -> NDArray[np.float64]:
+    """The angles θ₁ ≥ … ≥ θ_k between the column spaces of two n × k matrices.
+
+    Each comes from both its sine and its cosine, so tiny angles keep their digits.
+
+    >>> canonical_angles([[1.0], [0.0]], [[1.0], [1e-12]])
+    array([1.e-12])
+    """
+    first, second = _bases(x, y)
+    overlap = first.conj().T @ second
+    angles: NDArray[np.float64] = np.arctan2(
+        _values(second - first @ overlap), _values(overlap)[::-1]
+    )
+    return angles
+
+
+def sin_theta(x: Array, y: Array, norm: Literal["fro", "nuc", 2] = "fro") -> float:
+    """The distance ‖sin Θ‖ of two column spaces, in the Frobenius, trace or spectral norm."""
+    order = _checks.choice(str(norm), "norm", {"fro": 2.0, "nuc": 1.0, "2": np.inf})
+    return float(np.linalg.norm(np.sin(canonical_angles(x, y)), order))
+
+
+def align(x: Array, y: Array) -> Array:
+    """x Q for the unitary Q that brings it nearest to y: the polar factor of xᴴ y."""
+    _bases(x, y)
+    backend, dtype = held(x)[0], np.result_type(dtype_of(x), dtype_of(y))
+    with backend.running():
+        return aligned(backend, moved(x, backend, dtype), moved(y, backend, dtype))
+
+
+def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
+    """√(‖B_ufd‖₁ ‖B_ufd‖_∞), the paper's upper bound on an unfolding's spectral norm."""
+    source = Input(tensor)
+    (mode,) = _checks.modes([mode], len(source.shape), "mode")
+    with source.backend.running():
+        opened = source.open({mode: 1})
+        column, rows = opened.reduce(Reduction(partial(_sums, mode), _joint_sums, [mode]))
+        return float(np.ldexp(np.sqrt(column * rows.max()), -opened.exponent))
+
+
+def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
+    """The singular values of the unfolding along `mode`, descending."""
+    source = Input(tensor)
+    (mode,) = _checks.modes([mode], len(source.shape), "mode")
+    with source.backend.running():
+        opened = source.open({mode: 1})
+        squares = Spectrum.of(unfolding(opened, mode), precise=False, count=1).on_host()
+        if squares[-1] < epsilon(source.dtype) ** 0.5 * squares[0]:
+            squares = Spectrum.of(unfolding(opened, mode), precise=True).on_host()
+        return np.asarray(np.ldexp(np.sqrt(squares), -opened.exponent))
+
+
+@dataclass(frozen=True)
+class Update:
+    """One update P → P′ of a factor, with H = C Cᴴ."""
+
+    sweep: int
+    """Counted from 1."""
+    mode: int
+    gain: float
+    """η = tr(P′ᴴ H P′) − tr(Pᴴ H P)."""
+    gap: float
+    """δ = λ_k(H) − λ_{k+1}(H)."""
+    sigma_min: float
+    """σ_min(H P)."""
+    sin_theta: float
+    """‖sin Θ(P′, P)‖_F."""
+    residual: float
+    """‖H P − P (Pᴴ H P)‖_F / ‖H‖_F."""
+
+
+class Recorder:
+    """Pass one as `callback`, and it records every update of the run.
+
+    >>> import tuckeralt as ta
+    >>> recorder = Recorder()
+    >>> tensor = np.random.default_rng(0).standard_normal((6, 7, 8))
+    >>> result = ta.hooi(tensor, 2, tol=0, max_sweeps=5, callback=recorder)
+    >>> len(recorder.updates), recorder.series("gap", "sin_theta")[0].shape
+    (15, (5,))
+    """
+
+    def __init__(self) -> None:
+        self.updates: list[Update] = []
+
+    def __call__(self, iterate: TuckerResult) -> None:
+        for problem, factor, exponent in iterate._updates:
+            C, P = _on_host(problem)
+            new, rank = _double(factor), problem.rank
+            squares, HP = np.pad(_values(C) ** 2, (0, rank + 1)), C @ (C.conj().T @ P)
+            gain = np.linalg.norm(new.conj().T @ C) ** 2 - np.linalg.norm(P.conj().T @ C) ** 2
+            sizes = np.ldexp([gain, squares[rank - 1] - squares[rank], _values(HP)[-1]], exponent)
+            residual = np.linalg.norm(HP - P @ (P.conj().T @ HP)) / (np.linalg.norm(squares) or 1)
+            numbers = [*sizes.tolist(), sin_theta(new, P), float(residual)]
+            self.updates.append(Update(iterate.sweeps, problem.mode, *numbers))
+
+    def series(
+        self, weight: Literal["gap", "sigma_min"], term: Literal["sin_theta", "residual"]
+    ) -> dict[int, NDArray[np.float64]]:
+        """For each mode, the partial sums of weight · term² over the sweeps.
+
+        The series converge with "gap" for HOOI, and with "sigma_min" for ASI.
+        """
+        _checks.choice(weight, "weight", dict.fromkeys(["gap", "sigma_min"]))
+        _checks.choice(term, "term", dict.fromkeys(["sin_theta", "residual"]))
+        terms: dict[int, list[float]] = {}
+        for each in self.updates:
+            terms.setdefault(each.mode, []).append(getattr(each, weight) * getattr(each, term) ** 2)
+        return {mode: np.cumsum(values) for mode, values in terms.items()}
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `check` found. Print it for plain words. A mode of full rank needs no entry."""
+
+    kkt: float
+    tol: float
+    top: dict[int, bool]
+    """Whether each mode's factor spans the top eigenspace of its H."""
+    unique: dict[int, bool]
+    """Whether the gap below that eigenspace is wide enough to determine it."""
+
+    @property
+    def stationary(self) -> bool:
+        return self.kkt <= self.tol
+
+    def __str__(self) -> str:
+        lines = [
+            f"The result is {'' if self.stationary else 'not '}stationary: its KKT residual is "
+            f"{self.kkt:.1e}, against a tolerance of {self.tol:.0e}."
+        ]
+        if not self.stationary:
+            lines[0] += " More sweeps, with init=result, would improve it."
+        lines += [
+            f"The factor of mode {mode} does not span the top eigenspace. "
+            "hooi(tensor, result.rank, init=result) would lower the error."
+            for mode, top in self.top.items()
+            if not top
+        ] or ["Every factor spans its top eigenspace."]
+        lines += [
+            f"The factor of mode {mode} is not unique: the gap at its rank is so small that other "
+            "subspaces fit as well. Another rank may be better determined."
+            for mode, unique in self.unique.items()
+            if not unique
+        ] or ["Every gap is wide enough to make the factors' subspaces unique."]
+        return "\n".join(lines)
+
+
+def check(
+    tensor: Array,
+    result: TuckerResult | Sequence[Array],
+    *,
+    modes: Integers | None = None,
+    tol: float | None = None,
+) -> Check:
+    """Whether a result is stationary, spans the top eigenspaces, and is unique.
+
+    `tol` bounds the KKT residual and the relative gap: 1e-5 in double precision, 1e-4 in single.
+    These are necessary conditions for the best approximation. No cheap test is sufficient.
+    """
+    inspection = Inspection(tensor, result, modes)
+    eps = epsilon(inspection.dtype)
+    tol = (1e-5 if eps < 1e-10 else 1e-4) if tol is None else _checks.real(tol, "tol")
+    top, unique = {}, {}
+    for problem in inspection.subproblems:
+        (C, P), k = _on_host(problem), problem.rank
+        values, inside = (np.pad(_values(x), (0, k + 1)) for x in (C, P.conj().T @ C))
+        slack = tol * values[k - 1] + 100 * eps * values[0]
+        # P is the top space if its weakest direction is as strong as any that it leaves out.
+        top[problem.mode] = bool(inside[k - 1] >= _values(C - P @ (P.conj().T @ C))[0] - slack)
+        unique[problem.mode] = bool(values[k - 1] - values[k] > slack)
+    return Check(inspection.kkt_residual(), tol, top, unique)
+
+
+def _values(matrix: NDArray[Any]) -> NDArray[Any]:
+    return np.linalg.svd(matrix, compute_uv=False)
+
+
+def _double(value: Array) -> NDArray[Any]:
+    array: NDArray[Any] = to_host(value)
+    return array.astype(np.result_type(array, np.float64))
+
+
+def _on_host(problem: Subproblem) -> tuple[NDArray[Any], NDArray[Any]]:
+    return _double(problem.C.array), _double(problem.P)
+
+
+def _bases(x: Array, y: Array) -> list[NDArray[Any]]:
+    pair = _double(x), _double(y)
+    if pair[0].shape != pair[1].shape or pair[0].ndim != 2 or not pair[0].size:
+        raise ValueError(f"x and y must both be n × k; got {pair[0].shape} and {pair[1].shape}")
+    for name, matrix in zip("xy", pair, strict=True):
+        if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix) < matrix.shape[1]:
+            raise ValueError(f"{name} must be finite, with linearly independent columns")
+    return [np.linalg.qr(matrix)[0] for matrix in pair]
+
+
+def _sums(mode: int, backend: Backend, block: Array, _: Region) -> tuple[float, NDArray[Any]]:
+    sizes = backend.asarray(abs(fibres(backend, block, mode)), np.float64)
+    return backend.to_numpy(sizes.sum(0)).max(), backend.to_numpy(sizes.sum(1))
+
+
+def _joint_sums(_: Backend, first: Any, second: Any) -> tuple[float, NDArray[Any]]:
+    return max(first[0], second[0]), first[1] + second[1]
