@@ -1,0 +1,197 @@
+"""TensorLy 0.10's Tucker calls on our engine. Changing the import is the whole migration.
+
+The arguments, defaults, stopping rule and return types are TensorLy's. docs/migrating.md lists
+the few places where its behaviour is a fault that we do not copy.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorly
+from tensorly.tenalg.svd import SVD_FUNS
+from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
+
+from tuckeralt_backends import Array
+
+from . import _checks, _methods, _problem
+from ._arrays import held, moved, to_host
+from ._driver import solve
+from ._intake import Input
+from ._linalg import Factors, multiply
+from ._options import Options
+from ._result import TuckerResult
+
+__all__ = ["Tucker", "partial_tucker", "tucker"]
+
+
+def tucker(
+    tensor: Array,
+    rank: Any,
+    fixed_factors: Sequence[int] | None = None,
+    n_iter_max: int = 100,
+    init: Any = "svd",
+    return_errors: bool = False,
+    svd: Any = "truncated_svd",
+    tol: float | None = 1e-4,
+    random_state: Any = None,
+    mask: Array | None = None,
+    verbose: bool = False,
+) -> Any:
+    """`tensorly.decomposition.tucker`: a `TuckerTensor` and, if asked, the error of each sweep.
+
+    >>> core, factors = tucker(np.ones((4, 5, 6)), rank=[2, 2, 2])
+    >>> core.shape
+    (2, 2, 2)
+    """
+    if fixed_factors is not None and len(fixed_factors):
+        rank = [np.shape(factor)[1] for factor in _factors_of(init, "fixed_factors")]
+    elif isinstance(rank, float) or (isinstance(rank, str) and rank == "same"):
+        rank = validate_tucker_rank(np.shape(tensor), rank)
+    settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose)
+    parts, errors = _decompose(tensor, rank, None, settings, fixed_factors)
+    return (TuckerTensor(parts), errors) if return_errors else TuckerTensor(parts)
+
+
+def partial_tucker(
+    tensor: Array,
+    rank: Any,
+    modes: Sequence[int] | None = None,
+    n_iter_max: int = 100,
+    init: Any = "svd",
+    tol: float | None = 1e-4,
+    svd: Any = "truncated_svd",
+    random_state: Any = None,
+    verbose: bool = False,
+    mask: Array | None = None,
+    svd_mask_repeats: int = 5,
+) -> tuple[tuple[Array, list[Array]], list[float]]:
+    """`tensorly.decomposition.partial_tucker`: `(core, factors), errors`.
+
+    `svd_mask_repeats` has no effect, since missing entries start from the observed mean.
+    """
+    settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose)
+    return _decompose(tensor, rank, modes, settings)
+
+
+@dataclass(eq=False, repr=False)
+class Tucker:
+    """`tensorly.decomposition.Tucker`. Fitting sets `decomposition_`."""
+
+    rank: Any = None
+    n_iter_max: int = 100
+    init: Any = "svd"
+    return_errors: bool = False
+    svd: Any = "truncated_svd"
+    tol: float | None = 1e-4
+    fixed_factors: Sequence[int] | None = None
+    random_state: Any = None
+    mask: Array | None = None
+    verbose: bool = False
+
+    def fit_transform(self, tensor: Array) -> Any:
+        settings = {name: getattr(self, name) for name in Tucker.__dataclass_fields__}
+        self.decomposition_ = tucker(tensor, **settings)
+        return self.decomposition_
+
+    def fit(self, tensor: Array) -> Tucker:
+        self.fit_transform(tensor)
+        return self
+
+    def __repr__(self) -> str:
+        return f"Tucker(rank={self.rank!r})"
+
+
+@dataclass(frozen=True)
+class _Settings:
+    n_iter_max: int
+    init: Any
+    svd: Any
+    tol: float | None
+    random_state: Any
+    mask: Array | None
+    verbose: bool
+
+
+def _decompose(
+    tensor: Array, rank: Any, modes: Any, settings: _Settings, fixed: Any = None
+) -> tuple[tuple[Array, list[Array]], list[float]]:
+    if not callable(settings.svd):  # any choice gives the same subspaces, so ours is used
+        _checks.choice(settings.svd, "svd", dict.fromkeys(SVD_FUNS))
+    shape = Input(tensor).shape
+    modes = _checks.modes(modes, len(shape))
+    ranks = _ranks(rank, shape, modes)
+    errors: list[float] = []
+
+    def settled(iterate: TuckerResult) -> bool:
+        errors.append(iterate.relative_error)
+        if len(errors) < 3:
+            return False
+        if settings.verbose:
+            print(f"sweep {len(errors)}: error {errors[-1]}, change {errors[-2] - errors[-1]}")
+        return bool(settings.tol and abs(errors[-2] - errors[-1]) < settings.tol)
+
+    start = _start(settings, shape, ranks)
+    options = Options(
+        modes=modes, init=start, tol=0, max_sweeps=settings.n_iter_max, callback=settled
+    )
+    mask = settings.mask
+    if mask is not None and tuple(np.shape(mask)) != shape:
+        mask = np.broadcast_to(to_host(mask, "mask"), shape)
+    problem = _problem.at_rank(
+        tensor, list(ranks.values()), options, _problem.masked_by(mask), fixed
+    )
+    result = solve(problem, _methods.hooi(), options)
+    if errors:
+        errors[-1] = result.relative_error
+    return _with_fixed(result, {mode: start[modes.index(mode)] for mode in problem.fixed}), errors
+
+
+def _ranks(rank: Any, shape: Sequence[int], modes: Sequence[int]) -> dict[int, int]:
+    if rank is None:
+        warnings.warn("No rank was given, so every mode keeps its size.", stacklevel=4)
+        rank = max(shape)
+    if not _checks.is_scalar(rank) and len(rank := list(rank)) == len(modes):
+        rank = [
+            min(_checks.integer(k, "each rank"), shape[m]) for k, m in zip(rank, modes, strict=True)
+        ]
+    return _checks.ranks(rank, shape, modes)
+
+
+def _start(settings: _Settings, shape: Sequence[int], ranks: dict[int, int]) -> Any:
+    if not isinstance(settings.init, str):
+        return _factors_of(settings.init, "init")
+    if _checks.choice(settings.init, "init", {"svd": True, "random": False}):
+        return "hosvd"
+    state = settings.random_state  # None would be NumPy's global generator, which we leave alone
+    rng = np.random.RandomState() if state is None else tensorly.check_random_state(state)
+    return [rng.random_sample((shape[mode], rank)) for mode, rank in ranks.items()]
+
+
+def _factors_of(init: Any, who: str) -> list[Array]:
+    if hasattr(init, "factors"):
+        return list(init.factors)
+    if _checks.is_scalar(init):
+        raise ValueError(
+            f"{who} needs a Tucker tensor, (core, factors) or factors as init; got {init!r}"
+        )
+    is_pair = isinstance(init, tuple) and len(init) == 2 and isinstance(init[1], list | tuple)
+    return list(init[1] if is_pair else init)
+
+
+def _with_fixed(result: TuckerResult, given: Factors) -> tuple[Array, list[Array]]:
+    """The fixed factors exactly as they were given, orthonormal or not, with the core to match."""
+    backend, factors = held(result.core)[0], dict(zip(result.modes, result.factors, strict=True))
+    dtype, changes = backend.dtype(result.core), Factors()
+    with backend.running():
+        for mode, factor in given.items():
+            change = np.linalg.lstsq(to_host(factor), to_host(factors[mode]))[0]
+            changes[mode], factors[mode] = (
+                backend.asarray(change, dtype),
+                moved(factor, backend, dtype) * 1,
+            )
+        return multiply(backend, result.core, changes), list(factors.values())
