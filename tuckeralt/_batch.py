@@ -100,7 +100,8 @@ def tucker_batch(
     source = Input(_stacked(tensors), backend, device)
     if len(source.shape) < 3 or source.is_masked:
         raise ValueError(
-            f"tensors must be a batch of unmasked tensors of order 2 or more; its shape is {source.shape}"
+            "tensors must be a batch of unmasked tensors of order 2 or more; "
+            f"its shape is {source.shape}"
         )
     compressed = _checks.modes(modes, len(source.shape) - 1)
     ranks = {m + 1: k for m, k in _checks.ranks(rank, source.shape[1:], compressed).items()}

@@ -64,9 +64,9 @@ def warn_unconverged(who: str, rule: Rule, sweeps: int, last: Report | None) -> 
     detail = ""
     if last is not None:
         detail = (
-            f": the {rule.quantity} is {np.max(rule.measure(last)):.2e} (tol {rule.tol:.1e}), and the "
-            f"last sweep changed the objective by {np.max(abs(last.objective - last.previous)):.1e} "
-            "of the squared norm"
+            f": the {rule.quantity} is {np.max(rule.measure(last)):.2e} (tol {rule.tol:.1e}), "
+            "and the last sweep changed the objective by "
+            f"{np.max(abs(last.objective - last.previous)):.1e} of the squared norm"
         )
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):

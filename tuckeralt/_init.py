@@ -64,7 +64,8 @@ def starter(init: Any, shape: Sequence[int], dtype: np.dtype[Any], ranks: Ranks)
     for mode, factor in factors.items():
         if factor.shape[1] != ranks[mode]:
             raise ValueError(
-                f"the factor for mode {mode} has {factor.shape[1]} columns, but its rank is {ranks[mode]}"
+                f"the factor for mode {mode} has {factor.shape[1]} columns, "
+                f"but its rank is {ranks[mode]}"
             )
     return lambda tensor, wanted, _: start_from(tensor, {mode: factors[mode] for mode in wanted})
 

@@ -150,8 +150,8 @@ def _check_dask(array: Any, backend: Backend) -> None:
     refuse_sparse(array._meta, "each chunk of the tensor")
     if backend.name != "numpy" or type(array._meta) is not np.ndarray:
         raise ValueError(
-            "a Dask array must have plain NumPy chunks and runs on the NumPy back end; got chunks of "
-            f"type {type(array._meta).__name__} and backend {backend.name!r}"
+            "a Dask array must have plain NumPy chunks and runs on the NumPy back end; "
+            f"got chunks of type {type(array._meta).__name__} and backend {backend.name!r}"
         )
 
 

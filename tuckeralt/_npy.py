@@ -15,6 +15,8 @@ from tuckeralt_backends import get_backend
 
 from ._tensors.budget import format_bytes
 
+PICKLED = "it holds pickled Python objects, which are never loaded"
+
 
 def header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
     """The shape and dtype of an .npy stream of `size` bytes."""
@@ -35,18 +37,14 @@ def member_header(archive: ZipFile, name: str) -> tuple[tuple[int, ...], np.dtyp
 def member(archive: ZipFile, name: str) -> NDArray[Any]:
     """One array of an .npz file. Reading to its end verifies its checksum."""
     shape, dtype = member_header(archive, name)
-    refuse_pickle(dtype)
+    if dtype.hasobject:
+        raise ValueError(PICKLED)
     check_fits_in_memory(shape, dtype)
     with archive.open(f"{name}.npy") as file:
         array: NDArray[Any] = npy.read_array(file, allow_pickle=False)
         if file.read(1):
             raise ValueError(f"{name!r} is longer than its header says")
     return array
-
-
-def refuse_pickle(dtype: np.dtype[Any]) -> None:
-    if dtype.hasobject:
-        raise ValueError("it holds pickled Python objects, which are never loaded")
 
 
 def check_holds(size: int, shape: Sequence[int], dtype: np.dtype[Any]) -> None:

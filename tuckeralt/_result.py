@@ -75,7 +75,8 @@ class TuckerResult:
     def __repr__(self) -> str:
         return (
             f"TuckerResult(shape={self.shape}, rank={self.rank}, modes={self.modes}, "
-            f"relative_error={self.relative_error:.6g}, compression_ratio={self.compression_ratio:.4g}, "
+            f"relative_error={self.relative_error:.6g}, "
+            f"compression_ratio={self.compression_ratio:.4g}, "
             f"converged={self.converged}, sweeps={self.sweeps})"
         )
 
@@ -147,7 +148,8 @@ class TuckerResult:
         for mode, matrix in matrices.items():
             if array.shape[mode] != matrix.shape[1]:
                 raise ValueError(
-                    f"mode {mode} of {what} has size {array.shape[mode]}; expected {matrix.shape[1]}"
+                    f"mode {mode} of {what} has size {array.shape[mode]}; "
+                    f"expected {matrix.shape[1]}"
                 )
         dtype = backend.dtype(self.core)
         if working_dtype(home.dtype(array)).kind == "c":

@@ -78,7 +78,8 @@ def read(path: str | PathLike[str]) -> Record:
     if foreign or version < 1:
         raise ValueError(f"{path} is not a result that tuckeralt saved")
     raise ValueError(
-        f"{path} has format version {version}, newer than this release's {VERSION}: upgrade tuckeralt"
+        f"{path} has format version {version}, newer than this release's {VERSION}: "
+        "upgrade tuckeralt"
     )
 
 

@@ -4,8 +4,8 @@ BLAS first copies a panel of the big operand and then multiplies it, so with a t
 memory and the arithmetic take turns. These kernels multiply the tensor where it lies while they
 prefetch what comes next. Each is compiled for one shape, so every stride is a constant.
 
-A kernel is `void(tensor, weights, out, scratch, first, count)`. It does `count` units of work from unit
-`first`, and different units write different entries.
+A kernel is `void(tensor, weights, out, scratch, first, count)`. It does `count` units of work
+from unit `first`, and different units write different entries.
 """
 
 from __future__ import annotations

@@ -44,7 +44,7 @@ def cheapest_order(shape: tuple[int, ...], ranks: Mapping[int, int]) -> list[int
         share = ranks[mode] / shape[mode]
         return shape[mode] > MAX_GRAM_SIDE, max(share, 1 / 8), shape[mode] / (1 - share)
 
-    return sorted(reversed(list(ranks)), key=key)  # the first update can use the later modes
+    return sorted(list(ranks)[::-1], key=key)  # in a tie, what the first update can reuse
 
 
 def at_ranks(ranks: Mapping[int, int]) -> Cut:

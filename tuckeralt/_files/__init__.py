@@ -1,1 +1,5 @@
-read_tensor = None
+"""Reading tensors from the files that people have."""
+
+from .catalogue import read_tensor
+
+__all__ = ["read_tensor"]

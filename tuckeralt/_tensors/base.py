@@ -21,7 +21,11 @@ MAX_GRAM_SIDE = 4096
 """Beyond this, a Gram matrix and its eigenvectors cost more than an iterative method."""
 
 
-class MissingValuesError(ValueError):
+class NotFiniteError(ValueError):
+    """The tensor holds infinity or NaN."""
+
+
+class MissingValuesError(NotFiniteError):
     """The tensor holds NaN where no mask hides it."""
 
 
@@ -140,7 +144,7 @@ def normalising_exponent(peak: float, what: str = "the tensor") -> int:
             "mask=~np.isnan(tensor), which is true where an entry is observed."
         )
     if not isfinite(peak):
-        raise ValueError(f"{what} holds infinity; every entry must be finite")
+        raise NotFiniteError(f"{what} holds infinity; every entry must be finite")
     return -frexp(peak)[1]
 
 

@@ -56,7 +56,7 @@ class InMemory(Tensor):
         return self.reduce_at(reduction, everything(self.shape), self.size)
 
     def reduce_at(self, reduction: Reduction, origin: Region, room: int) -> Any:
-        """Reduce this tensor as the part `origin` of another, with temporaries small beside `room`."""
+        """Reduce this as the part `origin` of a tensor, with temporaries small beside `room`."""
         backend, size = self.backend, self.size
         if self.lead or size <= MIN_BLOCK:
             return reduction.of_block(backend, self._array, origin)

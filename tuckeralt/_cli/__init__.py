@@ -1,0 +1,5 @@
+"""The `tuckeralt` command."""
+
+from .main import main
+
+__all__ = ["main"]

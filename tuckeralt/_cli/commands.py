@@ -1,0 +1,108 @@
+"""The commands `expand`, `info`, `plot` and `backends`."""
+
+from __future__ import annotations
+
+import json
+import shutil
+from argparse import Namespace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import BackendUnavailableError, get_backend
+
+from .. import _storage
+from .._atomic import replacing
+from .._extras import require
+from .._files import catalogue
+from .._result import TuckerResult, region_indices
+from .._tensors.blocks import block_shape, everything, tiles
+from .._tensors.budget import format_bytes
+from ..plot import summary
+from . import paths, report
+
+SLAB_ENTRIES = 2**21
+_TARGETS = [("numpy", "cpu"), ("torch", "cpu"), ("torch", "cuda"), ("cupy", "cuda")]
+
+
+def expand(options: Namespace) -> None:
+    paths.check_output(options.output, options.force, options.result)
+    result = paths.load_result(options.result)
+    picks = region_indices(options.region, result.shape)
+    shape = tuple(len(pick) for pick in picks if isinstance(pick, range))
+    if 0 in shape:
+        raise ValueError(f"the region is empty; the tensor has shape {result.shape}")
+    dtype, ranges = result.core.dtype, [range(p, p + 1) if isinstance(p, int) else p for p in picks]
+    if (size := prod(shape) * dtype.itemsize) > shutil.disk_usage(options.output.parent).free:
+        raise paths.OutputError(
+            f"{options.output} would take {format_bytes(size)}, more than the disk has free"
+        )
+    sizes, order = [len(indices) for indices in ranges], range(len(ranges))
+    with paths.writing(options.output), replacing(options.output) as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for slab in tiles(everything(sizes), block_shape(sizes, SLAB_ENTRIES, order), order):
+            parts = (indices[cut] for indices, cut in zip(ranges, slab, strict=True))
+            region = tuple(slice(p.start, p.stop if p.stop >= 0 else None, p.step) for p in parts)
+            file.write(result.to_tensor(region).data)
+    report.show({"shape": shape, "dtype": dtype.name, "output": str(options.output)}, as_json=False)
+
+
+def info(options: Namespace) -> None:
+    if _storage.is_result(options.input):
+        report.show(report.summary(paths.load_result(options.input)), options.json)
+        return
+    with catalogue.opened(options.input, paths.raw_layout(options)) as entries:
+        if options.json:
+            arrays = [{"name": e.name, "shape": e.shape, "dtype": e.dtype.name} for e in entries]
+            print(json.dumps({"arrays": arrays}))
+        else:
+            print("\n".join(map(catalogue.describe, entries)) or "no arrays")
+
+
+def plot(options: Namespace) -> None:
+    check_figure(options.output, options.force, options.result, options.original)
+    result = paths.load_result(options.result)
+    if options.original is None:
+        draw(options.output, result)
+        return
+    with catalogue.opened(options.original, paths.raw_layout(options)) as entries:
+        fitting = [entry for entry in entries if entry.shape == result.shape and not options.var]
+        draw(
+            options.output,
+            result,
+            catalogue.choose(options.original, fitting or entries, options.var),
+        )
+
+
+def check_figure(path: Path, force: bool, *inputs: Path | None) -> None:
+    paths.check_output(path, force, *inputs)
+    require("matplotlib.figure", "plot")
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise paths.OutputError(f"{path} must end in .png, .pdf, .svg or .jpg")
+
+
+def draw(path: Path, result: TuckerResult, tensor: Any = None) -> None:
+    figure = summary(result, tensor)
+    with paths.writing(path), replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+    print(f"wrote {path}")
+
+
+def backends(options: Namespace) -> None:
+    rows = []
+    for name, device in _TARGETS:
+        try:
+            get_backend(name, device)
+            reason = None
+        except BackendUnavailableError as error:
+            reason = " ".join(str(error).split())
+        rows.append(
+            {"backend": name, "device": device, "available": reason is None, "reason": reason}
+        )
+        if not options.json:
+            print(f"{name:7}{device:6}{f'no: {reason}' if reason else 'yes'}")
+    if options.json:
+        print(json.dumps({"backends": rows}))

@@ -1,0 +1,142 @@
+"""`tuckeralt compress`."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import get_backend
+
+from .. import _api, _init
+from .._arrays import working_dtype
+from .._files import catalogue
+from .._files.entry import Entry, InputFileError
+from .._intake import default_budget
+from .._result import TuckerResult
+from .._tensors.base import MissingValuesError, NotFiniteError
+from .._tensors.budget import format_bytes
+from . import paths, report
+
+
+def run(options: Namespace) -> None:
+    paths.check_output(options.output, options.force, options.input)
+    interruption = _Interruption()
+    decompose = _call(options, interruption)
+    with catalogue.opened(options.input, paths.raw_layout(options)) as entries:
+        entry = catalogue.choose(options.input, entries, options.var)
+        if options.var is None and len(entries) > 1:
+            print(f"tuckeralt: taking {catalogue.describe(entry)}", file=sys.stderr)
+        began = time.perf_counter()
+        tensor, memory = _tensor(entry, options)
+        with interruption:
+            try:
+                result = decompose(tensor, memory=memory)
+            except NotFiniteError as error:
+                advice = "NaN. If these are missing values, add --missing"
+                what = advice if isinstance(error, MissingValuesError) else "infinity"
+                raise InputFileError(f"{entry.name} in {options.input} holds {what}") from error
+            if interruption.asked:
+                result = replace(result, converged=False)
+            with paths.writing(options.output):
+                result.save(options.output)
+    facts = {"input": str(options.input), "var": entry.name, "streamed": memory is not None}
+    facts |= report.summary(result)
+    report.show(
+        facts | {"seconds": time.perf_counter() - began, "output": str(options.output)},
+        options.json,
+    )
+    if interruption.asked:
+        raise KeyboardInterrupt
+
+
+def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerResult]:
+    """The library's call that the flags ask for, still without its tensor."""
+    common = {"modes": options.modes, "backend": options.backend, "device": options.device}
+    sweeping = {
+        "tol": options.tol,
+        "max_sweeps": options.max_sweeps,
+        "seed": options.seed,
+        "init": options.start,
+    }
+    sweeping = {name: value for name, value in sweeping.items() if value is not None}
+    rank, error = options.rank, options.error
+    get_backend(options.backend, options.device)  # fail before the input is read
+    if options.start is not None and options.start not in _init.NAMED:
+        start = sweeping["init"] = paths.load_result(Path(options.start))
+        rank = start.rank if rank is None and error is None else rank
+    if rank is None and error is None:
+        raise ValueError("give --rank or --error")
+    if options.missing and (options.method != "tucker" or options.memory):
+        raise ValueError("--missing needs --method tucker and the whole tensor, so no --memory")
+    if options.method.endswith("hosvd"):
+        if sweeping:
+            raise ValueError(f"{options.method} takes no --tol, --max-sweeps, --start or --seed")
+        return partial(
+            _api.hosvd, rank=rank, error=error, sequential=options.method == "st-hosvd", **common
+        )
+    if error is not None:
+        if options.method != "tucker":
+            raise ValueError(f"{options.method} needs --rank; --error is for tucker and hosvd")
+        common["error"] = error
+    method = getattr(_api, options.method)
+    return partial(
+        method, rank=rank, callback=callback, progress=sys.stderr.isatty(), **common, **sweeping
+    )
+
+
+def _tensor(entry: Entry, options: Namespace) -> tuple[Any, int | None]:
+    """The tensor, and the budget if it is to be streamed."""
+    if options.missing:
+        array = np.asarray(entry)
+        return np.ma.masked_array(array, np.isnan(array)), None
+    budget = options.memory or default_budget(get_backend())
+    size = prod(entry.shape) * working_dtype(entry.dtype).itemsize
+    if options.memory is None and (size <= budget or not entry.in_slabs):
+        return np.asarray(entry), None
+    if entry.in_slabs:
+        return entry.for_streaming(), budget
+    if entry.nbytes > budget // 2:
+        raise ValueError(
+            f"{entry.path} can only be read whole, which needs --memory "
+            f"{format_bytes(2 * entry.nbytes)}. For less, convert it to .npy, HDF5 or Zarr."
+        )
+    return np.asarray(entry), budget - entry.nbytes
+
+
+class _Interruption:
+    """Once a sweep is done, Ctrl-C ends the run after the sweep in hand. A second ends it now."""
+
+    def __init__(self) -> None:
+        self.asked = self._has_sweep = False
+        self._previous: Any = None
+
+    def __call__(self, iterate: TuckerResult) -> bool:
+        self._has_sweep = True
+        return self.asked
+
+    def __enter__(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self._previous = signal.signal(signal.SIGINT, self._handle)
+
+    def __exit__(self, *_: object) -> None:
+        if self._previous is not None:
+            signal.signal(signal.SIGINT, self._previous)
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        if self.asked or not self._has_sweep:
+            raise KeyboardInterrupt
+        self.asked = True
+        os.write(2, b"\ntuckeralt: finishing this sweep to save it; Ctrl-C again to quit\n")

@@ -1,0 +1,42 @@
+"""`tuckeralt demo`."""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+
+from .._api import asi, hooi, tucker
+from .._result import TuckerResult
+from .commands import check_figure, draw
+
+RANK = 30, 30, 10
+
+
+def run(options: Namespace) -> None:
+    from tensorly.datasets import load_indian_pines
+
+    if options.figure:
+        check_figure(options.figure, options.force)
+    cube = load_indian_pines().tensor
+    print(f"Indian Pines, a {'x'.join(map(str, cube.shape))} hyperspectral image")
+    print("(Baumgardner, Biehl and Landgrebe, Purdue University; shipped with TensorLy)\n")
+    print(f"{'call':34}{'rank':>14}{'error':>10}{'compression':>13}{'sweeps':>8}{'seconds':>9}")
+    calls: dict[str, Callable[[], TuckerResult]] = {
+        "hooi(x, rank)": lambda: hooi(cube, RANK),
+        "asi(x, rank)": lambda: asi(cube, RANK),
+        "asi(x, rank, accelerate='locg')": lambda: asi(cube, RANK, accelerate="locg"),
+        "tucker(x, error=0.05)": lambda: tucker(cube, error=0.05),
+        "tucker(x, rank)": lambda: tucker(cube, RANK),
+    }
+    results = []
+    for name, call in calls.items():
+        began = time.perf_counter()
+        results.append(result := call())
+        print(
+            f"{name:34}{result.rank!s:>14}{result.relative_error:10.6f}{result.compression_ratio:12.1f}x"
+            f"{result.sweeps:8}{time.perf_counter() - began:9.2f}",
+            flush=True,
+        )
+    if options.figure:
+        draw(options.figure, results[0], cube)

@@ -1,0 +1,152 @@
+"""The commands' arguments and help."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from .._options import Options
+from . import values
+
+_EXAMPLES = {
+    "compress": """\
+  tuckeralt compress scan.mat -o scan.npz --rank 12,11,10
+  tuckeralt compress run.h5 --var density -o run.npz --error 1e-3 --memory 256MB
+  tuckeralt compress dump.raw --shape 2048x256x256 --dtype float32 -o dump.npz --rank 80,20,20
+  tuckeralt compress scan.mat -o better.npz --start scan.npz --tol 1e-8""",
+    "expand": "  tuckeralt expand scan.npz -o part.npy --region 0:10,:,5",
+    "info": "  tuckeralt info scan.mat\n  tuckeralt info scan.npz --json",
+    "plot": "  tuckeralt plot scan.npz -o scan.png --original scan.mat",
+    "backends": "  tuckeralt backends --json",
+    "demo": "  tuckeralt demo --figure demo.png",
+}
+_EXIT_CODES = """\
+exit codes:
+  0    done
+  2    a wrong argument
+  3    an input that cannot be read or used
+  4    an output that cannot be written
+  5    a library, a device or memory is lacking
+  130  interrupted"""
+
+
+def build() -> ArgumentParser:
+    examples = "\n".join(text.splitlines()[0] for text in _EXAMPLES.values())
+    parser = ArgumentParser(
+        "tuckeralt",
+        description="Compress tensors by the Tucker decomposition.",
+        epilog=f"examples:\n{examples}\n\n{_EXIT_CODES}",
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"tuckeralt {version('tuckeralt')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose.capitalize() + ".",
+            epilog=f"examples:\n{_EXAMPLES[name]}",
+            formatter_class=RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+
+    _compress(command("compress", "decompose the tensor in a file, and save the result"))
+
+    expand = command("expand", "write the approximation, or a region of it, as .npy")
+    _result_and_output(expand, "X.npy")
+    expand.add_argument(
+        "--region", type=values.region, help="as in NumPy, counted from 0: 0:10,:,5"
+    )
+
+    info = command("info", "list the arrays of an input, or summarise a result")
+    info.add_argument("input", type=Path, metavar="FILE")
+    _json(info)
+    _raw(info)
+
+    plot = command("plot", "draw a result's convergence and spectra")
+    _result_and_output(plot, "FIG.png")
+    plot.add_argument(
+        "--original", type=Path, metavar="IN", help="also draw a slice beside its approximation"
+    )
+    _var(plot)
+    _raw(plot)
+
+    _json(command("backends", "show what this machine can run, and why not the rest"))
+
+    demo = command("demo", "decompose the Indian Pines cube that TensorLy ships")
+    demo.add_argument("--figure", type=Path, metavar="FIG.png", help="also draw the result")
+    _force(demo)
+    return parser
+
+
+def _compress(parser: ArgumentParser) -> None:
+    formats = ".npy, .npz, MATLAB, HDF5, Zarr, NetCDF, NIfTI or raw binary"
+    parser.add_argument("input", type=Path, metavar="IN", help=formats)
+    _output(parser, "OUT")
+    target = parser.add_mutually_exclusive_group().add_argument
+    target("--rank", type=values.rank, help="12,11,10; one for all modes; or a share such as 0.1")
+    target("--error", type=values.number, help="a bound on the relative error, instead of a rank")
+    add: Any = parser.add_argument
+    methods = ["tucker", "hooi", "asi", "hosvd", "st-hosvd"]
+    add("--method", type=str.lower, choices=methods, default="tucker", help="default: tucker")
+    add("--modes", type=values.integers, help="the modes to compress, from 0; default: all")
+    add("--tol", type=values.number, help="the bound on the KKT residual")
+    add("--max-sweeps", type=int, metavar="N", help=f"default: {Options.max_sweeps}")
+    add("--start", help="hosvd, st-hosvd, random, or an earlier OUT to resume from")
+    add("--seed", type=int, help="for a random start; default: 0")
+    add("--backend", type=str.lower, help="numpy, torch or cupy")
+    add("--device", type=str.lower, help="cpu, cuda or cuda:N (CUDA is untested on a real GPU)")
+    add(
+        "--memory", type=values.size, help="read the tensor in slabs, within a budget such as 256MB"
+    )
+    add("--missing", action="store_true", help="treat NaN as missing; loads the whole tensor")
+    _json(parser)
+    _var(parser)
+    _raw(parser)
+
+
+def _result_and_output(parser: ArgumentParser, output: str) -> None:
+    parser.add_argument("result", type=Path, metavar="OUT", help="a result of compress")
+    _output(parser, output)
+
+
+def _output(parser: ArgumentParser, name: str) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar=name, help="the file to write"
+    )
+    _force(parser)
+
+
+def _force(parser: ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace an existing output")
+
+
+def _json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON instead of text")
+
+
+def _var(parser: ArgumentParser) -> None:
+    parser.add_argument("--var", metavar="NAME", help="the array to take, if the file has several")
+
+
+def _raw(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("raw binary input").add_argument
+    add("--shape", type=values.integers, help="such as 2048x256x256")
+    add("--dtype", type=values.dtype, help="such as float32 or '>f8'")
+    add(
+        "--byte-order",
+        type=str.lower,
+        choices=["little", "big"],
+        help="default: as in --dtype, or this machine's",
+    )
+    add(
+        "--order",
+        type=str.upper,
+        choices=["C", "F"],
+        default="C",
+        help="the fastest index: C last (default), F first",
+    )

@@ -1,0 +1,62 @@
+"""The files that a command reads and writes."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .._files.catalogue import Raw
+from .._files.entry import InputFileError
+from .._result import TuckerResult, load
+
+
+class OutputError(Exception):
+    """An output cannot be written."""
+
+
+def check_output(path: Path, force: bool, *inputs: Path | None) -> None:
+    """Find a bad output path before the work starts."""
+    with writing(path):
+        target = Path(os.path.realpath(path))
+        for source in filter(None, inputs):
+            if source.exists() and any(
+                p.exists() and p.samefile(source) for p in [target, *target.parents]
+            ):
+                raise OutputError(
+                    f"writing {path} would change the input {source}; choose another name"
+                )
+        if target.exists() and not target.is_file():
+            raise OutputError(f"{path} is a folder or a device; name a file")
+        if target.exists() and not force:
+            raise OutputError(f"{path} exists; add --force to replace it")
+        if not target.parent.is_dir():
+            raise OutputError(f"cannot write {path}: there is no folder {path.parent}")
+        tempfile.TemporaryFile(dir=target.parent).close()
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def load_result(path: Path) -> TuckerResult:
+    try:
+        return load(path)
+    except ValueError as error:
+        raise InputFileError(str(error)) from error
+
+
+def raw_layout(options: Namespace) -> Raw | None:
+    dtype = options.dtype
+    if options.shape is None and dtype is None and (options.byte_order or options.order != "C"):
+        raise ValueError("--byte-order and --order are for raw binary, with --shape and --dtype")
+    if dtype is not None and options.byte_order:
+        dtype = dtype.newbyteorder(options.byte_order)
+    return Raw.of(options.shape, dtype, options.order)
