@@ -95,7 +95,9 @@ class TuckerResult:
 
     def transform(self, tensor: Array) -> Array:
         """The core of new data: tensor ×_mode factorᴴ. Other modes may have any length."""
-        return self._apply(tensor, "the tensor", {m: adjoint(f) for m, f in self._by_mode.items()})
+        with self._backend.running():
+            adjoints = {mode: adjoint(factor) for mode, factor in self._by_mode.items()}
+        return self._apply(tensor, "the tensor", adjoints)
 
     def inverse_transform(self, core: Array) -> Array:
         """The data that a core stands for: core ×_mode factor."""

@@ -40,11 +40,11 @@ def hosvd(tensor: Tensor, modes: list[int], cut: Cut, sequential: bool) -> Start
 def cheapest_order(shape: tuple[int, ...], ranks: Mapping[int, int]) -> list[int]:
     """The order in which sequential truncation takes least memory, and then least time."""
 
-    def key(mode: int) -> tuple[bool, float, float]:
+    def key(mode: int) -> tuple[bool, float, float, int]:
         share = ranks[mode] / shape[mode]
-        return shape[mode] > MAX_GRAM_SIDE, max(share, 1 / 8), shape[mode] / (1 - share)
+        return shape[mode] > MAX_GRAM_SIDE, max(share, 1 / 8), shape[mode] / (1 - share), -mode
 
-    return sorted(list(ranks)[::-1], key=key)  # in a tie, what the first update can reuse
+    return sorted(ranks, key=key)  # in a tie, late modes first: the first update reuses them
 
 
 def at_ranks(ranks: Mapping[int, int]) -> Cut:
