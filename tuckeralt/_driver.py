@@ -22,7 +22,7 @@ from ._engine.missing import Imputing
 from ._engine.state import Report, State
 from ._engine.stopping import Rule
 from ._engine.updates import Subproblem
-from ._linalg import Factors, epsilon, times_power_of_two
+from ._linalg import Factors, epsilon, multiply, times_power_of_two
 from ._methods import Method
 from ._options import Options
 from ._problem import Problem
@@ -130,7 +130,8 @@ class _Run:
             finish.check_orthonormal(tensor.backend, factors, turning)
             state.products.valid({})  # free them before the error takes its own memory
             if problem.observed:
-                misfit = tensor.backend.to_numpy(problem.observed.refit(core, factors)[0])
+                model = multiply(tensor.backend, core, factors)
+                misfit = tensor.backend.to_numpy(problem.observed.distances(model)[0])
                 error = float(misfit) / (float(problem.observed.known.energy()) or 1.0)
             else:
                 error = float(finish.squared_error(tensor, core, factors))

@@ -7,12 +7,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from . import _checks, _init
+from ._arrays import moved
 from ._engine import ranks as search
 from ._engine.finish import squared_error
-from ._engine.missing import Observed
+from ._engine.missing import STAGE_STEPS, Observed
 from ._engine.state import Start
 from ._intake import Input
+from ._linalg import times_power_of_two
 from ._options import Options
+from ._result import TuckerResult
 from ._tensors.base import Tensor
 
 
@@ -67,6 +70,9 @@ def at_rank(
     with source.backend.running():
         opened, observed = opener(source, ranks)
         wanted = {m: k for m, k in ranks.items() if k < source.shape[m] or m in kept}
+        if observed:
+            _guess(observed, starter, wanted, options)
+            opened = observed.filled
         start = starter(opened, wanted, _checks.generator(options.seed))
     return Problem(start, modes, kept, observed)
 
@@ -104,6 +110,21 @@ def by_search(tensor: Any, error: Any, options: Options, opener: Opener) -> Prob
             if squared_error(opened, start.products.core(start.factors), start.factors) <= allowed:
                 candidates.insert(0, start)
         return Problem(search.smallest(candidates, modes, allowed), modes, [], observed)
+
+
+def _guess(
+    observed: Observed, starter: _init.Starter, ranks: dict[int, int], options: Options
+) -> None:
+    """The first guess at the missing entries: from the user's start, if there is one."""
+    known = observed.known
+    if isinstance(options.init, str):
+        observed.guess(ranks)
+    elif isinstance(options.init, TuckerResult) and options.init.shape == known.shape:
+        model = moved(options.init.to_tensor(), known.backend, known.dtype)
+        observed.fill(times_power_of_two(model, known.exponent))
+    else:
+        for _ in range(STAGE_STEPS):
+            observed.refill(starter(observed.filled, ranks, _checks.generator(options.seed)))
 
 
 def _look_at(tensor: Any, options: Options) -> tuple[Input, list[int]]:

@@ -72,7 +72,7 @@ def partial_tucker(
 ) -> tuple[tuple[Array, list[Array]], list[float]]:
     """`tensorly.decomposition.partial_tucker`: `(core, factors), errors`.
 
-    `svd_mask_repeats` has no effect, since missing entries start from the observed mean.
+    `svd_mask_repeats` has no effect, since we have our own first guess at missing entries.
     """
     settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose)
     return _decompose(tensor, rank, modes, settings)

@@ -20,7 +20,7 @@ import numpy as np
 
 from tuckeralt_backends import get_backend
 
-from .. import _api, _init
+from .. import _api, _init, _storage
 from .._arrays import working_dtype
 from .._files import catalogue
 from .._files.entry import Entry, InputFileError
@@ -33,6 +33,8 @@ from . import paths, report
 
 def run(options: Namespace) -> None:
     paths.check_output(options.output, options.force, options.input)
+    if _storage.is_result(options.input):
+        raise InputFileError(f"{options.input} is already a result; to resume from it, use --start")
     interruption = _Interruption()
     decompose = _call(options, interruption)
     with catalogue.opened(options.input, paths.raw_layout(options)) as entries:

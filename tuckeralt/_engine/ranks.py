@@ -91,8 +91,7 @@ def fill_in(observed: Observed, modes: list[int], allowed: float) -> float:
     while share > floor:
         share = max(floor, share * TIGHTENING)
         for _ in range(len(modes)):
-            start = truncated(observed.filled, modes, share, sequential=True)
-            observed.refit(start.products.core(start.factors), start.factors)
+            observed.refill(truncated(observed.filled, modes, share, sequential=True))
     return allowed * known / (float(observed.filled.energy()) or 1.0)
 
 

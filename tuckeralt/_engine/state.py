@@ -58,6 +58,8 @@ class State:
     ) -> None:
         self.products, self.factors, self.free = start.products, dict(start.factors), list(free)
         self.products.passes = 0
+        self.chosen_core: Array = None
+        """The core, where a sweep has chosen one that is not the tensor times the factors."""
         self.floor = floor
         """The squared relative error below which no update may square C."""
         self.precise = start.least_error < floor
@@ -101,7 +103,7 @@ class State:
         )
 
     def core(self) -> Array:
-        return self.products.core(self.factors)
+        return self.products.core(self.factors) if self.chosen_core is None else self.chosen_core
 
 
 def _unwatched(problem: Subproblem, factor: Array) -> None:

@@ -66,7 +66,8 @@ def when_settled(tol: float | None, eps: float) -> Rule:
 
     def settled(r: Report, sweeps: int) -> Any:
         scale = np.minimum(r.error, r.objective)
-        rounding = ROUNDING * eps * (np.sqrt(scale * r.objective) + ROUNDING * eps)
+        noise = ROUNDING**0.5 * eps  # of an entry, relative to the norm
+        rounding = noise * (np.sqrt(scale * r.objective) + noise)
         return r.gain <= rounding + (sweeps >= SETTLED_SWEEPS) * SETTLED_GAIN * scale
 
     return Rule(SETTLED_KKT, "KKT residual", lambda r: r.kkt, settled)
