@@ -1,8 +1,4 @@
-"""NumPy. BLAS is held to one thread, and we share the work among as many as the user gave it.
-
-Thin products scale better that way, and BLAS threads that spin between calls cannot take
-cores from ours.
-"""
+"""NumPy, with the work on large arrays shared among threads."""
 
 from __future__ import annotations
 
@@ -13,31 +9,16 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from threadpoolctl import ThreadpoolController
 
-from . import _lapack
+from . import _blas, _lapack
 from ._kernels import compiled_product
 from ._protocol import Array, Backend, BackendUnavailableError, Item, Outcome
-from ._threads import SharedSetting, in_worker, parallel_map, split, team
+from ._threads import in_worker, parallel_map, split, team
 
 THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
 LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own threads
 TILE_BYTES = 2**20  # rows that BLAS can copy and multiply without leaving the cache
 DOT_LENGTH = 1024  # longer single-precision sums lose digits
-
-_libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def _set_blas_threads(counts: list[int]) -> None:
-    for library, count in zip(_libraries, counts, strict=True):
-        library.set_num_threads(count)
-
-
-_blas_threads = SharedSetting(
-    lambda: [library.num_threads for library in _libraries],
-    _set_blas_threads,
-    [1] * len(_libraries),
-)
 
 
 class NumpyBackend(Backend):
@@ -92,7 +73,7 @@ class NumpyBackend(Backend):
         if stack.size * max(rank, 8) < THREAD_WORK:
             return super().stack_product(stack, matrix)
         workers = self.workers()
-        if (out := compiled_product(stack, matrix, workers)) is not None:
+        if (out := compiled_product(stack, matrix, _blas.allowed_threads())) is not None:
             return out
         if matrix.ndim > 2:
             whole = partial(Backend.stack_product, self)
@@ -148,11 +129,11 @@ class NumpyBackend(Backend):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with _blas_threads.held(), team(self.workers()):
+        with _blas.pool_threads.held(), team(_blas.allowed_threads()):
             yield
 
     def workers(self) -> int:
-        return 1 if in_worker() else min(_blas_threads.users_value(), default=1)
+        return _blas.allowed_threads() if _blas.IS_HELD and not in_worker() else 1
 
     def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         with self.running():
@@ -166,5 +147,5 @@ class NumpyBackend(Backend):
             return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
         if work < LAPACK_WORK or self.workers() == 1:
             return routine(matrix)
-        with _blas_threads.lifted():
+        with _blas.pool_threads.lifted():
             return routine(matrix)
