@@ -17,6 +17,7 @@ from ._threads import parallel_map, split
 Kernel = Callable[[int, int, int, int, int, int], None]
 
 MIN_BYTES = 2**26  # a smaller tensor does not repay the tens of milliseconds of compiling
+MIN_SLAB_BYTES = 2**22  # but many slabs of one shape do
 MAX_RANK = 32  # with more rows, BLAS repays its copy
 MAX_WEIGHT_BYTES = 2**23  # along the last mode, the weights must stay in cache
 PANEL_BYTES = 2**13  # a row of a panel; its k rows of sums stay in cache
@@ -52,11 +53,11 @@ class Layout:
 
 
 def compiled_product(
-    stack: NDArray[Any], matrix: NDArray[Any], workers: int
+    stack: NDArray[Any], matrix: NDArray[Any], workers: int, in_slabs: bool = False
 ) -> NDArray[Any] | None:
     """`matrix` times each matrix of a (left, n, right) stack, or None to leave it to BLAS."""
     if not (
-        stack.nbytes >= MIN_BYTES
+        stack.nbytes >= (MIN_SLAB_BYTES if in_slabs else MIN_BYTES)
         and (stack.ndim, matrix.ndim) == (3, 2)
         and stack.shape[1] == matrix.shape[1]
         and 0 < len(matrix) <= MAX_RANK
@@ -94,7 +95,9 @@ def compiled_product(
         pointers = stack.ctypes.data, weights.ctypes.data, out.ctypes.data, aligned
         kernel(*pointers, share.start, share.stop - share.start)
 
-    parallel_map(multiply, split(units, 8 * workers), workers)  # small shares even out a busy core
+    workers = max(1, workers - in_slabs)  # the reader needs a core too
+    shares = split(units, 8 * workers - 7)  # small ones even out a busy core
+    parallel_map(multiply, shares, workers)
     return out
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import partial
 from typing import Any, Self
 
@@ -23,6 +24,7 @@ DOT_LENGTH = 1024  # longer single-precision sums lose digits
 
 class NumpyBackend(Backend):
     name = "numpy"
+    _in_slabs = False
 
     def __init__(self, device: Any = None) -> None:
         if device is not None and str(device) != "cpu":
@@ -73,7 +75,9 @@ class NumpyBackend(Backend):
         if stack.size * max(rank, 8) < THREAD_WORK:
             return super().stack_product(stack, matrix)
         workers = self.workers()
-        if (out := compiled_product(stack, matrix, _blas.allowed_threads())) is not None:
+        if (
+            out := compiled_product(stack, matrix, _blas.allowed_threads(), self._in_slabs)
+        ) is not None:
             return out
         if matrix.ndim > 2:
             whole = partial(Backend.stack_product, self)
@@ -131,6 +135,11 @@ class NumpyBackend(Backend):
     def running(self) -> Iterator[None]:
         with _blas.pool_threads.held(), team(_blas.allowed_threads()):
             yield
+
+    def for_slabs(self) -> Self:
+        tuned = copy(self)
+        tuned._in_slabs = True
+        return tuned
 
     def workers(self) -> int:
         return _blas.allowed_threads() if _blas.IS_HELD and not in_worker() else 1

@@ -159,6 +159,10 @@ class Backend(Protocol):
         """The settings that all our work runs under. It may be nested, and restores them."""
         return nullcontext()
 
+    def for_slabs(self) -> Self:
+        """This back end, tuned for many products of one shape while another thread reads."""
+        return self
+
     def workers(self) -> int:
         """How many calls `map` makes at once."""
         return 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
-from ._kernels import MIN_BYTES, compiled_product
+from ._kernels import MIN_SLAB_BYTES, compiled_product
 from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
 from ._threads import SharedSetting, split
 
@@ -35,6 +36,7 @@ _full_precision = SharedSetting(
 
 class TorchBackend(Backend):
     name = "torch"
+    _in_slabs = False
 
     def __init__(self, device: Any = None) -> None:
         try:
@@ -124,9 +126,11 @@ class TorchBackend(Backend):
         return torch.linalg.qr(matrix, mode="r")[1]
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
-        if self.device == "cpu" and stack.nbytes >= MIN_BYTES:
+        if self.device == "cpu" and stack.nbytes >= MIN_SLAB_BYTES:
             views = self.to_numpy(stack), self.to_numpy(matrix)
-            if (out := compiled_product(*views, torch.get_num_threads())) is not None:
+            if (
+                out := compiled_product(*views, torch.get_num_threads(), self._in_slabs)
+            ) is not None:
                 return torch.from_numpy(out)
         return super().stack_product(stack, matrix)
 
@@ -169,6 +173,11 @@ class TorchBackend(Backend):
                 yield
             except torch.OutOfMemoryError as error:
                 raise MemoryError(OUT_OF_MEMORY.format(device=self.device)) from error
+
+    def for_slabs(self) -> Self:
+        tuned = copy(self)
+        tuned._in_slabs = True
+        return tuned
 
     def free_bytes(self) -> int:
         if self.device == "cpu":

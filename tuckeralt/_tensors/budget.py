@@ -10,7 +10,9 @@ from numbers import Real
 
 from .base import MAX_GRAM_SIDE
 
-SLAB_COPIES = 6  # being read, converted, in use, and the temporaries of a reduction
+SLAB_COPIES = (
+    7  # two read ahead, one being converted, one in use, and the temporaries of a reduction
+)
 MATRIX_COPIES = 8  # a small matrix, its scaled copy, and the workspace of its factorisation
 MIN_SLAB_BYTES = 2**14
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}

@@ -50,13 +50,13 @@ class Distributed(Tensor):
     def _times(self, matrix: Array, mode: int) -> Tensor:
         modes, row = list(range(self._array.ndim)), self._array.ndim
         pieces = da.from_array(matrix, chunks=(-1, self._array.chunks[mode]))
-        # Each chunk gives a term of the sum, along a new last axis.
+        # Each chunk gives a term of the sum, along a new first axis.
         terms = da.blockwise(
-            partial(_term, mode), [*modes[:mode], row, *modes[mode + 1 :], mode],
+            partial(_term, mode), [mode, *modes[:mode], row, *modes[mode + 1 :]],
             self._array, modes, pieces, [row, mode],
             adjust_chunks={mode: 1}, meta=np.empty((0,) * (row + 1), self.dtype),
         )  # fmt: skip
-        total = terms[..., 0] if terms.shape[-1] == 1 else terms.sum(-1)
+        total = terms[0] if len(terms) == 1 else terms.sum(0)
         if total.size <= self.matrix_entries:
             return InMemory(self.backend, np.asarray(total.compute()))
         return Distributed(total.persist(), self.matrix_entries)
@@ -89,7 +89,7 @@ def _on_worker(work: Callable[[Backend], Any]) -> Any:
 
 
 def _term(mode: int, chunk: Array, matrix: Array) -> Array:
-    return _on_worker(lambda backend: backend.mode_product(chunk, matrix, mode)[..., None])
+    return _on_worker(lambda backend: backend.mode_product(chunk, matrix, mode)[None])
 
 
 def _of_chunk(reduction: Reduction, chunk: Array, region: Region) -> Any:

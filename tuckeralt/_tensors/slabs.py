@@ -1,8 +1,9 @@
-"""Reading an array that is not in memory, a slab ahead of the arithmetic."""
+"""Reading an array that is not in memory, ahead of the arithmetic."""
 
 from __future__ import annotations
 
 import mmap
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,7 +15,8 @@ from tuckeralt_backends import Array, owner
 
 from .blocks import Region, extent
 
-MAPPED_BYTES = 2**23  # how much of a mapped file is touched before its pages are given back
+AHEAD = 2  # slabs: with one, the reader would wait at each handover
+MAPPED_BYTES = 2**25  # how much of a mapped file is touched before its pages are given back
 
 
 class Slabs:
@@ -36,22 +38,29 @@ class Slabs:
     def read(self, region: Region) -> Array:
         if pages := _shared_map(self._source):
             return self._copy_mapped(self._source[region], pages)
+        if hasattr(self._source, "read_direct") and self._source.dtype == self._dtype:
+            slab = np.empty(extent(region), self._dtype)  # slicing would first fill it with zeros
+            self._source.read_direct(slab, region)
+            return slab
         slab = self._source[region]
         if np.ma.is_masked(slab):
             raise ValueError("the tensor has masked entries, which cannot be streamed")
         return slab if self._holder else np.asarray(slab, self._dtype)
 
     def each(self, regions: Sequence[Region], use: Callable[[Region, Array], None]) -> None:
-        """Call `use` on each slab, while another thread reads the next."""
-        with ThreadPoolExecutor(1, "tuckeralt-reader") as reader:
-            coming = reader.submit(self.read, regions[0])
-            for region, following in zip(regions, [*regions[1:], None], strict=True):
-                slab = coming.result()
+        """Call `use` on each slab, while another thread reads those that follow."""
+        reader = ThreadPoolExecutor(1, "tuckeralt-reader")
+        try:
+            coming = deque(reader.submit(self.read, region) for region in regions[:AHEAD])
+            for index, region in enumerate(regions):
+                slab = coming.popleft().result()
                 if tuple(slab.shape) != extent(region):
                     raise OSError(f"reading {extent(region)} entries gave {tuple(slab.shape)}")
-                if following:
-                    coming = reader.submit(self.read, following)
+                if index + AHEAD < len(regions):
+                    coming.append(reader.submit(self.read, regions[index + AHEAD]))
                 use(region, slab)
+        finally:
+            reader.shutdown(cancel_futures=True)
 
     def _copy_mapped(self, view: NDArray[Any], pages: mmap.mmap) -> NDArray[Any]:
         """Pages of a mapped file count as our memory until they are given back."""

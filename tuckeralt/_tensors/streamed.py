@@ -19,6 +19,7 @@ from .budget import Budget
 from .memory import BLOCKS_IN_FLIGHT, InMemory
 from .slabs import Slabs
 
+MANY_SLABS = 16  # enough to repay tuning for their shape
 SHRINKAGE = 8  # a slab is this many times thicker than its product, so that adding up is cheap
 
 
@@ -79,7 +80,9 @@ class Streamed(Tensor):
     def _product(self, region: Region) -> Array:
         """A region of this tensor, whole along the modes that are multiplied."""
         pending, source = self._pending, everything(self._slabs.shape)
-        out = self.backend.zeros(extent(region), self.dtype)
+        many = prod(self._slabs.shape) >= MANY_SLABS * self._slab
+        backend = self.backend.for_slabs() if many else self.backend
+        out = backend.zeros(extent(region), self.dtype)
 
         def add(part: Region, slab: Array) -> None:
             place = tuple(
@@ -87,7 +90,7 @@ class Streamed(Tensor):
                 for mode, cut in enumerate(shifted(part, region, -1))
             )
             matrices = {mode: matrix[:, part[mode]] for mode, matrix in pending.items()}
-            out[place] += multiply(self.backend, slab, matrices)
+            out[place] += multiply(backend, slab, matrices)
 
         needed = tuple(source[mode] if mode in pending else cut for mode, cut in enumerate(region))
         fastest = [mode for mode in self._slabs.order if mode in pending][-1:]
