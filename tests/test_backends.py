@@ -57,7 +57,8 @@ def test_the_gpu_suite_fails_without_a_gpu():
 
 def test_heavy_libraries_are_not_imported():
     heavy = {"torch", "cupy", "dask", "matplotlib", "tensorly", "h5py", "llvmlite"}
-    code = f"import sys, tuckeralt; tuckeralt.tucker([[1, 2], [3, 4]], 1); print({heavy} & set(sys.modules))"
+    code = "import sys, tuckeralt; tuckeralt.tucker([[1, 2], [3, 4]], 1)"
+    code += f"; print({heavy} & set(sys.modules))"
     assert python("-c", code).stdout == "set()\n"
 
 
@@ -135,15 +136,16 @@ def test_reduced_matmul_precision_is_suspended_and_restored(request):
 def test_concurrent_calls_agree_and_leave_nothing_behind():
     tensor = tb.low_rank((120, 110, 100), (8, 8, 8), noise=0.01)
     alone = ta.tucker(tensor, 8)
-    before = threadpool_info(), threading.active_count(), np.random.get_state()[1].tolist()  # noqa: NPY002
+
+    def settings():
+        seeds = np.random.get_state()[1].tolist()  # noqa: NPY002
+        return threadpool_info(), threading.active_count(), seeds
+
+    before = settings()
     with ThreadPoolExecutor(4) as pool:
         for result in pool.map(lambda _: ta.tucker(tensor, 8), range(8)):
             assert_array_equal(result.core, alone.core)
-    assert before == (
-        threadpool_info(),
-        threading.active_count(),
-        np.random.get_state()[1].tolist(),
-    )  # noqa: NPY002
+    assert settings() == before
 
 
 def test_the_users_thread_limit_is_respected(monkeypatch):

@@ -60,7 +60,8 @@ def test_compress_is_the_librarys_call(run, flags, call):
 
 def test_raw_input_with_missing_values(run):
     Path("x.raw").write_bytes(np.where(X > 0.2, np.nan, X).astype(">f4").tobytes("F"))
-    line = "compress x.raw -o out.npz --rank 4,3,2 --shape 12x11x10 --dtype float32 --byte-order big --order F"
+    line = "compress x.raw -o out.npz --rank 4,3,2 --shape 12x11x10 --dtype float32"
+    line += " --byte-order big --order F"
     assert run(line)[::2] == (
         3,
         "tuckeralt: error: x in x.raw holds NaN. If these are missing values, add --missing\n",
@@ -117,7 +118,7 @@ def test_backends_version_and_help(run):
         ("compress x.npy -o o --rank 2,,3", 2, "whole numbers"),
         ("compress x.npy -o o --rank 2,2,99", 2, "mode 2"),
         ("compress x.npy -o o --error 0.1 --method asi", 2, "needs --rank"),
-        ("compress x.npy -o o --rank 2 --memory 1kB", 2, "would do"),
+        ("compress x.npy -o o --rank 2 --memory 1kB", 5, "x.npy: a memory budget"),
         ("compress x.npy -o o --rank 2 --memory 1GB --missing", 2, "--missing"),
         ("compress x.npy -o o --rank 2 --shape 2,2 --dtype float", 2, "width"),
         ("expand r.npz -o o --region 99", 2, "outside mode 0"),

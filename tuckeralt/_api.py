@@ -51,7 +51,7 @@ def tucker(
     >>> i, j, k = np.ogrid[1:41, 1:41, 1:41]
     >>> result = tucker(1 / (i + j + k), error=1e-3)
     >>> result.rank, result.relative_error < 1e-3
-    ((5, 5, 5), True)
+    ((4, 4, 4), True)
     """
     options, opener = Options.of(common), _problem.masked_by(mask)
     _checks.one_target(rank, error)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -86,7 +86,8 @@ def tucker_batch(
 ) -> BatchResult:
     """Decompose each tensor along axis 0, all at once, with batched linear algebra.
 
-    `rank` and `modes` speak of one item. Each item stops by the rule of `tucker`, on its own.
+    `rank` and `modes` speak of one item. Each item stops on its own: by default once its error
+    has settled, and with `tol` on the KKT residual.
 
     >>> import numpy as np
     >>> result = tucker_batch(np.random.default_rng(0).standard_normal((100, 8, 9, 10)), 3)
@@ -94,8 +95,7 @@ def tucker_batch(
     ((100, 3, 3, 3), (100, 9, 3), (8, 9, 10))
     """
     options = Options(tol=tol, max_sweeps=max_sweeps, seed=seed)
-    chosen = _checks.choice(method, "method", {"hooi": _methods.hooi("eig"), "asi": _methods.asi()})
-    chosen = replace(chosen, rule=_methods.DEFAULT.rule, floor=_methods.DEFAULT.floor)
+    chosen = _checks.choice(method, "method", _methods.BATCHED)
     starter = _checks.choice(init, "init", _init.NAMED)
     source = Input(_stacked(tensors), backend, device)
     if len(source.shape) < 3 or source.is_masked:

@@ -71,9 +71,8 @@ def starter(init: Any, shape: Sequence[int], dtype: np.dtype[Any], ranks: Ranks)
 
 
 def start_from(tensor: Tensor, factors: HostFactors) -> Start:
-    return Start(
-        Products(tensor), {m: tensor.backend.asarray(f, tensor.dtype) for m, f in factors.items()}
-    )
+    on_device = {mode: tensor.backend.asarray(f, tensor.dtype) for mode, f in factors.items()}
+    return Start(Products(tensor), on_device, least_error=None)
 
 
 def given_factors(

@@ -34,6 +34,8 @@ class Input:
     ) -> None:
         self._memory = None if memory is None else parse_bytes(memory)
         self._hidden = None
+        if type(value).__module__.startswith("xarray."):  # so that its Dask array is not gathered
+            value = getattr(value, "data", value)
         if isinstance(value, np.ma.MaskedArray):
             self._hidden = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
             value = value.data

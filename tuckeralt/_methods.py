@@ -71,3 +71,9 @@ def _method(
 
 
 DEFAULT = Method("tucker", hooi().sweep, stopping.when_settled)
+BATCHED = {
+    "hooi": Method(
+        "HOOI", lambda _: sweeps.gauss_seidel(updates.hooi), stopping.when_error_settles
+    ),
+    "asi": Method("ASI", asi().sweep, stopping.when_settled),  # its sweeps gain less
+}

@@ -9,7 +9,6 @@ from typing import Any
 from . import _checks, _init
 from ._arrays import moved
 from ._engine import ranks as search
-from ._engine.finish import squared_error
 from ._engine.missing import STAGE_STEPS, Observed
 from ._engine.state import Start
 from ._intake import Input
@@ -83,7 +82,7 @@ def by_truncation(tensor: Any, error: Any, options: Options, sequential: bool) -
     allowed = search.allowance(_checks.error_bound(error, source.dtype), source.dtype)
     with source.backend.running():
         opened = source.open(dict.fromkeys(modes, 1))
-        return Problem(search.truncated(opened, modes, allowed, sequential), modes)
+        return Problem(search.within(opened, modes, allowed, sequential), modes)
 
 
 def by_search(tensor: Any, error: Any, options: Options, opener: Opener) -> Problem:
@@ -102,12 +101,12 @@ def by_search(tensor: Any, error: Any, options: Options, opener: Opener) -> Prob
         if observed:
             allowed = search.fill_in(observed, modes, allowed)
             opened = observed.filled
-        candidates = [search.truncated(opened, sorted(modes), allowed, sequential=True)]
+        candidates = [search.within(opened, sorted(modes), allowed, sequential=True)]
         if given:
             start = _init.start_from(
                 opened, {m: f for m, f in given.items() if f.shape[1] < len(f)}
             )
-            if squared_error(opened, start.products.core(start.factors), start.factors) <= allowed:
+            if search.error_of(start) <= allowed:
                 candidates.insert(0, start)
         return Problem(search.smallest(candidates, modes, allowed), modes, [], observed)
 

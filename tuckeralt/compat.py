@@ -133,7 +133,9 @@ def _decompose(
             return False
         if settings.verbose:
             print(f"sweep {len(errors)}: error {errors[-1]}, change {errors[-2] - errors[-1]}")
-        return bool(settings.tol and abs(errors[-2] - errors[-1]) < settings.tol)
+        # With missing values a sweep may be undone, which is no sign of having settled.
+        earlier = errors[-3 if problem.observed else -2]
+        return bool(settings.tol and abs(earlier - errors[-1]) < settings.tol)
 
     start = _start(settings, shape, ranks)
     options = Options(

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from ._threads import in_worker
+
 PARTIAL_SIDE = 128  # from here on, computing only the wanted eigenvectors saves time
 WORKSPACE = 128  # columns: enough for LAPACK's blocked code
 
@@ -48,6 +50,13 @@ def gram(matrix: NDArray[Any]) -> Any:
     """matrix @ matrixᴴ by a symmetric rank-k update, which NumPy has for real matrices only."""
     if not np.iscomplexobj(matrix):
         return matrix @ matrix.T
+    if not in_worker():  # SciPy has it, but holds the interpreter's lock
+        herk = scipy.linalg.get_blas_funcs("herk", [matrix])
+        is_c = matrix.flags.c_contiguous
+        half = herk(1.0, matrix.T, trans=2).T if is_c else herk(1.0, matrix)
+        full = half + half.conj().T
+        np.fill_diagonal(full, half.diagonal())
+        return full
     n = len(matrix)
     parts = np.concatenate([matrix.real, matrix.imag])
     blocks = parts @ parts.T

@@ -112,7 +112,7 @@ def test_a_batch_matches_its_items(place, dtype, eps, method):
 def test_a_host_array_streams_through_the_back_end(place, dtype, eps, method):
     tensor = tb.low_rank((40, 36, 32), RANK, dtype, 0.01)
     sweeps = {} if method is ta.hosvd else {"tol": 0, "max_sweeps": 2}
-    result = method(tensor, RANK, memory=tensor.nbytes * 9 // 10, **sweeps, **place.options)
+    result = method(tensor, RANK, memory=tensor.nbytes * 19 // 20, **sweeps, **place.options)
     whole = method(tensor, RANK, **sweeps)
     assert place.check(tensor, result) == pytest.approx(whole.relative_error, 100 * eps)
     assert_allclose(result.history.objective, whole.history.objective, 100 * eps)

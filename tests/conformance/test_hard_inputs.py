@@ -39,6 +39,12 @@ def test_a_matrix_gives_the_truncated_svd(place, dtype, eps, method):
     assert_allclose(abs(place.get(result.core)), np.diag(values[:3]), atol=300 * eps)
 
 
+def test_rounding_does_not_keep_a_run_going(place, dtype):
+    for seed in range(12):
+        tensor = tb.low_rank((10, 1, 2, 4), (4, 1, 2, 3), dtype, 0.3**seed, seed)
+        assert ta.tucker(place.put(tensor), (2, 1, 2, 2 + seed % 2)).sweeps < 100
+
+
 def test_extreme_scales(place, dtype, eps):
     tensor = tb.low_rank(SHAPE, (2, 3, 4), dtype, 0.1)
     plain = ta.tucker(place.put(tensor), (2, 3, 4))

@@ -27,7 +27,7 @@ from .._files.entry import Entry, InputFileError
 from .._intake import default_budget
 from .._result import TuckerResult
 from .._tensors.base import MissingValuesError, NotFiniteError
-from .._tensors.budget import format_bytes
+from .._tensors.budget import BudgetError, format_bytes
 from . import paths, report
 
 
@@ -50,6 +50,8 @@ def run(options: Namespace) -> None:
                 advice = "NaN. If these are missing values, add --missing"
                 what = advice if isinstance(error, MissingValuesError) else "infinity"
                 raise InputFileError(f"{entry.name} in {options.input} holds {what}") from error
+            except BudgetError as error:
+                raise MemoryError(f"{options.input}: {error}") from error
             if interruption.asked:
                 result = replace(result, converged=False)
             with paths.writing(options.output):
@@ -111,7 +113,7 @@ def _tensor(entry: Entry, options: Namespace) -> tuple[Any, int | None]:
     if entry.in_slabs:
         return entry.for_streaming(), budget
     if entry.nbytes > budget // 2:
-        raise ValueError(
+        raise MemoryError(
             f"{entry.path} can only be read whole, which needs --memory "
             f"{format_bytes(2 * entry.nbytes)}. For less, convert it to .npy, HDF5 or Zarr."
         )

@@ -16,13 +16,14 @@ def iterate(state: State, sweep: Sweep) -> Iterator[Report]:
     while True:
         with backend.running():
             report = sweep(state) if state.free else _at_rest(state)
-            objective, previous, gain, kkt, error = read(backend, list(vars(report).values()))
+            objective, previous, gain, kkt, error, blur = read(backend, list(vars(report).values()))
         if not np.isfinite(objective + kkt).all():
             raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
         total = np.where(state.total > 0, state.total, 1.0)
         error = np.maximum(error, 0) / total
         state.precise = bool(np.any((error < state.floor) & (state.total > 0)))
-        yield Report(objective / total, previous / total, gain / total, kkt / np.sqrt(total), error)
+        objective, previous, gain, blur = np.array([objective, previous, gain, blur]) / total
+        yield Report(objective, previous, gain, kkt / np.sqrt(total), error, blur)
 
 
 def _at_rest(state: State) -> Report:
@@ -30,6 +31,5 @@ def _at_rest(state: State) -> Report:
     core = state.core()
     unit = state.tensor.backend.asarray(state.unit, np.float64)
     objective = state.tensor.backend.squared_norm(core, state.tensor.lead) * unit**2
-    return Report(
-        objective, objective, 0 * objective, 0 * objective, state.device_total - objective
-    )
+    zero = 0 * objective
+    return Report(objective, objective, zero, zero, state.device_total - objective, zero)

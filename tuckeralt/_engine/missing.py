@@ -115,4 +115,5 @@ class Imputing:
         observed.fill(tensor + self._streak / (self._streak + 3) * (tensor - old.tensor))
         # The core is stationary only once the model agrees with the guesses.
         total, kkt = state.device_total, report.kkt + moved**0.5
-        return Report(total - misfit, total - before, abs(before - new.misfit), kkt, misfit)
+        gain, blur = abs(before - new.misfit), (misfit * total) ** 0.5
+        return Report(total - misfit, total - before, gain, kkt, misfit, blur)

@@ -17,6 +17,7 @@ from . import starts
 from .finish import squared_error
 from .matrices import unfolding
 from .missing import Observed
+from .products import Products
 from .singular import Spectrum, gram_floor
 from .state import Start, State
 
@@ -29,6 +30,21 @@ def allowance(error: float, dtype: np.dtype[Any]) -> float:
     """The share of ‖B‖² that may be dropped, with room left for rounding."""
     eps = epsilon(dtype)
     return float(max(0.0, error * (1 - 2 * eps**0.5) - 20 * eps) ** 2)
+
+
+def within(tensor: Tensor, modes: list[int], allowed: float, sequential: bool) -> Start:
+    """`truncated`, with its error measured. If rounding has broken the bound, it is tightened."""
+    limit = (allowed**0.5 * (1 + epsilon(tensor.dtype) ** 0.5) + 10 * epsilon(tensor.dtype)) ** 2
+    for tightening in 1, 0.9, 0.5, 0:
+        if error_of(start := truncated(tensor, modes, allowed * tightening, sequential)) <= limit:
+            return start
+    return Start(Products(tensor), {})  # every mode at full rank
+
+
+def error_of(start: Start) -> float:
+    """The squared relative error of a start."""
+    core = start.products.core(start.factors)
+    return float(squared_error(start.products.tensor, core, start.factors))
 
 
 def truncated(tensor: Tensor, modes: list[int], allowed: float, sequential: bool) -> Start:

@@ -25,8 +25,8 @@ class Start:
 
     products: Products
     factors: Factors
-    least_error: float = 0.0
-    """A lower bound on the squared relative error that the sweeps will meet."""
+    least_error: float | None = 0.0
+    """The least squared relative error that the sweeps can meet, or None to go by the start's."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ class Report:
     kkt: Any
     error: Any
     """‖B − B̂‖²."""
+    blur: Any
+    """The size of the numbers whose difference is the gain. Rounding blurs it by ε times this."""
 
 
 class State:
@@ -62,10 +64,18 @@ class State:
         """The core, where a sweep has chosen one that is not the tensor times the factors."""
         self.floor = floor
         """The squared relative error below which no update may square C."""
-        self.precise = start.least_error < floor
+        self.precise = False
         self.plan = Plan(self.tensor, self.ranks, free, across_sweeps)
         self.watch: Callable[[Subproblem, Array], None] = _unwatched
         self.rebase(self.tensor.energy())
+        self.precise = floor > (self._error() if start.least_error is None else start.least_error)
+
+    def _error(self) -> float:
+        """The squared relative error, from the product that the first update needs anyway."""
+        if not self.free or not self.total or np.isinf(self.floor):
+            return 0.0
+        first = self.subproblem(self.free[0])
+        return float(1 - self.tensor.backend.to_numpy(first.C.captured(first.P)) / self.total)
 
     def rebase(self, energy: Any) -> None:
         """Measure against this ‖B‖². The C's are scaled by `unit` to keep ‖HP‖² in range."""

@@ -63,14 +63,32 @@ def when_settled(tol: float | None, eps: float) -> Rule:
     """
     if tol is not None:
         return on_kkt(tol, eps)
-
-    def settled(r: Report, sweeps: int) -> Any:
-        scale = np.minimum(r.error, r.objective)
-        noise = ROUNDING**0.5 * eps  # of an entry, relative to the norm
-        rounding = noise * (np.sqrt(scale * r.objective) + noise)
-        return r.gain <= rounding + (sweeps >= SETTLED_SWEEPS) * SETTLED_GAIN * scale
-
+    settled = _settled(lambda r: SETTLED_GAIN * np.minimum(r.error, r.objective), eps)
     return Rule(SETTLED_KKT, "KKT residual", lambda r: r.kkt, settled)
+
+
+def when_error_settles(tol: float | None, eps: float) -> Rule:
+    """`on_kkt`, but by default an error that falls by less than `SETTLED_GAIN` of itself.
+
+    That is just stricter than TensorLy's rule. On noise it takes a third of the sweeps of
+    `when_settled`.
+    """
+    if tol is not None:
+        return on_kkt(tol, eps)
+    settled = _settled(lambda r: 2 * SETTLED_GAIN * r.error, eps)
+    return Rule(SETTLED_KKT**0.5, "KKT residual", lambda r: r.kkt, settled)
+
+
+def _settled(small_gain: Callable[[Report], Any], eps: float) -> Callable[[Report, int], Any]:
+    def test(r: Report, sweeps: int) -> Any:
+        # Rounding can repeat itself at a fixed point. The allowance grows, so that this ends.
+        noise = eps * (2 + sweeps / ROUNDING)
+        allowed = small_gain(r)
+        if sweeps < SETTLED_SWEEPS:  # so early, only a fixed point ends the run
+            allowed = np.minimum(allowed, ROUNDING * eps * r.blur)
+        return r.gain <= allowed + noise * (r.blur + 4 * noise)
+
+    return test
 
 
 def _default(eps: float) -> float:

@@ -50,6 +50,7 @@ class _Step(NamedTuple):
     after: Array
     gain: Array
     kkt: Array
+    blur: Array
 
 
 def _take(update: Update, state: State, mode: int) -> tuple[Array, _Step]:
@@ -59,18 +60,19 @@ def _take(update: Update, state: State, mode: int) -> tuple[Array, _Step]:
 
     C, backend = problem.C, problem.backend
     before, after = abs(trace_of_product(backend, problem.P, problem.HP)), C.captured(factor)
-    gain = after - before
+    gain, blur = after - before, after
     if problem.precise:  # that difference is rounding; what the factors leave out is not
         old, new = (_norm(C.array - P @ C.projected(P), state) for P in (problem.P, factor))
-        gain = old - new
+        gain, blur = old - new, (old * after) ** 0.5
     # ‖H P‖ / ‖Cᴴ P‖ ≤ ‖C‖₂ ≤ ‖B_ufd‖₂, so this residual is never looser than the paper's.
     kkt = (stationarity(problem) * before / (_norm(problem.HP, state) + TINY)) ** 0.5
-    return factor, _Step(before, after, gain, kkt)
+    return factor, _Step(before, after, gain, kkt, blur)
 
 
 def _report(state: State, steps: list[_Step], objective: Array) -> Report:
     gain, kkt = sum(step.gain for step in steps), sum(step.kkt for step in steps)
-    return Report(objective, steps[0].before, gain, kkt, state.device_total - objective)
+    error, blur = state.device_total - objective, sum(step.blur for step in steps)
+    return Report(objective, steps[0].before, gain, kkt, error, blur)
 
 
 def _norm(matrix: Array, state: State) -> Array:

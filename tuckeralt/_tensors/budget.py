@@ -10,12 +10,14 @@ from numbers import Real
 
 from .base import MAX_GRAM_SIDE
 
-SLAB_COPIES = (
-    7  # two read ahead, one being converted, one in use, and the temporaries of a reduction
-)
+SLAB_COPIES = 7  # two read ahead, one being converted, one in use, and a reduction's temporaries
 MATRIX_COPIES = 8  # a small matrix, its scaled copy, and the workspace of its factorisation
 MIN_SLAB_BYTES = 2**14
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+class BudgetError(ValueError):
+    """A memory budget cannot be met."""
 
 
 def parse_bytes(memory: object) -> int:
@@ -77,8 +79,8 @@ class Budget:
             fibre = max(fibre, size)
         small = MATRIX_COPIES * matrix + 2 * chunk  # a chunk is decompressed whole
         if (needed := (small + SLAB_COPIES * fibre) * itemsize) > memory:
-            raise ValueError(
-                f"a memory budget of {format_bytes(memory)} is too small for a tensor of shape "
+            raise BudgetError(
+                f"a memory budget of {memory:,} bytes is too small for a tensor of shape "
                 f"{tuple(shape)} at rank {tuple(ranks.values())}: {format_bytes(needed)} would do"
             )
         spare = memory // itemsize - small

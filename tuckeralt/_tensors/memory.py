@@ -58,7 +58,7 @@ class InMemory(Tensor):
     def reduce_at(self, reduction: Reduction, origin: Region, room: int) -> Any:
         """Reduce this as the part `origin` of a tensor, with temporaries small beside `room`."""
         backend, size = self.backend, self.size
-        if self.lead or size <= MIN_BLOCK:
+        if self.lead or size <= 3 * MIN_BLOCK:
             return reduction.of_block(backend, self._array, origin)
         workers = max(1, min(backend.workers(), room // (16 * reduction.entries)))
         entries = min(
