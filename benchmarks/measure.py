@@ -1,0 +1,154 @@
+"""Timing, memory, the true error, and the machine's limits."""
+
+import ctypes
+import gc
+import os
+import platform
+import threading
+import time
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from tuckeralt_backends import BackendUnavailableError, get_backend, owner
+
+SLOW = 30  # seconds: a call this long is its own warm-up, and is not repeated
+
+
+@dataclass(frozen=True)
+class Target:
+    """A back end on a device."""
+
+    name: str
+    device: str
+
+    def __str__(self):
+        return self.name if self.name != "torch" else f"torch-{self.device}"
+
+    @property
+    def backend(self):
+        return get_backend(self.name, self.device)
+
+    def put(self, array):
+        return self.backend.asarray(array, array.dtype)
+
+    def wait(self):
+        """Reading a value back waits for all the work that was queued before it."""
+        if self.device != "cpu":
+            with self.backend.running():
+                self.backend.to_numpy(self.backend.zeros((1,), np.float32))
+
+    def seconds(self, call):
+        self.wait()
+        began = time.perf_counter()
+        value = call()
+        self.wait()
+        return time.perf_counter() - began, value
+
+
+NUMPY = Target("numpy", "cpu")
+
+
+def targets():
+    """Every back end and device that this machine has."""
+    found = []
+    for target in NUMPY, Target("torch", "cpu"), Target("torch", "cuda"), Target("cupy", "cuda"):
+        with suppress(BackendUnavailableError):
+            get_backend(target.name, target.device)
+            found.append(target)
+    return found
+
+
+@contextmanager
+def peak_memory(target):
+    """Yields a list that gets the most memory that the block added, in bytes."""
+    gc.collect()
+    peak = []
+    if target.device == "cpu":
+        with _resident_peak(peak):
+            yield peak
+    elif target.name == "torch":
+        import torch
+
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        yield peak
+        peak.append(torch.cuda.max_memory_allocated() - before)
+    else:
+        import cupy
+
+        pool = cupy.get_default_memory_pool()
+        pool.free_all_blocks()
+        before = pool.total_bytes()
+        yield peak
+        peak.append(pool.total_bytes() - before)
+
+
+@contextmanager
+def _resident_peak(peak):
+    with suppress(OSError, AttributeError, TypeError):  # else freed memory hides what is taken
+        ctypes.CDLL(None).malloc_trim(0)
+    process, done = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss]
+
+    def sample():
+        while not done.wait(0.002):
+            samples.append(process.memory_info().rss)
+
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        yield
+    finally:
+        done.set()
+        sampler.join()
+        peak.append(max(*samples, process.memory_info().rss) - samples[0])
+
+
+def true_error(tensor, core, factors):
+    """‖B − B̂‖ / ‖B‖ in double precision, slice by slice, without any library's own estimate."""
+    wide = np.result_type(tensor, np.float64)
+    core, first, *others = (owner(a).to_numpy(a).astype(wide) for a in [core, *factors])
+    misfit = energy = 0.0
+    for row, original in zip(first, tensor, strict=True):
+        model = np.tensordot(row, core, 1)
+        for factor in others:
+            model = np.tensordot(model, factor, (0, 1))
+        misfit += np.linalg.norm(original - model) ** 2
+        energy += np.linalg.norm(original.astype(wide, copy=False)) ** 2
+    return float(np.sqrt(misfit / energy))
+
+
+def pass_limit(target, array, dtype, rank):
+    """The least time for one product over `array`: to read it, or to multiply at GEMM speed."""
+    side = min(2048, 8 * round(np.prod(array.shape) ** (1 / 3)))
+    square, flat = target.put(np.ones((side, side), dtype)), array.reshape(-1)
+    read, gemm = (
+        min(target.seconds(call)[0] for _ in range(5))
+        for call in (lambda: flat @ flat, lambda: square @ square)
+    )
+    return max(read, gemm * len(flat) * min(rank) / side**3)
+
+
+def machine():
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if "model name" in line).split(":")[1].strip()
+    facts = {"processor": processor, "cores": os.cpu_count(), "python": platform.python_version()}
+    facts["memory_gb"] = round(psutil.virtual_memory().total / 1e9)
+    for name in "tuckeralt", "numpy", "torch", "tensorly", "pyttb", "tntorch", "llvmlite":
+        with suppress(metadata.PackageNotFoundError):
+            facts[name] = metadata.version(name)
+    return facts | {"targets": list(map(str, targets()))}
+
+
+def table(rows):
+    """Markdown for a list of dicts. A column that no row fills is left out."""
+    names = list(dict.fromkeys(name for row in rows for name, value in row.items() if value != ""))
+    lines = [names, ["---"] * len(names), *([row.get(name, "") for name in names] for row in rows)]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

@@ -1,0 +1,76 @@
+"""The comparison as a table and a plot."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .measure import table
+from .suites import SUITES
+
+COLOURS = {"tuckeralt": "#1f77b4", "TensorLy": "#999999", "pyttb": "#e6a23c", "tntorch": "#8e6bb8"}
+
+
+def section(name, rows):
+    return f"## {SUITES[name].__doc__.rstrip('.')}\n\n{table([_line(row, rows) for row in rows])}\n"
+
+
+def _line(row, rows):
+    line = {key: row[key] for key in ("case", "dtype", "backend", "name")}
+    if "failed" in row:
+        return line | {"seconds": f"failed: {row['failed']}"}
+    seconds, shared = np.median(row["seconds"]), ("case", "dtype", "backend")
+    rivals = [
+        r for r in rows if r["name"] == row["baseline"] and all(r[k] == row[k] for k in shared)
+    ]
+    line["seconds"] = f"{seconds:.3g}"
+    line["range"] = (
+        "one run" if row["once"] else f"{min(row['seconds']):.3g}–{max(row['seconds']):.3g}"
+    )
+    if base := next((r for r in rivals if "failed" not in r), None):
+        line["speed"] = f"{np.median(base['seconds']) / seconds:.1f}×"
+        if len(row["errors"]) > 1:
+            line["items worse"] = int(np.sum(np.divide(row["errors"], base["errors"]) > 1 + 1e-6))
+    return line | {
+        "error": f"{np.mean(row['errors']):.9f}",
+        "sweeps": row["sweeps"] or "",
+        "passes": f"{row['passes']:g}" if row["passes"] else "",
+        "of limit": f"{seconds / row['limit']:.1f}×" if "limit" in row else "",
+        "memory": f"{row['memory']:.0%}",
+    }
+
+
+def write(record, folder):
+    sections = [section(name, rows) for name, rows in record["suites"].items()]
+    (folder / "compare.md").write_text("\n".join([f"{record['machine']}\n", *sections]), "utf-8")
+    figure(record["suites"]).savefig(folder / "compare.png", dpi=100)
+
+
+def figure(suites):
+    """The median time of each contender, in the first precision that ran."""
+    names = [name for name in ("sweep", "default", "data") if name in suites] or list(suites)
+    groups = {}
+    for name in names:
+        for row in suites[name]:
+            if "failed" not in row:
+                groups.setdefault((name, row["case"]), []).append(row)
+    columns = min(3, len(groups))
+    lines = -(-len(groups) // columns)
+    picture = Figure((4.3 * columns, 2.5 * lines), layout="constrained")
+    for index, ((name, case), rows) in enumerate(groups.items(), 1):
+        rows = [row for row in rows if row["dtype"] == rows[0]["dtype"]]
+        panel, times = (
+            picture.add_subplot(lines, columns, index),
+            [np.median(r["seconds"]) for r in rows],
+        )
+        labels = [f"{row['name']}, {row['backend']}" for row in rows]
+        bars = panel.barh(
+            labels, times, color=[COLOURS.get(r["name"].split()[0], "C0") for r in rows]
+        )
+        panel.bar_label(bars, [f"{time:.3g} s" for time in times], padding=2, fontsize=8)
+        what = {"sweep": "one sweep", "default": "default call", "data": "default call"}.get(
+            name, name
+        )
+        panel.set_title(f"{what}\n{case}, {rows[0]['dtype']}", fontsize=10)
+        panel.set(xlim=(0, 1.3 * max(times)), xticks=[])
+        panel.tick_params(labelsize=8)
+        panel.invert_yaxis()
+    return picture

@@ -1,0 +1,157 @@
+"""What is compared, at which sizes. Each suite yields races."""
+
+from dataclasses import dataclass, field
+from math import ceil
+from pathlib import Path
+
+import numpy as np
+from tensorly.datasets import load_indian_pines
+
+import tuckeralt as ta
+from tuckeralt.datasets import random_tucker
+
+from . import contenders
+from .measure import NUMPY
+
+RANK = 12, 11, 10
+REAL, COMPLEX, LONG = (600, 550, 500), (480, 440, 400), (2048, 256, 256)
+
+
+@dataclass(frozen=True)
+class Settings:
+    scale: float
+    """Of each side of the synthetic tensors."""
+    targets: list
+    precisions: list
+    data: Path | None
+
+    def shrunk(self, shape, least=RANK):
+        return tuple(max(k + 1, ceil(n * self.scale)) for n, k in zip(shape, least, strict=True))
+
+
+@dataclass(frozen=True)
+class Race:
+    """Contenders that run in turn on one tensor."""
+
+    name: str
+    tensor: np.ndarray
+    rank: tuple
+    contenders: list
+    baseline: str = "TensorLy"
+    arrays: dict = field(default_factory=dict)
+    """The tensor on each target, if the sweeps are to be set against the machine's limit."""
+
+
+def _label(tensor):
+    return "×".join(map(str, tensor.shape))
+
+
+def _in(precision, tensor):
+    real = np.float64 if precision == "double" else np.float32
+    return tensor.astype(
+        np.result_type(real, np.complex64) if np.iscomplexobj(tensor) else real, copy=False
+    )
+
+
+def _races(settings, name, tensor, rank, make, limit=False):
+    for precision in settings.precisions:
+        data = _in(precision, tensor)
+        arrays = {target: target.put(data) for target in settings.targets}
+        entries = [c for target, array in arrays.items() for c in make(target, array, rank)]
+        yield Race(name, data, rank, entries, arrays=arrays if limit else {})
+
+
+def _real_data(settings):
+    cube, step = (
+        load_indian_pines().tensor,
+        1 if settings.scale >= 0.5 else 2 if settings.scale > 0.1 else 4,
+    )
+    name = "Indian Pines" if step == 1 else f"Indian Pines, 1 in {step} of each index"
+    yield name, cube[::step, ::step, ::step].copy("K"), (30, 30, 10)
+    if settings.data:
+        field = ta.read_tensor(settings.data / "wmag91.float", shape=(91, 91, 91), dtype="<f4")
+        yield "wmag91", field, (30, 30, 30)
+        yield "mri_kspace", ta.read_tensor(settings.data / "mri_kspace.npy"), (4, 40, 40)
+
+
+def sweep(settings):
+    """One sweep."""
+    long_rank = tuple(ceil(k * settings.scale) for k in (80, 20, 20))
+    for shape, rank, dtype in (
+        (REAL, RANK, float),
+        (COMPLEX, RANK, complex),
+        (LONG, long_rank, float),
+    ):
+        tensor, planted = random_tucker(settings.shrunk(shape, rank), rank, 2**-4, dtype=dtype)
+
+        def make(target, array, rank, planted=planted):
+            start = [factor.astype(target.backend.dtype(array)) for factor in planted]
+            return contenders.sweeps(target, array, rank, start)
+
+        yield from _races(settings, _label(tensor), tensor, rank, make, limit=True)
+
+
+def default(settings):
+    """The default call, on the paper's real tensor at η = 2⁻⁴."""
+    tensor, _ = random_tucker(settings.shrunk(REAL), RANK, 2**-4)
+    yield from _races(settings, _label(tensor), tensor, RANK, contenders.default_calls)
+
+
+def data(settings):
+    """The default call, on real data."""
+    for name, tensor, rank in _real_data(settings):
+        yield from _races(settings, name, tensor, rank, contenders.default_calls)
+
+
+def hosvd(settings):
+    """The truncated HOSVD."""
+    yield from _races(settings, *next(_real_data(settings)), contenders.hosvds)
+
+
+def batch(settings):
+    """A batch of small tensors, beside a loop over them."""
+    count = ceil(1000 * settings.scale**2)
+    for name, noise in ("low rank + noise", 0.05), ("pure noise", 1e3):
+        tensors = np.stack([random_tucker((16,) * 3, 4, noise, seed=i)[0] for i in range(count)])
+        yield from _races(
+            settings, f"{count} of 16×16×16, {name}", tensors, (4, 4, 4), contenders.batches
+        )
+
+
+def hard(settings):
+    """The default call at η = 2⁻³, beside a start from the planted factors."""
+    for shape, dtype in (REAL, float), (COMPLEX, complex):
+        tensor, planted = random_tucker(settings.shrunk(shape), RANK, 2**-3, dtype=dtype)
+        choices = {"default": {}, "planted start": {"init": planted}}
+        yield Race(
+            _label(tensor),
+            tensor,
+            RANK,
+            list(contenders.variants(ta.tucker, tensor, RANK, choices)),
+            "default",
+        )
+
+
+def growth(settings):
+    """One sweep, on the real tensor and on one with a tenth of its entries."""
+    for shrink in 10 ** (-1 / 3), 1:
+        tensor, planted = random_tucker(settings.shrunk([n * shrink for n in REAL]), RANK, 2**-4)
+        first = next(contenders.sweeps(NUMPY, tensor, RANK, planted))
+        yield Race(_label(tensor), tensor, RANK, [first], first.name)
+
+
+def variant(settings):
+    """LOCG from a random start to 1e-8, and three sweeps of each HOOI solver."""
+    name, cube, rank = next(_real_data(settings))
+    for method in ta.asi, ta.hooi:
+        choices = {"plain": {}, "locg": {"accelerate": "locg"}}
+        entries = contenders.variants(method, cube, rank, choices, init="random")
+        yield Race(f"{name}, {method.__name__}", cube, rank, list(entries), "plain")
+    rank = 20, ceil(45 * settings.scale**0.5), ceil(45 * settings.scale**0.5)
+    tensor, planted = random_tucker(settings.shrunk((3000, 60, 60), rank), rank, 2**-4)
+    choices = {solver: {"solver": solver} for solver in ("svd", "eig", "iterative", "auto")}
+    entries = contenders.variants(ta.hooi, tensor, rank, choices, init=planted, tol=0, max_sweeps=3)
+    yield Race(_label(tensor), tensor, rank, list(entries), "eig")
+
+
+SUITES = {f.__name__: f for f in (sweep, default, data, hosvd, batch, hard, growth, variant)}
