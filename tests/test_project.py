@@ -1,0 +1,121 @@
+"""The project as a whole: its wheel, its layers, and every example in the docs."""
+
+import ast
+import doctest
+import json
+import pkgutil
+import re
+import shlex
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+from zipfile import ZipFile
+
+import pytest
+
+import tuckeralt
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# From the top down. A module may import only from its own layer and those below.
+LAYERS = [
+    "__init__ __main__ _cli compat nn plot",
+    "_files diagnostics datasets",
+    "_api _batch",
+    "_driver _problem _inspection",
+    "_init _intake _methods _options",
+    "_result _storage _npy _checks",
+    "_engine",
+    "_tensors",
+    "_arrays _linalg _atomic _extras",
+]
+
+
+def python(*arguments, folder=ROOT):
+    command = [sys.executable, *map(str, arguments)]
+    run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-3000:]
+    return run.stdout
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
+    with ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+        names = wheel.namelist()
+    assert {name.split("/")[0] for name in names if "dist-info" not in name} == {
+        "tuckeralt",
+        "tuckeralt_backends",
+    }
+    assert {"tuckeralt/py.typed", "tuckeralt_backends/py.typed"} < set(names)
+    code = "import tuckeralt as ta, tuckeralt_backends as b"
+    code += "; print(ta.tucker([[1, 2], [2, 4]], 1).rank, b.__file__)"
+    assert python("-c", code, folder=tmp_path / "site").startswith(f"(1, 1) {tmp_path}")
+
+
+def test_imports_run_one_way():
+    depth = {name: level for level, layer in enumerate(LAYERS) for name in layer.split()}
+    for path in (ROOT / "tuckeralt").rglob("*.py"):
+        parts = path.relative_to(ROOT / "tuckeralt").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert depth[name.split(".")[0]] >= depth[parts[0]], f"{path} imports {name}"
+    for path in (ROOT / "backends").rglob("*.py"):
+        assert not re.search(r"(from|import) tuckeralt\b", path.read_text("utf-8"))
+
+
+def test_docstring_examples():
+    names = [found.name for found in pkgutil.walk_packages(tuckeralt.__path__, "tuckeralt.")]
+    modules = [tuckeralt, *(import_module(name) for name in names if "__main__" not in name)]
+    outcomes = [doctest.testmod(module) for module in modules]
+    assert sum(outcome.failed for outcome in outcomes) == 0
+    assert sum(outcome.attempted for outcome in outcomes) > 20
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_and_its_links_hold(page, tmp_path):
+    text = page.read_text("utf-8")
+    for link in re.findall(r"\]\(([^)#:]+)[^):]*\)", text):
+        assert (page.parent / link).exists(), link
+    if blocks := re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        (tmp_path / "page.py").write_text("\n".join(blocks), "utf-8")
+        python("-W", "error::RuntimeWarning", "page.py", folder=tmp_path)
+    for line in re.findall(r"^\$ tuckeralt (.*)", text, re.MULTILINE):
+        python("-m", "tuckeralt", *shlex.split(line, comments=True), folder=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("hyperspectral", "one pixel's error: 0.0"),
+        ("complex_tensor", "denoised: 0.0"),
+        ("preprocessing", "of the test patches are right"),
+        ("compress_network", "the same after loading: True"),
+    ],
+)
+def test_example(name, words):
+    assert words in python(ROOT / "examples" / f"{name}.py")
+
+
+def benchmark(line, folder):
+    return python("-m", *line.split(), "--out", folder)
+
+
+def test_the_comparison_runs(tmp_path):
+    benchmark("benchmarks --scale 0.02 --repeats 1 --precisions double --pause 0", tmp_path)
+    suites = json.loads((tmp_path / "compare.json").read_text())["suites"]
+    rows = [row for suite in suites.values() for row in suite]
+    assert not [row for row in rows if "failed" in row]
+    assert {"tuckeralt", "TensorLy", "pyttb", "tntorch"} < {row["name"] for row in rows}
+    assert (tmp_path / "compare.png").exists()
+
+
+def test_the_large_benchmark_runs(tmp_path):
+    assert "peak resident" in benchmark("benchmarks.large --scale 0.05 --repeats 1", tmp_path)
+
+
+def test_the_papers_studies_run(tmp_path):
+    benchmark("benchmarks.paper --scale 0.02 --sizes 1 8 --ranks 4 --max-sweeps 2", tmp_path)
+    assert len(list(tmp_path.glob("paper-*.png"))) == 3
