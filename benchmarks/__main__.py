@@ -17,7 +17,7 @@ from .suites import SUITES, Settings
 
 def run(race, repeats, pause):
     """Warm each contender up, taking its memory and error, then time them in turn."""
-    rows = [_warm_up(race, contender, pause) for contender in race.contenders]
+    rows = [_warm_up(race, contender) for contender in race.contenders]
     for _ in range(repeats):
         for row, contender in zip(rows, race.contenders, strict=True):
             if "failed" not in row and not row["once"]:
@@ -38,7 +38,7 @@ def _timed(contender, pause):
     return outcome.seconds or seconds, outcome
 
 
-def _warm_up(race, contender, pause):
+def _warm_up(race, contender):
     row = {
         "case": race.name,
         "dtype": race.tensor.dtype.name,
@@ -48,7 +48,7 @@ def _warm_up(race, contender, pause):
     row |= {"backend": str(contender.target), "name": contender.name}
     try:
         with measure.peak_memory(contender.target) as peak:
-            seconds, outcome = _timed(contender, pause)
+            seconds, outcome = _timed(contender, 0)
     except Exception as error:  # a failed run is a result too
         return row | {"failed": f"{type(error).__name__}: {error}"[:200]}
     if race.tensor.ndim == len(race.rank):
@@ -79,7 +79,7 @@ def main():
     parser.add_argument(
         "--pause",
         type=float,
-        default=0.15,
+        default=0.1,
         help="seconds before each call, for idle threads to stop spinning",
     )
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))

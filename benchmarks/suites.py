@@ -1,6 +1,6 @@
 """What is compared, at which sizes. Each suite yields races."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import ceil
 from pathlib import Path
 
@@ -24,6 +24,9 @@ class Settings:
     targets: list
     precisions: list
     data: Path | None
+
+    def one_precision(self):
+        return replace(self, precisions=self.precisions[:1])
 
     def shrunk(self, shape, least=RANK):
         return tuple(max(k + 1, ceil(n * self.scale)) for n, k in zip(shape, least, strict=True))
@@ -105,16 +108,20 @@ def data(settings):
 
 def hosvd(settings):
     """The truncated HOSVD."""
-    yield from _races(settings, *next(_real_data(settings)), contenders.hosvds)
+    yield from _races(settings.one_precision(), *next(_real_data(settings)), contenders.hosvds)
 
 
 def batch(settings):
     """A batch of small tensors, beside a loop over them."""
-    count = ceil(1000 * settings.scale**2)
+    count = max(2, round(1000 * settings.scale**2))
     for name, noise in ("low rank + noise", 0.05), ("pure noise", 1e3):
         tensors = np.stack([random_tucker((16,) * 3, 4, noise, seed=i)[0] for i in range(count)])
         yield from _races(
-            settings, f"{count} of 16×16×16, {name}", tensors, (4, 4, 4), contenders.batches
+            settings.one_precision(),
+            f"{count} of 16×16×16, {name}",
+            tensors,
+            (4, 4, 4),
+            contenders.batches,
         )
 
 
