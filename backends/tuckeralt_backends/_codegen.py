@@ -21,6 +21,7 @@ from ._kernels import ROWS, Kernel, Layout
 from ._threads import split
 
 INDEX, LANE = ir.IntType(64), ir.IntType(32)
+FOR_READING_INTO_L2 = LANE(0), LANE(2), LANE(1)  # L2 keeps more fetches in flight than L1
 CACHE_LINE = 64
 ACCUMULATORS = 12  # of 16 vector registers; the rest hold the operands
 DEPTH = 8  # rows of the tensor in flight: the ways of an L1 cache, so that any stride fits
@@ -183,7 +184,7 @@ class _Writer:
         def step(inner: Any, *carried: Any) -> list[Any]:
             totals = dict(zip(sums, carried, strict=True))
             for matrix in ahead:
-                code.call(self.prefetch, [matrix.at(inner).pointer, LANE(0), LANE(3), LANE(1)])
+                code.call(self.prefetch, [matrix.at(inner).pointer, *FOR_READING_INTO_L2])
             operands = {j: self.load(right.at(inner, j), width) for j, width in vectors}
             for part in range(self.layout.parts):
                 if part:  # (a + bi)·z = a·z + b·(iz)
