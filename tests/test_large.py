@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import threading
+from collections import deque
 from itertools import product
 
 import dask.array as da
@@ -18,6 +19,7 @@ from numpy.testing import assert_allclose
 
 import tuckeralt as ta
 from tuckeralt._tensors.blocks import block_shape, everything, tiles
+from tuckeralt._tensors.budget import parse_bytes
 from tuckeralt._tensors.distributed import Distributed
 
 from . import textbook as tb
@@ -84,9 +86,47 @@ def test_the_figure_in_a_refusal_would_do_and_is_kept_to():
     assert not source.regions
     least = int(re.search(r"(\d+)kB would do", str(refusal.value))[1]) * 1000
     for memory in least, 2 * least, 5 * least:
-        source.regions = type("Forgetful", (), {"append": lambda *_: None})()
+        source.regions = deque(maxlen=0)
         assert tb.peak_bytes(lambda m=memory: ta.tucker(source, (20, 18, 16), memory=m)) < memory
         same(ta.tucker(source, (20, 18, 16), memory=memory), ta.tucker(tensor, (20, 18, 16)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "options"),
+    [
+        ((60, 55, 100), (40, 40, 2), {}),  # one C is much larger than the core
+        ((1500, 24, 20), 4, {"init": "random", "solver": "iterative"}),
+        ((70, 66, 60), 16, {"init": "random", "accelerate": "locg"}),
+        ((9, 8, 7), 9, {"accelerate": "locg"}),
+    ],
+)
+def test_the_least_budget_holds_the_largest_temporary(shape, rank, options):
+    source, memory = Watched(np.random.default_rng(0).random(shape)), "1kB"
+    source.regions = deque(maxlen=0)
+
+    def call():
+        return ta.hooi(source, rank, memory=memory, tol=0, max_sweeps=2, **options)
+
+    for _ in range(2):  # LOCG asks for its room after the start
+        try:
+            call()
+        except ValueError as refusal:
+            memory = re.search(r"(\w+) would do", str(refusal))[1]
+    assert tb.peak_bytes(call) < parse_bytes(memory)
+
+
+@pytest.mark.parametrize("long", [0, 2])
+@pytest.mark.parametrize("init", ["auto", "random"])
+def test_a_long_mode_needs_no_room_for_its_gram_matrix(long, init):
+    tensor = np.ascontiguousarray(
+        np.moveaxis(tb.low_rank((1500, 44, 40), (4, 4, 4), noise=1e-3), 0, long)
+    )
+    source, options = Watched(tensor), {"init": init, "tol": 0, "max_sweeps": 2}
+    source.regions = deque(maxlen=0)
+    assert tb.peak_bytes(lambda: ta.tucker(source, 4, memory="4MB", **options)) < 4e6
+    same(ta.tucker(source, 4, memory="4MB", **options), ta.tucker(tensor, 4, **options))
+    with pytest.raises(ValueError, match="would do"):  # its Gram matrix alone takes 18 MB
+        ta.hosvd(source, 4, memory="4MB")
 
 
 def test_reads_follow_the_chunks_and_are_few():

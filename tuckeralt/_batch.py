@@ -109,7 +109,7 @@ def tucker_batch(
 
     with source.backend.running():
         tensor, exponents = _normalised(source.backend, source.whole("a batch"))
-        start = starter(tensor, {m: k for m, k in ranks.items() if k < tensor.shape[m]}, rng)
+        start = starter.make(tensor, {m: k for m, k in ranks.items() if k < tensor.shape[m]}, rng)
         state = State(
             start,
             [m for m in ranks if m in start.factors],

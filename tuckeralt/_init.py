@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,36 +20,47 @@ from ._engine.state import Start
 from ._linalg import epsilon, positive_qr
 from ._result import TuckerResult
 from ._tensors.base import Tensor
+from ._tensors.budget import Route
 
 CLASSIC_ENTRIES = 2**18
 
 Ranks = Mapping[int, int]
-Starter = Callable[[Tensor, Ranks, np.random.Generator], Start]
+Router = Callable[[tuple[int, ...], Ranks], Route]
 HostFactors = dict[int, NDArray[Any]]
 
 
-def _by_hosvd(sequential: bool, order: Callable[[tuple[int, ...], Ranks], list[int]]) -> Starter:
-    return lambda tensor, ranks, _: starts.hosvd(
-        tensor, order(tensor.shape, ranks), starts.at_ranks(ranks), sequential
-    )
+@dataclass(frozen=True)
+class Starter:
+    """How to make a start, and the route that a memory budget must leave room for."""
+
+    make: Callable[[Tensor, Ranks, np.random.Generator], Start]
+    route: Router = lambda shape, ranks: Route()
 
 
-def _automatic(tensor: Tensor, ranks: Ranks, rng: np.random.Generator) -> Start:
+def _by_hosvd(router: Router) -> Starter:
+    def make(tensor: Tensor, ranks: Ranks, _: np.random.Generator) -> Start:
+        route = router(tensor.shape, ranks)
+        return starts.hosvd(tensor, list(route.modes), starts.at_ranks(ranks), route.sequential)
+
+    return Starter(make, router)
+
+
+def _automatic(shape: tuple[int, ...], ranks: Ranks) -> Route:
     """The cheapest ST-HOSVD, unless the classic one costs next to nothing.
 
     Neither leads to better optima on the whole. But the classic one is TensorLy's start, from
     which we take TensorLy's steps and more, and so cannot end at a worse optimum than it does.
     """
-    if tensor.size <= CLASSIC_ENTRIES:
-        return NAMED["hosvd"](tensor, ranks, rng)
-    return _by_hosvd(True, starts.cheapest_order)(tensor, ranks, rng)
+    if prod(shape) <= CLASSIC_ENTRIES:
+        return Route(list(ranks))
+    return Route(starts.cheapest_order(shape, ranks), sequential=True)
 
 
 NAMED: dict[str, Starter] = {
-    "auto": _automatic,
-    "hosvd": _by_hosvd(False, lambda _, ranks: list(ranks)),
-    "st-hosvd": _by_hosvd(True, lambda _, ranks: list(ranks)),
-    "random": starts.random,
+    "auto": _by_hosvd(_automatic),
+    "hosvd": _by_hosvd(lambda _, ranks: Route(list(ranks))),
+    "st-hosvd": _by_hosvd(lambda _, ranks: Route(list(ranks), sequential=True)),
+    "random": Starter(starts.random),
 }
 
 
@@ -67,7 +80,7 @@ def starter(init: Any, shape: Sequence[int], dtype: np.dtype[Any], ranks: Ranks)
                 f"the factor for mode {mode} has {factor.shape[1]} columns, "
                 f"but its rank is {ranks[mode]}"
             )
-    return lambda tensor, wanted, _: start_from(tensor, {mode: factors[mode] for mode in wanted})
+    return Starter(lambda tensor, wanted, _: start_from(tensor, {m: factors[m] for m in wanted}))
 
 
 def start_from(tensor: Tensor, factors: HostFactors) -> Start:

@@ -13,7 +13,7 @@ from tuckeralt_backends import Array, Backend, get_backend, owner
 from ._arrays import held, is_dask, moved, refuse_sparse, working_dtype
 from ._engine.missing import Observed
 from ._tensors.base import Tensor
-from ._tensors.budget import parse_bytes
+from ._tensors.budget import Route, parse_bytes
 from ._tensors.memory import InMemory
 from ._tensors.streamed import Streamed
 
@@ -61,8 +61,11 @@ class Input:
     def _bytes(self) -> int:
         return prod(self.shape) * self.dtype.itemsize
 
-    def open(self, ranks: Mapping[int, int]) -> Tensor:
-        """The tensor, with room for a decomposition of at least these ranks."""
+    def open(self, ranks: Mapping[int, int], route: Route | None = None) -> Tensor:
+        """The tensor, with room for at least these ranks and a start along `route`.
+
+        The default route is the classic HOSVD's, which needs most.
+        """
         if self._hidden is not None:
             raise ValueError(
                 "the tensor has masked entries, and only tucker() takes missing values"
@@ -73,8 +76,9 @@ class Input:
             return Distributed.of_input(self._value, self.dtype, self._memory)
         if not self._streamed:
             return InMemory.of_input(self.backend, moved(self._value, self.backend, self.dtype))
+        memory = self._memory or default_budget(self.backend)
         tensor = Streamed(
-            self.backend, self._value, self.dtype, self._memory or default_budget(self.backend)
+            self.backend, self._value, self.dtype, memory, route or Route(list(ranks))
         )
         tensor.reserve(ranks)
         return tensor

@@ -16,6 +16,7 @@ from ._linalg import times_power_of_two
 from ._options import Options
 from ._result import TuckerResult
 from ._tensors.base import Tensor
+from ._tensors.budget import Route
 
 
 @dataclass(frozen=True)
@@ -31,20 +32,22 @@ class Problem:
         return [m for m in self.modes if m in self.start.factors and m not in self.fixed]
 
 
-Opener = Callable[[Input, dict[int, int]], tuple[Tensor, Observed | None]]
+Opener = Callable[[Input, dict[int, int], Route], tuple[Tensor, Observed | None]]
 
 
-def complete(source: Input, ranks: dict[int, int]) -> tuple[Tensor, Observed | None]:
+def complete(source: Input, ranks: dict[int, int], route: Route) -> tuple[Tensor, Observed | None]:
     """Open a tensor that has every entry."""
-    return source.open(ranks), None
+    return source.open(ranks, route), None
 
 
 def masked_by(mask: Any) -> Opener:
     """Open a tensor that may lack entries."""
 
-    def opener(source: Input, ranks: dict[int, int]) -> tuple[Tensor, Observed | None]:
+    def opener(
+        source: Input, ranks: dict[int, int], route: Route
+    ) -> tuple[Tensor, Observed | None]:
         if mask is None and not source.is_masked:
-            return complete(source, ranks)
+            return complete(source, ranks, route)
         observed = source.observed(mask)
         return observed.filled, observed
 
@@ -66,13 +69,13 @@ def at_rank(
             "fixed needs the factors to keep: pass them, or an earlier result, as init"
         )
     starter = _init.starter(options.init, source.shape, source.dtype, ranks)
+    wanted = {m: k for m, k in ranks.items() if k < source.shape[m] or m in kept}
     with source.backend.running():
-        opened, observed = opener(source, ranks)
-        wanted = {m: k for m, k in ranks.items() if k < source.shape[m] or m in kept}
+        opened, observed = opener(source, ranks, starter.route(source.shape, wanted))
         if observed:
             _guess(observed, starter, wanted, options)
             opened = observed.filled
-        start = starter(opened, wanted, _checks.generator(options.seed))
+        start = starter.make(opened, wanted, _checks.generator(options.seed))
     return Problem(start, modes, kept, observed)
 
 
@@ -81,7 +84,7 @@ def by_truncation(tensor: Any, error: Any, options: Options, sequential: bool) -
     source, modes = _look_at(tensor, options)
     allowed = search.allowance(_checks.error_bound(error, source.dtype), source.dtype)
     with source.backend.running():
-        opened = source.open(dict.fromkeys(modes, 1))
+        opened = source.open(dict.fromkeys(modes, 1), Route(modes, sequential))
         return Problem(search.within(opened, modes, allowed, sequential), modes)
 
 
@@ -97,7 +100,8 @@ def by_search(tensor: Any, error: Any, options: Options, opener: Opener) -> Prob
             f"init={options.init!r} needs a rank; with error= the search makes the start"
         )
     with source.backend.running():
-        opened, observed = opener(source, dict.fromkeys(modes, 1))
+        route = Route(sorted(modes), sequential=True)
+        opened, observed = opener(source, dict.fromkeys(modes, 1), route)
         if observed:
             allowed = search.fill_in(observed, modes, allowed)
             opened = observed.filled
@@ -123,7 +127,7 @@ def _guess(
         observed.fill(times_power_of_two(model, known.exponent))
     else:
         for _ in range(STAGE_STEPS):
-            observed.refill(starter(observed.filled, ranks, _checks.generator(options.seed)))
+            observed.refill(starter.make(observed.filled, ranks, _checks.generator(options.seed)))
 
 
 def _look_at(tensor: Any, options: Options) -> tuple[Input, list[int]]:

@@ -27,6 +27,9 @@ class Locg:
 
     def __call__(self, state: State) -> Report:
         backend, old = state.tensor.backend, dict(state.factors)
+        if old and not self._older:  # twice the ranks make room for the tensor of side 3k
+            shape = state.tensor.shape
+            state.tensor.reserve({m: min(shape[m], 2 * f.shape[-1]) for m, f in old.items()})
         report = self._sweep(state)
         iterates, self._older = [state.factors, old, *self._older], [old]
         spans = {

@@ -12,6 +12,7 @@ from .base import MAX_GRAM_SIDE
 
 SLAB_COPIES = 7  # two read ahead, one being converted, one in use, and a reduction's temporaries
 MATRIX_COPIES = 8  # a small matrix, its scaled copy, and the workspace of its factorisation
+SUM_COPIES = 3  # a product that is summed over slabs, one term of it, and its unfolding
 MIN_SLAB_BYTES = 2**14
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -46,6 +47,28 @@ def format_bytes(count: int) -> str:
 
 
 @dataclass(frozen=True)
+class Route:
+    """The modes whose unfoldings a start factorises, in order."""
+
+    modes: Sequence[int] = ()
+    sequential: bool = False
+    """Whether each cut sees only what the earlier ones left."""
+
+    def entries(self, shape: Sequence[int], ranks: Mapping[int, int]) -> int:
+        """The size of its largest Gram matrix or, for a long mode, Krylov basis on both sides."""
+        most, left = 0, prod(shape)
+        for mode in self.modes:
+            size, columns = shape[mode], left // shape[mode]
+            needed = min(size, columns) ** 2
+            if min(size, columns) > MAX_GRAM_SIDE:
+                needed = min(needed, (size + columns) * krylov_width(ranks[mode]) * 2)
+            most = max(most, needed)
+            if self.sequential:
+                left = columns * ranks[mode]
+        return most
+
+
+@dataclass(frozen=True)
 class Budget:
     """How many entries each use may take."""
 
@@ -62,22 +85,19 @@ class Budget:
         itemsize: int,
         chunk: int,
         ranks: Mapping[int, int],
+        route: Route,
         good_slab: int,
     ) -> Budget:
         """Divide `memory` bytes, or refuse with the amount that would do."""
         core = prod(ranks.get(mode, size) for mode, size in enumerate(shape))
-        matrix, fibre, side = core, MIN_SLAB_BYTES // itemsize, 1
+        matrix, fibre = max(core, route.entries(shape, ranks)), MIN_SLAB_BYTES // itemsize
         for mode, rank in ranks.items():
-            size, columns = shape[mode], prod(shape) // shape[mode]
-            side = max(side, min(size, columns))
-            # C is held as it is or as a square factor. The start needs a Gram matrix, or for a
-            # long mode a Krylov basis on both sides.
-            start = min(size, columns) ** 2
-            if min(size, columns) > MAX_GRAM_SIDE:
-                start = min(start, (size + columns) * krylov_width(rank) * 2)
-            matrix = max(matrix, size * max(rank, min(size, core // rank)), start)
+            size = shape[mode]  # C is held as it is or as a square factor, beside a Krylov basis
+            matrix = max(matrix, size * min(size, max(core // rank, 3 * krylov_width(rank))))
             fibre = max(fibre, size)
-        small = MATRIX_COPIES * matrix + 2 * chunk  # a chunk is decompressed whole
+        # A block of C is whole along every compressed mode, and a chunk is decompressed whole.
+        summed = max(prod(ranks.values()) // rank * shape[mode] for mode, rank in ranks.items())
+        small = MATRIX_COPIES * matrix + SUM_COPIES * summed + 2 * chunk
         if (needed := (small + SLAB_COPIES * fibre) * itemsize) > memory:
             raise BudgetError(
                 f"a memory budget of {memory:,} bytes is too small for a tensor of shape "

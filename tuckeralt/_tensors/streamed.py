@@ -15,7 +15,7 @@ from .._arrays import moved
 from .._linalg import Factors, dense, multiply, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, extent, shifted, tiles
-from .budget import Budget
+from .budget import Budget, Route
 from .memory import BLOCKS_IN_FLIGHT, InMemory
 from .slabs import Slabs
 
@@ -29,8 +29,10 @@ class Streamed(Tensor):
     is_input = True
     read_cost = 128.0
 
-    def __init__(self, backend: Backend, source: Any, dtype: np.dtype[Any], memory: int) -> None:
-        self.backend, self.dtype, self._memory = backend, dtype, memory
+    def __init__(
+        self, backend: Backend, source: Any, dtype: np.dtype[Any], memory: int, route: Route
+    ) -> None:
+        self.backend, self.dtype, self._memory, self._route = backend, dtype, memory, route
         self._slabs = Slabs(source, dtype)
         self._pending: Factors = {}
         self.shape = self._slabs.shape
@@ -41,7 +43,7 @@ class Streamed(Tensor):
         # Fibres that cross many chunks are best read together with their neighbours.
         fibres = max(prod(chunks) // chunks[mode] * shape[mode] for mode in ranks)
         good = max(2 * self.backend.block_bytes // itemsize, fibres)
-        budget = Budget.share(self._memory, shape, itemsize, prod(chunks), ranks, good)
+        budget = Budget.share(self._memory, shape, itemsize, prod(chunks), ranks, self._route, good)
         self._slab, self.gram_side = budget.slab, budget.gram_side
         self.keep_entries, self.matrix_entries = budget.keep, budget.matrix
 
