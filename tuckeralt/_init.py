@@ -39,8 +39,7 @@ class Starter:
 
 def _by_hosvd(router: Router) -> Starter:
     def make(tensor: Tensor, ranks: Ranks, _: np.random.Generator) -> Start:
-        route = router(tensor.shape, ranks)
-        return starts.hosvd(tensor, list(route.modes), starts.at_ranks(ranks), route.sequential)
+        return starts.hosvd(tensor, router(tensor.shape, ranks), starts.at_ranks(ranks))
 
     return Starter(make, router)
 

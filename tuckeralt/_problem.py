@@ -84,8 +84,9 @@ def by_truncation(tensor: Any, error: Any, options: Options, sequential: bool) -
     source, modes = _look_at(tensor, options)
     allowed = search.allowance(_checks.error_bound(error, source.dtype), source.dtype)
     with source.backend.running():
-        opened = source.open(dict.fromkeys(modes, 1), Route(modes, sequential))
-        return Problem(search.within(opened, modes, allowed, sequential), modes)
+        route = Route(modes, sequential)
+        opened = source.open(dict.fromkeys(modes, 1), route)
+        return Problem(search.within(opened, route, allowed), modes)
 
 
 def by_search(tensor: Any, error: Any, options: Options, opener: Opener) -> Problem:
@@ -105,7 +106,7 @@ def by_search(tensor: Any, error: Any, options: Options, opener: Opener) -> Prob
         if observed:
             allowed = search.fill_in(observed, modes, allowed)
             opened = observed.filled
-        candidates = [search.within(opened, sorted(modes), allowed, sequential=True)]
+        candidates = [search.within(opened, route, allowed)]
         if given:
             start = _init.start_from(
                 opened, {m: f for m, f in given.items() if f.shape[1] < len(f)}

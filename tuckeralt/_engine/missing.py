@@ -11,6 +11,7 @@ import numpy as np
 from tuckeralt_backends import Array, Backend
 
 from .._linalg import Factors, multiply
+from .._tensors.budget import Route
 from .._tensors.memory import InMemory
 from . import starts
 from .products import Products
@@ -60,7 +61,9 @@ class Observed:
             lower = {mode: ceil(rank * stage / stages) for mode, rank in ranks.items()}
             order, misfit = starts.cheapest_order(self.known.shape, lower), np.inf
             for _ in range(STAGE_STEPS):
-                start = starts.hosvd(self.filled, order, starts.at_ranks(lower), sequential=True)
+                start = starts.hosvd(
+                    self.filled, Route(order, sequential=True), starts.at_ranks(lower)
+                )
                 before, misfit = misfit, self.refill(start)
                 if misfit >= (1 - STAGE_GAIN) * before:
                     break

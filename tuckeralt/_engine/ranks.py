@@ -13,6 +13,7 @@ from tuckeralt_backends import Array
 
 from .._linalg import Factors, epsilon, multiply
 from .._tensors.base import Tensor
+from .._tensors.budget import Route
 from . import starts
 from .finish import squared_error
 from .matrices import unfolding
@@ -32,11 +33,11 @@ def allowance(error: float, dtype: np.dtype[Any]) -> float:
     return float(max(0.0, error * (1 - 2 * eps**0.5) - 20 * eps) ** 2)
 
 
-def within(tensor: Tensor, modes: list[int], allowed: float, sequential: bool) -> Start:
+def within(tensor: Tensor, route: Route, allowed: float) -> Start:
     """`truncated`, with its error measured. If rounding has broken the bound, it is tightened."""
     limit = (allowed**0.5 * (1 + epsilon(tensor.dtype) ** 0.5) + 10 * epsilon(tensor.dtype)) ** 2
     for tightening in 1, 0.9, 0.5, 0:
-        if error_of(start := truncated(tensor, modes, allowed * tightening, sequential)) <= limit:
+        if error_of(start := truncated(tensor, route, allowed * tightening)) <= limit:
             return start
     return Start(Products(tensor), {})  # every mode at full rank
 
@@ -47,9 +48,9 @@ def error_of(start: Start) -> float:
     return float(squared_error(start.products.tensor, core, start.factors))
 
 
-def truncated(tensor: Tensor, modes: list[int], allowed: float, sequential: bool) -> Start:
+def truncated(tensor: Tensor, route: Route, allowed: float) -> Start:
     """The HOSVD in which each mode drops at most an equal part of the `allowed` share."""
-    share, ranks = allowed / len(modes), dict.fromkeys(modes, 1)
+    share, ranks = allowed / len(route.modes), dict.fromkeys(route.modes, 1)
 
     def cut(current: Tensor, mode: int) -> tuple[Array | None, float]:
         matrix = unfolding(current, mode)
@@ -62,7 +63,7 @@ def truncated(tensor: Tensor, modes: list[int], allowed: float, sequential: bool
         tensor.reserve(ranks)
         return (spectrum.leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
 
-    return starts.hosvd(tensor, modes, cut, sequential)
+    return starts.hosvd(tensor, route, cut)
 
 
 def smallest(candidates: list[Start], modes: list[int], allowed: float) -> Start:
@@ -107,7 +108,7 @@ def fill_in(observed: Observed, modes: list[int], allowed: float) -> float:
     while share > floor:
         share = max(floor, share * TIGHTENING)
         for _ in range(len(modes)):
-            observed.refill(truncated(observed.filled, modes, share, sequential=True))
+            observed.refill(truncated(observed.filled, Route(modes, sequential=True), share))
     return allowed * known / (float(observed.filled.energy()) or 1.0)
 
 

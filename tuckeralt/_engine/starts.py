@@ -12,6 +12,7 @@ from tuckeralt_backends import Array
 
 from .._linalg import Factors, gaussian, positive_qr
 from .._tensors.base import MAX_GRAM_SIDE, Tensor
+from .._tensors.budget import Route
 from . import krylov
 from .matrices import unfolding
 from .products import Products
@@ -24,17 +25,18 @@ Cut = Callable[[Tensor, int], tuple[Array | None, float]]
 """Gives a factor for one mode (None at full rank), and the share of the energy that it drops."""
 
 
-def hosvd(tensor: Tensor, modes: list[int], cut: Cut, sequential: bool) -> Start:
-    """Cut each mode of the tensor or, if `sequential`, of what the earlier cuts left."""
+def hosvd(tensor: Tensor, route: Route, cut: Cut) -> Start:
+    """Cut each mode of the tensor or, on a sequential route, of what the earlier cuts left."""
     products, factors, dropped = Products(tensor), Factors(), [0.0]
-    for mode in modes:
-        todo = [m for m in factors if m not in products.valid(factors)] if sequential else []
+    for mode in route.modes:
+        todo = [m for m in factors if m not in products.valid(factors)] if route.sequential else []
         factor, share = cut(products.extend(factors, todo), mode)
         dropped.append(share)
         if factor is not None:
             factors[mode] = factor
     # Every approximation drops what the first cut does, and the classic cuts are all first.
-    return Start(products, factors, dropped[min(1, len(modes))] if sequential else max(dropped))
+    least = dropped[min(1, len(route.modes))] if route.sequential else max(dropped)
+    return Start(products, factors, least)
 
 
 def cheapest_order(shape: tuple[int, ...], ranks: Mapping[int, int]) -> list[int]:
