@@ -21,7 +21,7 @@ import tuckeralt as ta
 from . import textbook as tb
 
 X = tb.gaussian((6, 7, 8))
-VERSION_1 = Path(__file__).parent / "fixtures" / "result-v1.npz"
+VERSION_1 = Path(__file__).parent / "released" / "fixtures" / "result-v1.npz"
 
 
 def test_a_version_1_file_opens_for_good():
