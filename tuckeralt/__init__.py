@@ -12,11 +12,11 @@ from types import ModuleType as _ModuleType
 
 from tuckeralt_backends import Backend, BackendUnavailableError
 
-from ._api import asi, hooi, hosvd, kkt_residual, tucker
-from ._batch import BatchResult, tucker_batch
-from ._driver import ConvergenceWarning
-from ._files import read_tensor
-from ._result import History, TuckerResult, load
+from ._api.batch import BatchResult, tucker_batch
+from ._api.calls import asi, hooi, hosvd, kkt_residual, tucker
+from ._api.driver import ConvergenceWarning
+from ._api.result import History, TuckerResult, load
+from ._io.catalogue import read_tensor
 
 __version__ = "0.1.0"
 __all__ = [

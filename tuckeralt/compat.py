@@ -18,13 +18,14 @@ from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from tuckeralt_backends import Array
 
-from . import _checks, _methods, _problem
-from ._arrays import held, moved, to_host
-from ._driver import solve
-from ._intake import Input
-from ._linalg import Factors, multiply
-from ._options import Options
-from ._result import TuckerResult
+from ._api.driver import solve
+from ._api.options import Options
+from ._api.result import TuckerResult
+from ._base.arrays import held, moved, to_host
+from ._base.linalg import Factors, multiply
+from ._setup import checks, methods
+from ._setup.intake import Input
+from ._setup.problem import at_rank, masked_by
 
 __all__ = ["Tucker", "partial_tucker", "tucker"]
 
@@ -121,9 +122,9 @@ def _decompose(
     tensor: Array, rank: Any, modes: Any, settings: _Settings, fixed: Any = None
 ) -> tuple[tuple[Array, list[Array]], list[float]]:
     if not callable(settings.svd):  # any choice gives the same subspaces, so ours is used
-        _checks.choice(settings.svd, "svd", dict.fromkeys(SVD_FUNS))
+        checks.choice(settings.svd, "svd", dict.fromkeys(SVD_FUNS))
     shape = Input(tensor).shape
-    modes = _checks.modes(modes, len(shape))
+    modes = checks.modes(modes, len(shape))
     ranks = _ranks(rank, shape, modes)
     errors: list[float] = []
 
@@ -144,10 +145,8 @@ def _decompose(
     mask = settings.mask
     if mask is not None and tuple(np.shape(mask)) != shape:
         mask = np.broadcast_to(to_host(mask, "mask"), shape)
-    problem = _problem.at_rank(
-        tensor, list(ranks.values()), options, _problem.masked_by(mask), fixed
-    )
-    result = solve(problem, _methods.hooi(), options)
+    problem = at_rank(tensor, list(ranks.values()), options, masked_by(mask), fixed)
+    result = solve(problem, methods.hooi(), options)
     if errors:
         errors[-1] = result.relative_error
     return _with_fixed(result, {mode: start[modes.index(mode)] for mode in problem.fixed}), errors
@@ -157,17 +156,17 @@ def _ranks(rank: Any, shape: Sequence[int], modes: Sequence[int]) -> dict[int, i
     if rank is None:
         warnings.warn("No rank was given, so every mode keeps its size.", stacklevel=4)
         rank = max(shape)
-    if not _checks.is_scalar(rank) and len(rank := list(rank)) == len(modes):
+    if not checks.is_scalar(rank) and len(rank := list(rank)) == len(modes):
         rank = [
-            min(_checks.integer(k, "each rank"), shape[m]) for k, m in zip(rank, modes, strict=True)
+            min(checks.integer(k, "each rank"), shape[m]) for k, m in zip(rank, modes, strict=True)
         ]
-    return _checks.ranks(rank, shape, modes)
+    return checks.ranks(rank, shape, modes)
 
 
 def _start(settings: _Settings, shape: Sequence[int], ranks: dict[int, int]) -> Any:
     if not isinstance(settings.init, str):
         return _factors_of(settings.init, "init")
-    if _checks.choice(settings.init, "init", {"svd": True, "random": False}):
+    if checks.choice(settings.init, "init", {"svd": True, "random": False}):
         return "hosvd"
     state = settings.random_state  # None would be NumPy's global generator, which we leave alone
     rng = np.random.RandomState() if state is None else tensorly.check_random_state(state)
@@ -177,7 +176,7 @@ def _start(settings: _Settings, shape: Sequence[int], ranks: dict[int, int]) -> 
 def _factors_of(init: Any, who: str) -> list[Array]:
     if hasattr(init, "factors"):
         return list(init.factors)
-    if _checks.is_scalar(init):
+    if checks.is_scalar(init):
         raise ValueError(
             f"{who} needs a Tucker tensor, (core, factors) or factors as init; got {init!r}"
         )

@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from tuckeralt_backends import get_backend
 
-from . import _checks
-from ._checks import Rank, Seed
-from ._linalg import gaussian, multiply, positive_qr
+from ._base.linalg import gaussian, multiply, positive_qr
+from ._setup import checks
+from ._setup.checks import Rank, Seed
 from ._tensors.blocks import block_shape, everything, tiles
 
 __all__ = ["random_tucker"]
@@ -37,11 +37,11 @@ def random_tucker(
     >>> tensor.shape, factors[0].shape
     ((60, 55, 50), (60, 4))
     """
-    shape = tuple(_checks.integer(size, "each size", 1) for size in shape)
-    modes, backend, rng = range(len(shape)), get_backend("numpy"), _checks.generator(seed)
+    shape = tuple(checks.integer(size, "each size", 1) for size in shape)
+    modes, backend, rng = range(len(shape)), get_backend("numpy"), checks.generator(seed)
     ranks, noise, dtype = (
-        _checks.ranks(rank, shape, modes),
-        _checks.real(noise, "noise"),
+        checks.ranks(rank, shape, modes),
+        checks.real(noise, "noise"),
         np.dtype(dtype),
     )
     if dtype.char not in "fdFD":

@@ -16,18 +16,18 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
-from . import _checks
-from ._arrays import dtype_of, held, moved, to_host
-from ._checks import Integers
-from ._engine.matrices import unfolding
-from ._engine.singular import Spectrum
+from ._api.inspection import Inspection
+from ._api.result import TuckerResult
+from ._base.arrays import dtype_of, held, moved, to_host
+from ._base.linalg import aligned, epsilon, fibres
+from ._engine.spectrum import Spectrum
 from ._engine.updates import Subproblem
-from ._inspection import Inspection
-from ._intake import Input
-from ._linalg import aligned, epsilon, fibres
-from ._result import TuckerResult
+from ._setup import checks
+from ._setup.checks import Integers
+from ._setup.intake import Input
 from ._tensors.base import Reduction
 from ._tensors.blocks import Region
+from ._tensors.matrices import unfolding
 
 __all__ = [
     "Check",
@@ -60,7 +60,7 @@ def canonical_angles(x: Array, y: Array) -> NDArray[np.float64]:
 
 def sin_theta(x: Array, y: Array, norm: Literal["fro", "nuc", 2] = "fro") -> float:
     """The distance ‖sin Θ‖ of two column spaces, in the Frobenius, trace or spectral norm."""
-    order = _checks.choice(str(norm), "norm", {"fro": 2.0, "nuc": 1.0, "2": np.inf})
+    order = checks.choice(str(norm), "norm", {"fro": 2.0, "nuc": 1.0, "2": np.inf})
     return float(np.linalg.norm(np.sin(canonical_angles(x, y)), order))
 
 
@@ -75,7 +75,7 @@ def align(x: Array, y: Array) -> Array:
 def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
     """√(‖B_ufd‖₁ ‖B_ufd‖_∞), the paper's upper bound on an unfolding's spectral norm."""
     source = Input(tensor)
-    (mode,) = _checks.modes([mode], len(source.shape), "mode")
+    (mode,) = checks.modes([mode], len(source.shape), "mode")
     with source.backend.running():
         opened = source.open({mode: 1})
         column, rows = opened.reduce(Reduction(partial(_sums, mode), _joint_sums, [mode]))
@@ -85,7 +85,7 @@ def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
 def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
     """The singular values of the unfolding along `mode`, descending."""
     source = Input(tensor)
-    (mode,) = _checks.modes([mode], len(source.shape), "mode")
+    (mode,) = checks.modes([mode], len(source.shape), "mode")
     with source.backend.running():
         opened = source.open({mode: 1})
         squares = Spectrum.of(unfolding(opened, mode), precise=False, count=1).on_host()
@@ -145,8 +145,8 @@ class Recorder:
 
         The series converge with "gap" for HOOI, and with "sigma_min" for ASI.
         """
-        _checks.choice(weight, "weight", dict.fromkeys(["gap", "sigma_min"]))
-        _checks.choice(term, "term", dict.fromkeys(["sin_theta", "residual"]))
+        checks.choice(weight, "weight", dict.fromkeys(["gap", "sigma_min"]))
+        checks.choice(term, "term", dict.fromkeys(["sin_theta", "residual"]))
         terms: dict[int, list[float]] = {}
         for each in self.updates:
             terms.setdefault(each.mode, []).append(getattr(each, weight) * getattr(each, term) ** 2)
@@ -204,7 +204,7 @@ def check(
     """
     inspection = Inspection(tensor, result, modes)
     eps = epsilon(inspection.dtype)
-    tol = (1e-5 if eps < 1e-10 else 1e-4) if tol is None else _checks.real(tol, "tol")
+    tol = (1e-5 if eps < 1e-10 else 1e-4) if tol is None else checks.real(tol, "tol")
     top, unique = {}, {}
     for problem in inspection.subproblems:
         (C, P), k = _on_host(problem), problem.rank

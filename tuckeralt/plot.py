@@ -13,9 +13,9 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from ._arrays import to_host
-from ._extras import require
-from ._result import TuckerResult
+from ._api.result import TuckerResult
+from ._base.arrays import to_host
+from ._base.extras import require
 from .diagnostics import singular_values
 
 if TYPE_CHECKING:

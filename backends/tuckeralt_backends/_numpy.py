@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import _blas, _lapack
-from ._kernels import compiled_product
+from ._cpu import blas, lapack
+from ._cpu.compiled import compiled_product
+from ._cpu.threads import in_worker, parallel_map, split, team
 from ._protocol import Array, Backend, BackendUnavailableError, Item, Outcome
-from ._threads import in_worker, parallel_map, split, team
 
 THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
 LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own threads
@@ -56,11 +56,11 @@ class NumpyBackend(Backend):
         return np.where(condition, chosen, otherwise)
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        left, values, right = self._factorise(_lapack.svd, matrix)
+        left, values, right = self._factorise(lapack.svd, matrix)
         return left, values, right
 
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
-        values, vectors = self._factorise(partial(_lapack.eigh, count=count), matrix)
+        values, vectors = self._factorise(partial(lapack.eigh, count=count), matrix)
         return values, vectors
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ class NumpyBackend(Backend):
             return super().stack_product(stack, matrix)
         workers = self.workers()
         if (
-            out := compiled_product(stack, matrix, _blas.allowed_threads(), self._in_slabs)
+            out := compiled_product(stack, matrix, blas.allowed_threads(), self._in_slabs)
         ) is not None:
             return out
         if matrix.ndim > 2:
@@ -114,9 +114,9 @@ class NumpyBackend(Backend):
         if matrix.ndim > 2 or rows * matrix.size < THREAD_WORK:
             return self.matmul(matrix, matrix.conj().swapaxes(-1, -2))
         if columns < 2 * rows * self.workers() or in_worker():  # partial sums would outweigh it
-            return self._factorise(lambda whole: [_lapack.gram(whole)], matrix)[0]
+            return self._factorise(lambda whole: [lapack.gram(whole)], matrix)[0]
         parts = split(columns, min(self.workers(), rows * matrix.size // (2 * THREAD_WORK)))
-        return sum(self.map(lambda s: _lapack.gram(matrix[:, s]), parts))
+        return sum(self.map(lambda s: lapack.gram(matrix[:, s]), parts))
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
         if lead:
@@ -133,7 +133,7 @@ class NumpyBackend(Backend):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with _blas.pool_threads.held(), team(_blas.allowed_threads()):
+        with blas.pool_threads.held(), team(blas.allowed_threads()):
             yield
 
     def for_slabs(self) -> Self:
@@ -142,7 +142,7 @@ class NumpyBackend(Backend):
         return tuned
 
     def workers(self) -> int:
-        return _blas.allowed_threads() if _blas.IS_HELD and not in_worker() else 1
+        return blas.allowed_threads() if blas.IS_HELD and not in_worker() else 1
 
     def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         with self.running():
@@ -156,5 +156,5 @@ class NumpyBackend(Backend):
             return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
         if work < LAPACK_WORK or self.workers() == 1:
             return routine(matrix)
-        with _blas.pool_threads.lifted():
+        with blas.pool_threads.lifted():
             return routine(matrix)

@@ -12,9 +12,9 @@ import torch
 from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
-from ._kernels import MIN_SLAB_BYTES, compiled_product
+from ._cpu.compiled import MIN_SLAB_BYTES, compiled_product
+from ._cpu.threads import SharedSetting, split
 from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
-from ._threads import SharedSetting, split
 
 DOT_LENGTH = 256  # longer single-precision sums lose digits
 GRAM_BAND = 128  # rows from which a band of a Gram matrix is an efficient product

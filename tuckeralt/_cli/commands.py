@@ -13,11 +13,10 @@ import numpy as np
 
 from tuckeralt_backends import BackendUnavailableError, get_backend
 
-from .. import _storage
-from .._atomic import replacing
-from .._extras import require
-from .._files import catalogue
-from .._result import TuckerResult, region_indices
+from .._api.result import TuckerResult, region_indices
+from .._base.extras import require
+from .._io import catalogue, saved
+from .._io.atomic import replacing
 from .._tensors.blocks import block_shape, everything, tiles
 from .._tensors.budget import format_bytes
 from ..plot import summary
@@ -51,7 +50,7 @@ def expand(options: Namespace) -> None:
 
 
 def info(options: Namespace) -> None:
-    if _storage.is_result(options.input):
+    if saved.is_result(options.input):
         report.show(report.summary(paths.load_result(options.input)), options.json)
         return
     with catalogue.opened(options.input, paths.raw_layout(options)) as entries:

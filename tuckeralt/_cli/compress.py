@@ -20,12 +20,13 @@ import numpy as np
 
 from tuckeralt_backends import get_backend
 
-from .. import _api, _init, _storage
-from .._arrays import working_dtype
-from .._files import catalogue
-from .._files.entry import Entry, InputFileError
-from .._intake import default_budget
-from .._result import TuckerResult
+from .._api import calls
+from .._api.result import TuckerResult
+from .._base.arrays import working_dtype
+from .._io import catalogue, saved
+from .._io.entry import Entry, InputFileError
+from .._setup import init
+from .._setup.intake import default_budget
 from .._tensors.base import MissingValuesError, NotFiniteError
 from .._tensors.budget import BudgetError, format_bytes
 from . import paths, report
@@ -33,7 +34,7 @@ from . import paths, report
 
 def run(options: Namespace) -> None:
     paths.check_output(options.output, options.force, options.input)
-    if _storage.is_result(options.input):
+    if saved.is_result(options.input):
         raise InputFileError(f"{options.input} is already a result; to resume from it, use --start")
     interruption = _Interruption()
     decompose = _call(options, interruption)
@@ -78,7 +79,7 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
     sweeping = {name: value for name, value in sweeping.items() if value is not None}
     rank, error = options.rank, options.error
     get_backend(options.backend, options.device)  # fail before the input is read
-    if options.start is not None and options.start not in _init.NAMED:
+    if options.start is not None and options.start not in init.NAMED:
         start = sweeping["init"] = paths.load_result(Path(options.start))
         rank = start.rank if rank is None and error is None else rank
     if rank is None and error is None:
@@ -89,13 +90,13 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
         if sweeping:
             raise ValueError(f"{options.method} takes no --tol, --max-sweeps, --start or --seed")
         return partial(
-            _api.hosvd, rank=rank, error=error, sequential=options.method == "st-hosvd", **common
+            calls.hosvd, rank=rank, error=error, sequential=options.method == "st-hosvd", **common
         )
     if error is not None:
         if options.method != "tucker":
             raise ValueError(f"{options.method} needs --rank; --error is for tucker and hosvd")
         common["error"] = error
-    method = getattr(_api, options.method)
+    method = getattr(calls, options.method)
     return partial(
         method, rank=rank, callback=callback, progress=sys.stderr.isatty(), **common, **sweeping
     )

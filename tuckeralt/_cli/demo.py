@@ -6,8 +6,8 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 
-from .._api import asi, hooi, tucker
-from .._result import TuckerResult
+from .._api.calls import asi, hooi, tucker
+from .._api.result import TuckerResult
 from .commands import check_figure, draw
 
 RANK = 30, 30, 10

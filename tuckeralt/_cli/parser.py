@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._options import Options
+from .._api.options import Options
 from . import values
 
 _EXAMPLES = {

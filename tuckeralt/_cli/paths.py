@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._files.catalogue import Raw
-from .._files.entry import InputFileError
-from .._result import TuckerResult, load
+from .._api.result import TuckerResult, load
+from .._io.catalogue import Raw
+from .._io.entry import InputFileError
 
 
 class OutputError(Exception):

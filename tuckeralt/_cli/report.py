@@ -6,8 +6,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from .._arrays import dtype_of
-from .._result import TuckerResult
+from .._api.result import TuckerResult
+from .._base.arrays import dtype_of
 
 
 def summary(result: TuckerResult) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._linalg import Factors, adjoint, aligned
+from .._base.linalg import Factors, adjoint, aligned
 from .._tensors.memory import InMemory
 from .products import Products
 from .state import Report, Start, State, Sweep

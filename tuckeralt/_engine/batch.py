@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array
 
-from .._linalg import Factors
+from .._base.linalg import Factors
 from .._tensors.memory import InMemory
 from .loop import iterate
 from .products import Products

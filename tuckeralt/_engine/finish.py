@@ -10,11 +10,11 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._linalg import Factors, adjoint, epsilon, fibres, multiply, phases, read
+from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, phases, read
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
-from .matrices import Small
-from .singular import Spectrum
+from .._tensors.matrices import Small
+from .spectrum import Spectrum
 
 
 def canonical(

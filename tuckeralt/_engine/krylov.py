@@ -6,10 +6,10 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._linalg import adjoint, epsilon, gaussian
+from .._base.linalg import adjoint, epsilon, gaussian
 from .._tensors.budget import krylov_width
-from .matrices import Matrix, Small
-from .singular import Spectrum
+from .._tensors.matrices import Matrix, Small
+from .spectrum import Spectrum
 
 DEPTH = 3  # products with X Xᴴ in one step
 MAX_STEPS = 30  # only a spectrum that is flat at the cut needs more, and there it gains nothing

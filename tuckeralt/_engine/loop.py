@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._linalg import read
+from .._base.linalg import read
 from .state import Report, State, Sweep
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._linalg import Factors, multiply
+from .._base.linalg import Factors, multiply
 from .._tensors.budget import Route
 from .._tensors.memory import InMemory
 from . import starts

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from tuckeralt_backends import Array
 
-from .._linalg import Factors, adjoint, fibres
+from .._base.linalg import Factors, adjoint, fibres
 from .._tensors.base import Tensor
+from .._tensors.matrices import Unfolding, is_tall
 from .._tensors.memory import InMemory
-from .matrices import Unfolding, is_tall
-from .singular import Spectrum
+from .spectrum import Spectrum
 
 
 @dataclass

@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array
 
-from .._linalg import Factors, epsilon, multiply
+from .._base.linalg import Factors, epsilon, multiply
 from .._tensors.base import Tensor
 from .._tensors.budget import Route
+from .._tensors.matrices import unfolding
 from . import starts
 from .finish import squared_error
-from .matrices import unfolding
 from .missing import Observed
 from .products import Products
-from .singular import Spectrum, gram_floor
+from .spectrum import Spectrum, gram_floor
 from .state import Start, State
 
 MAX_ROUNDS = 20

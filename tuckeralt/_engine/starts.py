@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array
 
-from .._linalg import Factors, gaussian, positive_qr
+from .._base.linalg import Factors, gaussian, positive_qr
 from .._tensors.base import MAX_GRAM_SIDE, Tensor
 from .._tensors.budget import Route
+from .._tensors.matrices import unfolding
 from . import krylov
-from .matrices import unfolding
 from .products import Products
-from .singular import Spectrum, gram_floor
+from .spectrum import Spectrum, gram_floor
 from .state import Start
 
 WELL_CONDITIONED = 1e-3  # if λ_k is this share of λ_1, a Gram matrix loses at most two digits

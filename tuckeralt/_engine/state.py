@@ -11,9 +11,9 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._linalg import Factors
+from .._base.linalg import Factors
 from .._tensors.base import Tensor
-from .matrices import Small
+from .._tensors.matrices import Small
 from .plan import Plan
 from .products import Products
 from .updates import Subproblem

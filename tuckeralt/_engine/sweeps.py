@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tuckeralt_backends import Array
 
-from .._linalg import adjoint, trace_of_product
+from .._base.linalg import adjoint, trace_of_product
 from .state import Report, State, Sweep
 from .updates import Subproblem, Update
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._linalg import adjoint, aligned, completed, gaussian
+from .._base.linalg import adjoint, aligned, completed, gaussian
 from .._tensors.budget import krylov_width
+from .._tensors.matrices import Small
 from . import krylov
-from .matrices import Small
-from .singular import Spectrum
+from .spectrum import Spectrum
 
 ITERATIVE_SIDE = 1000  # from about this size, a Krylov step is several times faster than `eigh`
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend, get_backend
 
-from .._linalg import times_power_of_two
+from .._base.linalg import times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape
 from .memory import InMemory

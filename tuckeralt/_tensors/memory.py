@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
-from .._linalg import dense, times_power_of_two
+from .._base.linalg import dense, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, shifted, tiles
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._arrays import moved
-from .._linalg import Factors, dense, multiply, times_power_of_two
+from .._base.arrays import moved
+from .._base.linalg import Factors, dense, multiply, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, extent, shifted, tiles
 from .budget import Budget, Route

@@ -1,6 +1,6 @@
 """PyTorch modules made from decompositions. They need the extra tuckeralt[torch]."""
 
-from .._extras import require as _require
+from .._base.extras import require as _require
 
 _require("torch", "torch")
 

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from .. import _checks
-from .._api import tucker
+from .._api.calls import tucker
+from .._setup import checks
 
 _PLAIN = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -72,11 +72,11 @@ def compress(
     >>> [tuple(layer.weight.shape) for layer in small[0]]
     [(8, 32, 1, 1), (8, 8, 3, 3), (64, 8, 1, 1)]
     """
-    _checks.one_target(rank, error)
+    checks.one_target(rank, error)
     _check_model(model)
     if rank is not None:
-        _checks.ranks(rank, (2**31, 2**31), (0, 1))
-    elif not 0 < _checks.real(error, "error") < 1:
+        checks.ranks(rank, (2**31, 2**31), (0, 1))
+    elif not 0 < checks.real(error, "error") < 1:
         raise ValueError(f"error must lie between 0 and 1; got {error}")
     uses = Counter(id(p) for module in model.modules() for p in module.parameters(recurse=False))
     memo: dict[int, Any] = {}
@@ -110,7 +110,7 @@ def _compress_layer(
     if reason := _obstacle(layer, uses):
         return LayerReport(name, before, before, left_alone=reason)
     weight = layer.weight
-    if rank is not None and not _checks.is_scalar(rank):
+    if rank is not None and not checks.is_scalar(rank):
         rank = [min(k, channels) for k, channels in zip(rank, weight.shape, strict=False)]
     result = tucker(weight, rank, error=error, modes=(0, 1))
     if result.compression_ratio <= 1:

@@ -6,8 +6,8 @@ import torch
 
 from tuckeralt_backends import get_backend
 
-from .._arrays import dtype_of, held, moved
-from .._result import TuckerResult
+from .._api.result import TuckerResult
+from .._base.arrays import dtype_of, held, moved
 
 
 class Projection(torch.nn.Module):

@@ -1,0 +1,1 @@
+"""What makes the CPU fast: threads, BLAS and LAPACK calls, and the compiled product."""

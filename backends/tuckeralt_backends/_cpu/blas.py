@@ -1,0 +1,42 @@
+"""The threads of NumPy's BLAS.
+
+OpenBLAS as NumPy and SciPy ship it has one pool for the process. We hold that to one thread and
+share the work among our own, as many as the user gave BLAS: thin products scale better that way,
+and BLAS threads that spin between calls cannot take cores from ours. Any other BLAS is left to
+thread for itself.
+"""
+
+from __future__ import annotations
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found too)
+from threadpoolctl import ThreadpoolController
+
+from .threads import SharedSetting
+
+_libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+_pools = [
+    library
+    for library in _libraries
+    if library.internal_api == "openblas" and library.threading_layer == "pthreads"
+]
+IS_HELD = len(_pools) == len(_libraries)
+
+
+def _set_threads(counts: list[int]) -> None:
+    for pool, count in zip(_pools, counts, strict=True):
+        pool.set_num_threads(count)
+        # From version 3.8, threadpoolctl ignores all but the first thread that set a limit. The
+        # last of several concurrent calls must be able to restore it, whichever thread that is.
+        if hasattr(pool, "clear_controlling_thread"):
+            pool.clear_controlling_thread()
+
+
+pool_threads = SharedSetting(
+    lambda: [pool.num_threads for pool in _pools], _set_threads, [1] * len(_pools)
+)
+
+
+def allowed_threads() -> int:
+    """How many threads the user lets BLAS have."""
+    others = [library.num_threads for library in _libraries if library not in _pools]
+    return int(min([*pool_threads.users_value(), *others], default=1))

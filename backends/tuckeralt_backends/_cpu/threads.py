@@ -1,0 +1,123 @@
+"""Threads for work on the CPU, and process-wide settings that concurrent calls share."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from itertools import pairwise
+from queue import Empty, SimpleQueue
+from typing import Generic, TypeVar
+
+from .._protocol import Item, Outcome
+
+Value = TypeVar("Value")
+_local = threading.local()
+
+
+class SharedSetting(Generic[Value]):
+    """A process-wide setting that the first caller in changes and the last one out restores."""
+
+    def __init__(
+        self, read: Callable[[], Value], write: Callable[[Value], object], ours: Value
+    ) -> None:
+        self._read, self._write, self._ours = read, write, ours
+        self._lock = threading.RLock()
+        self._holders = 0
+        self._theirs = ours
+
+    def users_value(self) -> Value:
+        """The setting as the user left it."""
+        with self._lock:
+            return self._theirs if self._holders else self._read()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Our value, for the length of the block."""
+        with self._lock:
+            if not self._holders:
+                self._theirs = self._read()
+                self._write(self._ours)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._write(self._theirs)
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """The user's value, for the length of the block."""
+        with self._lock:
+            self._write(self.users_value())
+        try:
+            yield
+        finally:
+            with self._lock:
+                if self._holders:
+                    self._write(self._ours)
+
+
+def in_worker() -> bool:
+    """Whether this thread is one of several that share a piece of work."""
+    return getattr(_local, "working", False)
+
+
+def split(length: int, parts: int) -> list[slice]:
+    """At most `parts` nearly equal slices that cover `range(length)`."""
+    parts = max(1, min(parts, length))
+    return [slice(a, b) for a, b in pairwise(length * i // parts for i in range(parts + 1))]
+
+
+@contextmanager
+def team(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Helpers for this thread. They start when first needed, and end with the outermost block."""
+    if pool := getattr(_local, "pool", None):
+        yield pool
+        return
+    with ThreadPoolExecutor(max(1, workers - 1), "tuckeralt") as _local.pool:
+        try:
+            yield _local.pool
+        finally:
+            _local.pool = None
+
+
+def parallel_map(
+    function: Callable[[Item], Outcome], items: Sequence[Item], workers: int
+) -> list[Outcome]:
+    """`function` of each item, on `workers` threads counting this one."""
+    workers = min(workers, len(items))
+    if workers <= 1 or in_worker():
+        return [function(item) for item in items]
+    waiting: SimpleQueue[int] = SimpleQueue()
+    for index in range(len(items)):
+        waiting.put(index)
+    outcomes: dict[int, Outcome] = {}
+
+    def work() -> None:
+        _local.working = True
+        try:
+            for index in _drain(waiting):
+                outcomes[index] = function(items[index])
+        finally:
+            _local.working = False
+            list(_drain(waiting))  # after a failure, the others start nothing new
+
+    with team(workers) as pool:
+        helpers = [pool.submit(work) for _ in range(workers - 1)]
+        try:
+            work()
+        finally:
+            wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [outcomes[index] for index in range(len(items))]
+
+
+def _drain(queue: SimpleQueue[int]) -> Iterator[int]:
+    with suppress(Empty):
+        while True:
+            yield queue.get_nowait()

@@ -1,0 +1,209 @@
+"""Choosing back ends, their settings, and the CPU's tuned products."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import tuckeralt as ta
+from tuckeralt_backends import get_backend
+from tuckeralt_backends._cpu import compiled, threads
+
+from .. import textbook as tb
+
+ROOT = Path(__file__).parents[2]
+TENSOR = tb.low_rank((9, 8, 7), (3, 3, 2), noise=0.05)
+no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("device", ["torch-simulated", "cupy-stand-in"])
+def test_conformance_on_a_simulated_device(device):
+    if device == "cupy-stand-in":
+        pytest.importorskip("cupy")
+    run = python(
+        "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/conformance", "--backends", device
+    )
+    assert run.returncode == 0, run.stdout[-4000:]
+    assert "skipped" not in run.stdout
+
+
+@no_gpu
+def test_the_gpu_suite_fails_without_a_gpu():
+    run = python(
+        "-m",
+        "pytest",
+        "-q",
+        "tests/conformance",
+        "-k",
+        "exact_kkt",
+        "--backends",
+        "torch-cuda,cupy",
+    )
+    assert run.returncode == 1
+    assert "8 errors" in run.stdout
+
+
+def test_heavy_libraries_are_not_imported():
+    heavy = {"torch", "cupy", "dask", "matplotlib", "tensorly", "h5py", "llvmlite"}
+    code = "import sys, tuckeralt; tuckeralt.tucker([[1, 2], [3, 4]], 1)"
+    code += f"; print({heavy} & set(sys.modules))"
+    assert python("-c", code).stdout == "set()\n"
+
+
+@pytest.mark.parametrize("name", ["torch", "cupy"])
+def test_a_missing_library_names_its_extra(monkeypatch, name):
+    monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ta.BackendUnavailableError, match=rf"tuckeralt\[{name}"):
+        ta.tucker(TENSOR, 2, backend=name)
+
+
+@no_gpu
+@pytest.mark.parametrize("backend", [None, "torch", "cupy"])
+def test_a_missing_gpu_says_what_to_install(backend):
+    with pytest.raises(ta.BackendUnavailableError, match="Install"):
+        ta.tucker(TENSOR, 2, backend=backend, device="cuda")
+
+
+def test_the_real_cupy_array_is_recognised_and_viewed_without_a_copy(monkeypatch):
+    cupy = pytest.importorskip("cupy")
+    from tuckeralt_backends import _cupy, owner
+
+    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 1)
+    monkeypatch.setattr(
+        _cupy.CupyBackend, "contiguous", lambda _, a: a if a.flags.c_contiguous else None
+    )
+    memory = cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(4096, 8 * 120, None, 0), 0)
+    array, seen = cupy.ndarray((4, 5, 6), "f8", memory, order="F"), []
+
+    def stack_product(_, stack, matrix):
+        seen.append((stack.shape, stack.data.ptr))
+        return cupy.ndarray((6, 2, 4), "f8", memory)
+
+    monkeypatch.setattr(_cupy.CupyBackend, "stack_product", stack_product)
+    backend = owner(array)
+    assert (backend.name, backend.device) == ("cupy", "cuda:0")
+    assert backend.mode_product(array, np.ones((2, 5)), 1).shape == (4, 2, 6)
+    assert seen == [((6, 5, 4), 4096)]
+
+
+def test_a_tensor_moves_between_libraries():
+    assert isinstance(ta.tucker(TENSOR, 2, backend="torch").core, torch.Tensor)
+    assert isinstance(ta.tucker(torch.tensor(TENSOR), 2, backend="numpy").core, np.ndarray)
+    assert isinstance(ta.tucker(torch.tensor(TENSOR), 2, device="cpu").core, torch.Tensor)
+
+
+def test_torch_oddities_get_full_precision():
+    tensor = torch.tensor(tb.low_rank((9, 8, 7), (3, 3, 2), "c8", 0.05))
+    for odd in (
+        tensor.clone().requires_grad_(),
+        tensor.conj(),
+        tensor.conj().imag,
+        tensor.real.bfloat16(),
+    ):
+        clean = torch.tensor(odd.tolist())
+        with torch.autocast("cpu"):
+            result = ta.tucker(odd, 2)
+            model = result.to_tensor()
+        assert not result.core.requires_grad
+        assert result.core.dtype == model.dtype == clean.dtype
+        assert_allclose(model, ta.tucker(clean, 2).to_tensor(), atol=1e-5)
+    with pytest.raises(TypeError, match="sparse"):
+        ta.tucker(torch.eye(4).to_sparse(), 2)
+
+
+def test_reduced_matmul_precision_is_suspended_and_restored(request):
+    matmul, seen = torch.backends.cuda.matmul, []
+    request.addfinalizer(lambda: setattr(matmul, "fp32_precision", "none"))
+    matmul.fp32_precision = "tf32"
+    with get_backend("torch").running():
+        assert matmul.fp32_precision == "ieee"
+    ta.hooi(torch.tensor(TENSOR), 2, callback=lambda _: seen.append(matmul.fp32_precision))
+    assert {*seen, matmul.fp32_precision} == {"tf32"}
+
+
+def test_concurrent_calls_agree_and_leave_nothing_behind():
+    tensor = tb.low_rank((120, 110, 100), (8, 8, 8), noise=0.01)
+    alone = ta.tucker(tensor, 8)
+
+    def settings():
+        seeds = np.random.get_state()[1].tolist()  # noqa: NPY002
+        return threadpool_info(), threading.active_count(), seeds
+
+    before = settings()
+    with ThreadPoolExecutor(4) as pool:
+        for result in pool.map(lambda _: ta.tucker(tensor, 8), range(8)):
+            assert_array_equal(result.core, alone.core)
+    assert settings() == before
+
+
+def test_the_users_thread_limit_is_respected(monkeypatch):
+    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
+    with threadpool_limits(1):
+        assert ta.tucker(tb.low_rank((120, 110, 100), (8, 8, 8), noise=0.01), 8).converged
+
+
+def test_a_helpers_failure_surfaces():
+    with pytest.raises(ZeroDivisionError):
+        threads.parallel_map(lambda x: 1 / x, [3, 2, 1, 0, 1], 3)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c16"])
+@pytest.mark.parametrize("shape", [(210, 90, 70), (3, 700, 640)])
+def test_threaded_products(monkeypatch, dtype, shape):
+    backend, tensor = get_backend("numpy"), tb.gaussian(shape, dtype)
+    monkeypatch.setattr(type(backend), "workers", lambda _: 3)
+    for mode in range(3):
+        matrix, unfolded = tb.gaussian((20, shape[mode]), dtype), tb.unfold(tensor, mode)
+        assert_allclose(
+            backend.mode_product(tensor, matrix, mode), tb.times(tensor, matrix, mode), atol=1e-3
+        )
+        assert_allclose(backend.matmul(matrix, unfolded), matrix @ unfolded, atol=1e-3)
+        assert_allclose(backend.gram(unfolded), unfolded @ unfolded.conj().T, rtol=1e-4, atol=0.05)
+
+
+compiles = pytest.mark.skipif(not compiled.vector_bytes(), reason="no kernel for this processor")
+
+
+@compiles
+@given(
+    left=st.integers(4, 11),
+    size=st.integers(1, 35),
+    right=st.one_of(st.integers(1, 3), st.integers(4, 70), st.integers(1000, 2200)),
+    rank=st.integers(1, 32),
+    dtype=st.sampled_from(["f4", "f8", "c8", "c16"]),
+    vector=st.sampled_from([32, 64]),
+)
+def test_compiled_products(left, size, right, rank, dtype, vector):
+    stack, matrix = tb.gaussian((left, size, right), dtype), tb.gaussian((rank, size), dtype, 1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiled, "MIN_BYTES", 0)
+        patch.setattr(compiled, "MAX_RANK", 1000)
+        patch.setattr(compiled, "vector_bytes", lambda: vector)
+        rank = min(rank, 4) if 2 < right < 32 else rank  # as the real limit would
+        product = compiled.compiled_product(stack, matrix[:rank], 3)
+    assert_allclose(product, matrix[:rank] @ stack, atol=500 * np.finfo(dtype).eps)
+
+
+@compiles
+@pytest.mark.parametrize("backend", ["numpy", "torch"])
+def test_a_large_tensor_gives_the_same_with_and_without_compiling(monkeypatch, backend):
+    tensor, start = ta.datasets.random_tucker((167, 161, 163), (5, 4, 3), 0.01, dtype=complex)
+    options = {"init": start, "tol": 0, "max_sweeps": 2, "backend": backend}
+    compiled._kernel.cache_clear()
+    fast = ta.hooi(tensor, (5, 4, 3), **options)
+    assert compiled._kernel.cache_info().currsize == 3
+    monkeypatch.setenv("TUCKERALT_COMPILE", "0")
+    assert_allclose(fast.core, ta.hooi(tensor, (5, 4, 3), **options).core, atol=1e-10)

@@ -1,0 +1,103 @@
+"""The options that `tucker`, `hooi` and `asi` share."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+
+from tuckeralt_backends import Array, Backend
+
+from .._setup import checks
+from .._setup.checks import Integers, Seed
+from .result import TuckerResult
+
+Init: TypeAlias = Literal["auto", "hosvd", "st-hosvd", "random"] | Sequence[Array] | TuckerResult
+Callback: TypeAlias = Callable[[TuckerResult], object]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Common(TypedDict, total=False):
+    """`Options`, as editors and type checkers see them."""
+
+    modes: Integers | None
+    init: Init
+    tol: float | None
+    max_sweeps: int
+    seed: Seed
+    callback: Callback | None
+    progress: bool
+    backend: str | Backend | None
+    device: Any
+    memory: int | str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """
+    modes : int or sequence of int, optional
+        The modes to compress; all by default. `rank` and the factors follow their order.
+    init : "auto", "hosvd", "st-hosvd", "random", a list of factors, or a result
+        The start. "st-hosvd" truncates in the order of `modes`,
+        and "auto" takes the classic HOSVD of a small tensor or the cheapest ST-HOSVD.
+    tol : float, optional
+        The bound of the stopping rule. With 0, exactly `max_sweeps` sweeps run, unwarned.
+    max_sweeps : int
+        On reaching it, the result has `converged=False` and a `ConvergenceWarning` is given.
+    seed : int, numpy.random.Generator or None
+        For random draws. They are made on the host, so every back end starts alike.
+    callback : callable, optional
+        Gets the iterate after each sweep, as a result. A true return value stops the run.
+    progress : bool
+        Show a progress bar on stderr.
+    backend, device : optional
+        Where to compute, such as "torch" and "cuda". By default the tensor decides.
+    memory : int or str, optional
+        Read the tensor in slabs, within this budget, such as "256MB".
+    """
+
+    modes: Integers | None = None
+    init: Init = "auto"
+    tol: float | None = None
+    max_sweeps: int = 2000
+    seed: Seed = 0
+    callback: Callback | None = None
+    progress: bool = False
+    backend: str | Backend | None = None
+    device: Any = None
+    memory: int | str | None = None
+
+    def __post_init__(self) -> None:
+        checks.integer(self.max_sweeps, "max_sweeps", 0)
+        checks.generator(self.seed)
+        if self.tol is not None:
+            checks.real(self.tol, "tol")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable; got {self.callback!r}")
+
+    @classmethod
+    def of(cls, common: Common) -> Options:
+        if unknown := common.keys() - Common.__annotations__.keys():
+            raise TypeError(
+                f"unexpected keyword argument {min(unknown)!r}; "
+                f"the shared options are {', '.join(Common.__annotations__)}"
+            )
+        return cls(**common)
+
+
+def shows_options(function: Function) -> Function:
+    """Spell `**common` out in the signature and the docstring that `help()` shows."""
+    signature = inspect.signature(function)
+    shared = [
+        inspect.Parameter(
+            f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default, annotation=f.type
+        )
+        for f in fields(Options)
+    ]
+    own = list(signature.parameters.values())[:-1]
+    function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    if function.__doc__ and Options.__doc__:
+        text = inspect.cleandoc(function.__doc__)
+        function.__doc__ = text.replace("**common", inspect.cleandoc(Options.__doc__))
+    return function

@@ -1,0 +1,1 @@
+"""What every layer uses: arrays of any back end, small linear algebra, optional imports."""

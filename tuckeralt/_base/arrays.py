@@ -1,0 +1,86 @@
+"""Taking in the user's arrays: their type, their dtype, and the move to a back end."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend, owner
+
+from .linalg import dense
+
+
+def working_dtype(dtype: Any, what: str = "the tensor") -> np.dtype[Any]:
+    """The dtype to compute in: single precision for floats up to 32 bits, else double."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    if dtype.name == "bfloat16" or (dtype.kind == "f" and dtype.itemsize <= 4):
+        return np.dtype(np.float32)
+    if dtype.kind in "biuf":
+        return np.dtype(np.float64)
+    kind = "text" if dtype.kind in "SUT" else "not numeric"
+    raise TypeError(
+        f"{what} has dtype {dtype}, which is {kind}; it must hold real or complex numbers"
+    )
+
+
+def refuse_sparse(value: object, what: str) -> None:
+    kind = type(value)
+    if (
+        "sparse" in kind.__module__.split(".")
+        or "sptensor" in kind.__name__
+        or hasattr(value, "todense")
+    ):
+        raise TypeError(
+            f"{what} is sparse ({kind.__name__}), and only dense arrays are taken. "
+            "Convert it yourself if it fits in memory."
+        )
+
+
+def is_dask(value: object) -> bool:
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(value, module.Array)
+
+
+def held(value: Any, what: str = "the tensor") -> tuple[Backend, Array]:
+    """`value` as an array of some back end, with that back end. Lists become NumPy arrays."""
+    refuse_sparse(value, what)
+    if not (backend := owner(value)):
+        if type(value).__module__.startswith("pyttb") and hasattr(value, "data"):
+            value = value.data
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{what} is not rectangular: {error}") from error
+        if array.dtype == object:
+            raise TypeError(f"{what} must be an array of numbers; got {type(value).__name__}")
+        return held(array, what)
+    working_dtype(backend.dtype(value), what)
+    return backend, value
+
+
+def dtype_of(value: Array) -> np.dtype[Any]:
+    """The working dtype of an array of any back end."""
+    backend, array = held(value)
+    return working_dtype(backend.dtype(array))
+
+
+def moved(value: Any, backend: Backend, dtype: Any) -> Array:
+    """An array of any back end, on this one. From GPU to GPU it does not touch the host."""
+    source, array = held(value)
+    if source.name not in (backend.name, "numpy"):
+        if "cpu" in (source.device, backend.device) or not hasattr(array, "__dlpack__"):
+            array = source.to_numpy(array)
+        else:
+            with source.running():
+                array = dense(source, source.asarray(array, dtype))
+    return backend.asarray(array, dtype)
+
+
+def to_host(value: Any, what: str = "the array") -> Any:
+    """An array of any back end, as a NumPy array."""
+    backend, array = held(value, what)
+    return backend.to_numpy(array)

@@ -1,0 +1,55 @@
+"""Leading left singular vectors: by a Gram matrix where that is safe, by QR and SVD where not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tuckeralt_backends import Array
+
+from .._base.linalg import completed, epsilon
+from .._tensors.matrices import Matrix, is_tall
+
+
+def gram_floor(dtype: np.dtype[Any], rank: int) -> float:
+    """The squared relative error below which a Gram matrix is not good enough.
+
+    Rounding in a Gram matrix can cost each kept direction ε of the squared norm. The exponent
+    keeps that loss hundreds of times below the error in single precision, and more in double.
+    """
+    return float(rank * epsilon(dtype) ** 0.6)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The squared singular values of a matrix, descending, and the vectors of its short side."""
+
+    matrix: Matrix
+    squares: Array
+    vectors: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix, precise: bool, count: int | None = None) -> Spectrum:
+        """With `count`, only that many vectors need be there."""
+        if not precise:
+            return cls(matrix, *matrix.backend.eigh(matrix.gram(), count or min(matrix.shape)))
+        vectors, values, _ = matrix.backend.svd(matrix.square_factor())
+        return cls(matrix, values * values, vectors)
+
+    def leading(self, rank: int, spare: Array | None = None) -> Array:
+        """The top `rank` left singular vectors, filled up from `spare` if there are fewer."""
+        top = self.vectors[..., :rank]
+        if is_tall(self.matrix):
+            return completed(self.matrix.backend, self.matrix.times(top.conj()), rank, spare)
+        return self.matrix.backend.contiguous(top)
+
+    def on_host(self) -> NDArray[np.float64]:
+        """The squared singular values."""
+        return np.asarray(self.matrix.backend.to_numpy(self.squares).clip(0), np.float64)
+
+    def factor(self) -> Array:
+        """A square L with L Lᴴ = X Xᴴ, for a wide matrix X."""
+        return self.vectors * (abs(self.squares) ** 0.5)[..., None, :]

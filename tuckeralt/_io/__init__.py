@@ -1,0 +1,1 @@
+"""Files: other people's tensors, and our own results."""

@@ -1,0 +1,165 @@
+"""Recognising a file, listing its arrays, and choosing the tensor among them."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+from zipfile import ZipFile
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._base.arrays import working_dtype
+from .._base.extras import require
+from .._setup import checks
+from .entry import Entry, InputFileError, naming
+from .formats import binary, calibrated, chunked, matlab
+
+Reader = Callable[[Path, ExitStack], list[Entry]]
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_BY_MARK: dict[bytes, Reader] = {
+    b"\x93NUMPY": binary.single,
+    b"MATLAB 7.3": matlab.version_7_3,
+    b"MATLAB 5": matlab.version_5,
+    **dict.fromkeys([b"CDF\x01", b"CDF\x02", b"CDF\x05"], calibrated.netcdf),
+}
+_BY_ENDING: dict[tuple[str, ...], Reader] = {
+    (".nii", ".nii.gz", ".hdr", ".img"): calibrated.nifti,
+    (".nc", ".nc4"): calibrated.netcdf,
+    (".h5", ".hdf5"): chunked.hdf5,
+    (".mat",): matlab.version_5,
+}
+
+
+@dataclass(frozen=True)
+class Raw:
+    """The layout of a file that has no header."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    order: Literal["C", "F"]
+
+    @classmethod
+    def of(cls, shape: Sequence[int] | None, dtype: DTypeLike | None, order: str) -> Raw | None:
+        if shape is None and dtype is None:
+            return None
+        if shape is None or dtype is None:
+            raise ValueError("raw binary needs both a shape and a dtype")
+        working_dtype(dtype, "the file")
+        orders: dict[str, Literal["C", "F"]] = {"C": "C", "F": "F"}
+        sizes = tuple(checks.integer(size, "each size of the shape", 1) for size in shape)
+        return cls(sizes, np.dtype(dtype), checks.choice(order, "order", orders))
+
+
+def read_tensor(
+    path: str | os.PathLike[str],
+    var: str | None = None,
+    *,
+    shape: Sequence[int] | None = None,
+    dtype: DTypeLike | None = None,
+    order: Literal["C", "F"] = "C",
+    lazy: bool = False,
+) -> Any:
+    """The tensor in a NumPy, MATLAB, HDF5, Zarr, NetCDF, NIfTI or raw binary file.
+
+    `var` names the array, if several are plausible. Raw binary needs `shape` and `dtype`, such
+    as ">f4" for big-endian, and may be in Fortran `order`. With `lazy`, nothing is read yet, and
+    the decompositions stream what is returned. Nothing is ever unpickled.
+    """
+    with ExitStack() as stack:
+        entry = choose(Path(path), _entries(Path(path), Raw.of(shape, dtype, order), stack), var)
+        if not lazy:
+            return np.asarray(entry)
+        if not entry.in_slabs:
+            raise InputFileError(
+                f"{path} cannot be read in slabs: convert it to .npy, HDF5 or Zarr"
+            )
+        stack.pop_all()  # the file closes when the array is dropped
+        return entry.for_streaming()
+
+
+@contextmanager
+def opened(path: Path, raw: Raw | None = None) -> Iterator[list[Entry]]:
+    """The arrays of a file."""
+    with ExitStack() as stack:
+        yield _entries(path, raw, stack)
+
+
+def choose(path: Path, entries: list[Entry], var: str | None) -> Entry:
+    """The array named `var`, or else the only one that looks like a tensor."""
+    if var is None:
+        best = max(map(_plausibility, entries), default=0)
+        found = [e for e in entries if _plausibility(e) == best and (best or len(entries) == 1)]
+    else:
+        found = [e for e in entries if e.name == var.strip().lstrip("/")]
+    if len(found) != 1:
+        trouble = (
+            "several tensors" if found else "no tensor" if var is None else f"no array {var!r}"
+        )
+        advice = ". Name one with --var (var= in Python)" if found else ""
+        listing = "".join(f"\n  {describe(entry)}" for entry in found or entries)
+        raise InputFileError(f"{path} holds {trouble}{advice}{':' if listing else ''}{listing}")
+    (entry,) = found
+    if entry.refusal or not _plausibility(entry):
+        why = entry.refusal or "a tensor holds numbers, and has at least 2 modes, none empty"
+        raise InputFileError(f"cannot use {describe(entry, False)} in {path}: {why}")
+    return entry
+
+
+def describe(entry: Entry, with_refusal: bool = True) -> str:
+    kind = "text" if entry.dtype.kind in "SUT" else entry.dtype.name
+    text = f"{entry.name} ({'x'.join(map(str, entry.shape)) or 'scalar'}, {kind})"
+    return f"{text}: {entry.refusal}" if entry.refusal and with_refusal else text
+
+
+def _plausibility(entry: Entry) -> int:
+    """Three real modes beat a matrix, which beats a row. Anything else is 0."""
+    if entry.dtype.kind not in "biufc" or len(entry.shape) < 2 or 0 in entry.shape:
+        return 0
+    return 1 + min(3, sum(size > 1 for size in entry.shape))
+
+
+def _entries(path: Path, raw: Raw | None, stack: ExitStack) -> list[Entry]:
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    with naming(path):
+        if not (path.is_dir() or path.is_file()):
+            raise ValueError("it is not a regular file")
+        reader = chunked.zarr if path.is_dir() else _by_content(path)
+        if raw and reader:
+            raise ValueError("it describes itself, so a shape and a dtype do not apply")
+        if raw:
+            return [binary.raw(path, raw.shape, raw.dtype, raw.order)]
+        return (reader or _by_name(path))(path, stack)
+
+
+def _by_content(path: Path) -> Reader | None:
+    with path.open("rb") as file:
+        head = file.read(16)
+    if not head:
+        raise ValueError("it is empty")
+    if head.startswith(b"PK\x03\x04"):
+        with ZipFile(path) as archive:
+            is_zarr = {"zarr.json", ".zarray", ".zgroup"} & set(archive.namelist())
+        return chunked.zarr if is_zarr else binary.zipped
+    if head.startswith(_HDF5_MARK):
+        if path.suffix.lower() in (".nc", ".nc4"):
+            return calibrated.netcdf
+        with require("h5py", "hdf5").File(path, "r") as file:
+            return calibrated.netcdf if "_NCProperties" in file.attrs else chunked.hdf5
+    return next((reader for mark, reader in _BY_MARK.items() if head.startswith(mark)), None)
+
+
+def _by_name(path: Path) -> Reader:
+    for endings, reader in _BY_ENDING.items():
+        if path.name.lower().endswith(endings):
+            return reader
+    raise ValueError(
+        "its content is not NumPy, MATLAB, HDF5, Zarr, NetCDF or NIfTI (and pickles are never "
+        "loaded). For raw binary, give --shape and --dtype (shape= and dtype= in Python)"
+    )

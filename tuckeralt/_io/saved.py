@@ -1,0 +1,112 @@
+"""The file format of a saved result, which docs/files.md describes."""
+
+from __future__ import annotations
+
+import zlib
+from os import PathLike
+from tokenize import TokenError
+from typing import Any, NamedTuple
+from zipfile import BadZipFile, ZipFile
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import npy
+from .atomic import replacing
+
+VERSION = 1
+MARK = "tuckeralt_version"
+SERIES = ("objective", "kkt", "seconds")
+_DAMAGE = (
+    BadZipFile,
+    ValueError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    zlib.error,
+)
+
+
+class Record(NamedTuple):
+    core: NDArray[Any]
+    factors: list[NDArray[Any]]
+    modes: tuple[int, ...]
+    relative_error: float
+    converged: bool
+    passes: int
+    history: dict[str, list[float]]
+
+
+def write(path: str | PathLike[str], record: Record) -> None:
+    arrays: dict[str, Any] = {
+        MARK: np.int64(VERSION),
+        "core": record.core,
+        **{f"factor_{i}": factor for i, factor in enumerate(record.factors)},
+        "modes": np.array(record.modes, np.int64),
+        "relative_error": np.float64(record.relative_error),
+        "converged": np.bool_(record.converged),
+        "passes": np.int64(record.passes),
+        **{f"history_{name}": np.array(record.history[name], np.float64) for name in SERIES},
+    }
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def is_result(path: str | PathLike[str]) -> bool:
+    """Whether the file says that it is a saved result."""
+    try:
+        with ZipFile(path) as archive:
+            return f"{MARK}.npy" in archive.namelist()
+    except _DAMAGE:
+        return False
+
+
+def read(path: str | PathLike[str]) -> Record:
+    with open(path, "rb") as file:
+        foreign = file.read(2) != b"PK"
+        try:
+            if not foreign:
+                with ZipFile(file) as archive:
+                    foreign = f"{MARK}.npy" not in archive.namelist()
+                    version = 0 if foreign else _field(archive, MARK, "i", 0).item()
+                    if version == VERSION:
+                        return _read_version_1(archive)
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged: {error}") from error
+    if foreign or version < 1:
+        raise ValueError(f"{path} is not a result that tuckeralt saved")
+    raise ValueError(
+        f"{path} has format version {version}, newer than this release's {VERSION}: "
+        "upgrade tuckeralt"
+    )
+
+
+def _read_version_1(archive: ZipFile) -> Record:
+    core, modes = _field(archive, "core", "fc"), _field(archive, "modes", "i", 1).tolist()
+    if not modes or len(set(modes)) < len(modes) or not set(modes) <= set(range(core.ndim)):
+        raise ValueError(f"modes {modes} do not fit a core of shape {core.shape}")
+    factors = [_field(archive, f"factor_{i}", "fc", 2) for i in range(len(modes))]
+    for mode, factor in zip(modes, factors, strict=True):
+        if not len(factor) >= factor.shape[1] == core.shape[mode] or factor.dtype != core.dtype:
+            raise ValueError(f"the factor for mode {mode} does not fit the core")
+    if core.dtype.char not in "fdFD" or not all(np.isfinite(a).all() for a in [core, *factors]):
+        raise ValueError("the core or a factor is not finite in single or double precision")
+    history = {name: _field(archive, f"history_{name}", "f", 1).tolist() for name in SERIES}
+    if len({len(series) for series in history.values()}) > 1:
+        raise ValueError("the series of the history differ in length")
+    error, converged, passes = (
+        _field(archive, name, kind, 0).item()
+        for name, kind in [("relative_error", "f"), ("converged", "b"), ("passes", "i")]
+    )
+    return Record(core, factors, tuple(modes), error, converged, passes, history)
+
+
+def _field(archive: ZipFile, name: str, kinds: str, ndim: int | None = None) -> NDArray[Any]:
+    if f"{name}.npy" not in archive.namelist():
+        raise ValueError(f"{name!r} is missing")
+    array = npy.member(archive, name)
+    if array.dtype.kind not in kinds or ndim not in (None, array.ndim):
+        raise ValueError(f"{name!r} has dtype {array.dtype} and shape {array.shape}")
+    return array

@@ -1,0 +1,170 @@
+"""From whatever the user passed to a big tensor that the solver can use."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend, get_backend, owner
+
+from .._base.arrays import held, is_dask, moved, refuse_sparse, working_dtype
+from .._engine.missing import Observed
+from .._tensors.base import Tensor
+from .._tensors.budget import Route, parse_bytes
+from .._tensors.memory import InMemory
+from .._tensors.streamed import Streamed
+
+FREE_SHARE = 0.25  # of the free memory: the default budget
+DEVICE_SHARE = 0.8  # of a device's free memory: a larger tensor is streamed through it
+_STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
+
+
+class Input:
+    """The user's tensor, looked at but not yet read."""
+
+    def __init__(
+        self,
+        value: Any,
+        backend: str | Backend | None = None,
+        device: Any = None,
+        memory: int | str | None = None,
+    ) -> None:
+        self._memory = None if memory is None else parse_bytes(memory)
+        self._hidden = None
+        if type(value).__module__.startswith("xarray."):  # so that its Dask array is not gathered
+            value = getattr(value, "data", value)
+        if isinstance(value, np.ma.MaskedArray):
+            self._hidden = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+            value = value.data
+        self._dask, stored = is_dask(value), _is_stored(value)
+        if self._dask or stored:
+            home, self.dtype = get_backend("numpy"), working_dtype(value.dtype)
+        else:
+            home, value = held(value)
+            self.dtype = working_dtype(home.dtype(value))
+        self._value = value
+        self.shape = _checked_shape(value.shape)
+        self.backend = _chosen_backend(home, backend, device)
+        if self._dask:
+            _check_dask(value, self.backend)
+        leaves_host = home.device == "cpu" and self.backend.device != "cpu"
+        self._streamed = (
+            stored
+            or memory is not None
+            or (leaves_host and self._bytes > DEVICE_SHARE * self.backend.free_bytes())
+        )
+
+    @property
+    def _bytes(self) -> int:
+        return prod(self.shape) * self.dtype.itemsize
+
+    def open(self, ranks: Mapping[int, int], route: Route | None = None) -> Tensor:
+        """The tensor, with room for at least these ranks and a start along `route`.
+
+        The default route is the classic HOSVD's, which needs most.
+        """
+        if self._hidden is not None:
+            raise ValueError(
+                "the tensor has masked entries, and only tucker() takes missing values"
+            )
+        if self._dask:
+            from .._tensors.distributed import Distributed
+
+            return Distributed.of_input(self._value, self.dtype, self._memory)
+        if not self._streamed:
+            return InMemory.of_input(self.backend, moved(self._value, self.backend, self.dtype))
+        memory = self._memory or default_budget(self.backend)
+        tensor = Streamed(
+            self.backend, self._value, self.dtype, memory, route or Route(list(ranks))
+        )
+        tensor.reserve(ranks)
+        return tensor
+
+    def whole(self, purpose: str) -> Array:
+        """The whole array on the back end, for work that cannot be done in slabs."""
+        if self._dask or self._streamed:
+            raise ValueError(
+                f"{purpose} needs the whole tensor in memory, and this one is "
+                f"{'a Dask array' if self._dask else 'read in slabs'}. If it fits, "
+                "pass np.array(tensor), without memory=."
+            )
+        return moved(self._value, self.backend, self.dtype)
+
+    @property
+    def is_masked(self) -> bool:
+        return self._hidden is not None
+
+    def observed(self, mask: Any) -> Observed:
+        """The entries where `mask` is true, and which a masked array does not hide."""
+        array, seen = self.whole("a mask"), None
+        if mask is not None:
+            seen = _checked_mask(mask, self.shape, self.backend)
+        if self._hidden is not None:
+            shown = self.backend.asarray(~self._hidden, np.bool_)
+            seen = shown if seen is None else seen & shown
+        return Observed(self.backend, array, seen)
+
+
+def default_budget(backend: Backend) -> int:
+    return int(FREE_SHARE * min(backend.free_bytes(), get_backend("numpy").free_bytes()))
+
+
+def _is_stored(value: object) -> bool:
+    """Whether the values are in a file, to be read by slicing."""
+    if isinstance(value, np.memmap):
+        return value.mode is not None  # arithmetic on a map gives one that is only in memory
+    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    sliceable = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
+    if not sliceable or owner(value):
+        return False
+    refuse_sparse(value, "the tensor")
+    return not libraries.isdisjoint(_STORED_LIBRARIES) or not hasattr(value, "__array__")
+
+
+def _checked_shape(shape: Any) -> tuple[int, ...]:
+    if shape is None or len(shape) < 2:
+        raise ValueError(
+            f"the tensor must have at least 2 modes; its shape is {tuple(shape or ())}"
+        )
+    for mode, size in enumerate(shape):
+        if size != size:
+            raise ValueError(
+                f"the size of mode {mode} is unknown: call compute_chunk_sizes() first"
+            )
+        if size == 0:
+            raise ValueError(f"the tensor is empty: mode {mode} has size 0")
+    return tuple(map(int, shape))
+
+
+def _chosen_backend(home: Backend, name: str | Backend | None, device: Any) -> Backend:
+    if name is None and device is None:
+        return home
+    if name is None:  # stay in the tensor's library if it has that device
+        leaves = home.name == ("cupy" if str(device) == "cpu" else "numpy")
+        return get_backend(None if leaves else home.name, device)
+    if device is None and name == home.name:
+        return home
+    if device is None and name in ("torch", "pytorch", "cupy") and home.device.startswith("cuda"):
+        device = home.device
+    return get_backend(name, device)
+
+
+def _check_dask(array: Any, backend: Backend) -> None:
+    refuse_sparse(array._meta, "each chunk of the tensor")
+    if backend.name != "numpy" or type(array._meta) is not np.ndarray:
+        raise ValueError(
+            "a Dask array must have plain NumPy chunks and runs on the NumPy back end; "
+            f"got chunks of type {type(array._meta).__name__} and backend {backend.name!r}"
+        )
+
+
+def _checked_mask(mask: Any, shape: tuple[int, ...], backend: Backend) -> Array:
+    home, mask = held(mask, "mask")
+    if tuple(mask.shape) != shape:
+        raise ValueError(f"mask has shape {tuple(mask.shape)}, but the tensor has shape {shape}")
+    if home.dtype(mask).kind != "b" and home.to_numpy(((mask != 0) & (mask != 1)).sum()):
+        raise ValueError("mask must hold only true and false, or 1 and 0; weights are not taken")
+    return moved(mask != 0, backend, np.bool_)
