@@ -20,15 +20,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the top down. A module may import only from its own layer and those below.
 LAYERS = [
-    "__init__ __main__ _cli compat nn plot",
-    "_files diagnostics datasets",
-    "_api _batch",
-    "_driver _problem _inspection",
-    "_init _intake _methods _options",
-    "_result _storage _npy _checks",
+    "__init__ __main__ _cli compat datasets diagnostics nn plot",
+    "_api",
+    "_io",
+    "_setup",
     "_engine",
     "_tensors",
-    "_arrays _linalg _atomic _extras",
+    "_base",
 ]
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,13 @@ from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 from tuckeralt_backends import Array
 
 from ._api.driver import solve
-from ._api.options import Options
 from ._api.result import TuckerResult
 from ._base.arrays import held, moved, to_host
 from ._base.linalg import Factors, multiply
 from ._setup import checks, methods
 from ._setup.intake import Input
-from ._setup.problem import at_rank, masked_by
+from ._setup.options import Options
+from ._setup.problem import pose
 
 __all__ = ["Tucker", "partial_tucker", "tucker"]
 
@@ -135,7 +135,7 @@ def _decompose(
         if settings.verbose:
             print(f"sweep {len(errors)}: error {errors[-1]}, change {errors[-2] - errors[-1]}")
         # With missing values a sweep may be undone, which is no sign of having settled.
-        earlier = errors[-3 if problem.observed else -2]
+        earlier = errors[-3 if problem.source.is_masked else -2]
         return bool(settings.tol and abs(earlier - errors[-1]) < settings.tol)
 
     start = _start(settings, shape, ranks)
@@ -145,8 +145,9 @@ def _decompose(
     mask = settings.mask
     if mask is not None and tuple(np.shape(mask)) != shape:
         mask = np.broadcast_to(to_host(mask, "mask"), shape)
-    problem = at_rank(tensor, list(ranks.values()), options, masked_by(mask), fixed)
-    result = solve(problem, methods.hooi(), options)
+    method = replace(methods.hooi(), takes_mask=True)
+    problem = pose(tensor, method, options, list(ranks.values()), mask=mask, fixed=fixed)
+    result = solve(problem).result()
     if errors:
         errors[-1] = result.relative_error
     return _with_fixed(result, {mode: start[modes.index(mode)] for mode in problem.fixed}), errors

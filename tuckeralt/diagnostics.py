@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
-from ._api.inspection import Inspection
+from ._api.inspection import Inspection, opened
 from ._api.result import TuckerResult
 from ._base.arrays import dtype_of, held, moved, to_host
 from ._base.linalg import aligned, epsilon, fibres
 from ._engine.spectrum import Spectrum
-from ._engine.updates import Subproblem
+from ._engine.subproblem import Subproblem
 from ._setup import checks
 from ._setup.checks import Integers
 from ._setup.intake import Input
@@ -77,9 +77,9 @@ def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
     source = Input(tensor)
     (mode,) = checks.modes([mode], len(source.shape), "mode")
     with source.backend.running():
-        opened = source.open({mode: 1})
-        column, rows = opened.reduce(Reduction(partial(_sums, mode), _joint_sums, [mode]))
-        return float(np.ldexp(np.sqrt(column * rows.max()), -opened.exponent))
+        whole = opened(source, {mode: 1})
+        column, rows = whole.reduce(Reduction(partial(_sums, mode), _joint_sums, [mode]))
+        return float(np.ldexp(np.sqrt(column * rows.max()), -whole.exponent))
 
 
 def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
@@ -87,11 +87,11 @@ def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
     source = Input(tensor)
     (mode,) = checks.modes([mode], len(source.shape), "mode")
     with source.backend.running():
-        opened = source.open({mode: 1})
-        squares = Spectrum.of(unfolding(opened, mode), precise=False, count=1).on_host()
+        whole = opened(source, {mode: 1})
+        squares = Spectrum.of(unfolding(whole, mode), precise=False, count=1).on_host()
         if squares[-1] < epsilon(source.dtype) ** 0.5 * squares[0]:
-            squares = Spectrum.of(unfolding(opened, mode), precise=True).on_host()
-        return np.asarray(np.ldexp(np.sqrt(squares), -opened.exponent))
+            squares = Spectrum.of(unfolding(whole, mode), precise=True).on_host()
+        return np.asarray(np.ldexp(np.sqrt(squares), -whole.exponent))
 
 
 @dataclass(frozen=True)

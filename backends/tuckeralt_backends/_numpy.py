@@ -55,6 +55,9 @@ class NumpyBackend(Backend):
     def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
         return np.where(condition, chosen, otherwise)
 
+    def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
+        return np.array(values, np.float64)
+
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = self._factorise(lapack.svd, matrix)
         return left, values, right
@@ -130,6 +133,13 @@ class NumpyBackend(Backend):
             rows = flat[:whole].reshape(-1, DOT_LENGTH)
             total += np.vecdot(rows, rows).real.sum(dtype=np.float64)
         return total
+
+    def inner_product(self, left: Array, right: Array) -> Array:
+        if left.dtype.char in "fF":
+            left = left.astype(np.result_type(left, np.float64))
+        if left.ndim == 2:
+            return np.vdot(left, right).real
+        return np.vecdot(*(x.reshape(*x.shape[:-2], -1) for x in (left, right))).real
 
     @contextmanager
     def running(self) -> Iterator[None]:

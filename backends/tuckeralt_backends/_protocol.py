@@ -27,7 +27,7 @@ class Backend(Protocol):
     """An array library on one device. Subclass it and write the abstract methods.
 
     Matrices may carry leading axes, which count independent problems. No method changes its
-    arguments, and only `to_numpy` brings values to the host.
+    arguments, and only `to_numpy` and `read_scalars` bring values to the host.
     """
 
     name: str
@@ -82,6 +82,16 @@ class Backend(Protocol):
     def permute(self, array: Array, axes: Sequence[int]) -> Array:
         """A view with the axes in this order."""
         return array.transpose(tuple(axes))
+
+    def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
+        """Real values of one shape, stacked and brought to the host in a single transfer."""
+        rows = [self.asarray(value, np.float64)[None] for value in values]
+        return self.to_numpy(self.concatenate(rows, 0))
+
+    def added_at(self, array: Array, index: Any, values: Array) -> Array:
+        """`array` after `array[index] += values`. This alone may change its first argument."""
+        array[index] += values
+        return array
 
     # Factorisations of small matrices.
 
@@ -143,6 +153,11 @@ class Backend(Protocol):
         """The sum of |entry|² over all but `lead` leading axes, as float64."""
         squares = self.asarray((array * array.conj()).real, np.float64)
         return squares.sum(tuple(range(lead, array.ndim)))
+
+    def inner_product(self, left: Array, right: Array) -> Array:
+        """Re tr(leftᴴ right) of two matrices, in double precision."""
+        wide = np.result_type(self.dtype(left), np.float64)
+        return (self.asarray(left, wide).conj() * self.asarray(right, wide)).real.sum((-2, -1))
 
     def peak(self, array: Array, lead: int = 0) -> Array:
         """The largest |entry| over all but `lead` leading axes. NaN wins."""

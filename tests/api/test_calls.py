@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tensorly.tucker_tensor import validate_tucker_rank
 
 import tuckeralt as ta
-from tuckeralt._api.options import Common, Options
+from tuckeralt._api.signatures import Common
+from tuckeralt._setup.options import Options
 
 from .. import textbook as tb
 

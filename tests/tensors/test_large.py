@@ -107,11 +107,10 @@ def test_the_least_budget_holds_the_largest_temporary(shape, rank, options):
     def call():
         return ta.hooi(source, rank, memory=memory, tol=0, max_sweeps=2, **options)
 
-    for _ in range(2):  # LOCG asks for its room after the start
-        try:
-            call()
-        except ValueError as refusal:
-            memory = re.search(r"(\w+) would do", str(refusal))[1]
+    with pytest.raises(ValueError, match="would do") as refusal:
+        call()
+    assert not source.passes
+    memory = re.search(r"(\w+) would do", str(refusal.value))[1]
     assert tb.peak_bytes(call) < parse_bytes(memory)
 
 

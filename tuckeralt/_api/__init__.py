@@ -1,8 +1,7 @@
 """The public calls, their options, the driver that runs them, and their results."""
 
-from . import released
+from . import released  # noqa: F401
 from .calls import asi, hooi, hosvd, kkt_residual, tucker
 
+# Released pickles name the calls here.
 __all__ = ["asi", "hooi", "hosvd", "kkt_residual", "tucker"]
-
-released.register()

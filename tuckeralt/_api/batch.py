@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,19 +11,15 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend, owner
 
-from .._base.linalg import epsilon
-from .._engine import batch, finish
-from .._engine.products import Products
-from .._engine.state import State
+from .._engine.loop import Round
 from .._setup import checks, methods
 from .._setup.checks import Integers, Rank, Seed
 from .._setup.init import NAMED
-from .._setup.intake import Input
-from .._tensors.base import in_safe_range, normalising_exponent
-from .._tensors.memory import InMemory
-from .driver import warn_unconverged
-from .options import Options
-from .result import History, TuckerResult
+from .._setup.options import Options
+from .._setup.problem import pose
+from .driver import solve
+from .result import TuckerResult
+from .solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,8 +34,7 @@ class BatchResult:
     relative_error: NDArray[np.float64]
     converged: NDArray[np.bool_]
     sweeps: NDArray[np.intp]
-    _rounds: list[batch.Round]
-    _energy: NDArray[np.float64]
+    _record: Sequence[Round]
 
     def __len__(self) -> int:
         return len(self.converged)
@@ -49,21 +44,13 @@ class BatchResult:
 
     def __getitem__(self, index: int) -> TuckerResult:
         item = range(len(self))[checks.integer(index, "the index of an item")]
-        rounds = self._rounds[: self.sweeps[item]]
-        reports = [(each.report, np.searchsorted(each.items, item)) for each in rounds]
-        return TuckerResult(
-            core=self.core[item],
-            factors=[factor[item] for factor in self.factors],
-            modes=self.modes,
-            relative_error=float(self.relative_error[item]),
-            converged=bool(self.converged[item]),
-            passes=sum(each.passes for each in rounds),
-            history=History(
-                [float(report.objective[at]) * float(self._energy[item]) for report, at in reports],
-                [float(report.kkt[at]) for report, at in reports],
-                [each.seconds for each in rounds],
-            ),
-        )
+        rounds = []
+        for each in self._record:
+            if item in each.items[(at := np.searchsorted(each.items, item)) : at + 1]:
+                rounds.append(each._replace(objective=each.objective[at], kkt=each.kkt[at]))
+        factors = [factor[item] for factor in self.factors]
+        error, converged = self.relative_error[item], self.converged[item]
+        return Solution(self.core[item], factors, self.modes, error, converged, rounds).result()
 
     def __repr__(self) -> str:
         return (
@@ -95,53 +82,29 @@ def tucker_batch(
     >>> result.core.shape, result.factors[1].shape, result[7].shape
     ((100, 3, 3, 3), (100, 9, 3), (8, 9, 10))
     """
-    options = Options(tol=tol, max_sweeps=max_sweeps, seed=seed)
+    checks.choice(init, "init", NAMED)
+    options = Options(
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        backend=backend,
+        device=device,
+    )
     chosen = checks.choice(method, "method", methods.BATCHED)
-    starter = checks.choice(init, "init", NAMED)
-    source = Input(_stacked(tensors), backend, device)
-    if len(source.shape) < 3 or source.is_masked:
-        raise ValueError(
-            "tensors must be a batch of unmasked tensors of order 2 or more; "
-            f"its shape is {source.shape}"
-        )
-    compressed = checks.modes(modes, len(source.shape) - 1)
-    ranks = {m + 1: k for m, k in checks.ranks(rank, source.shape[1:], compressed).items()}
-    rule, rng = chosen.rule(tol, epsilon(source.dtype)), checks.generator(options.seed)
-
-    with source.backend.running():
-        tensor, exponents = _normalised(source.backend, source.whole("a batch"))
-        start = starter.make(tensor, {m: k for m, k in ranks.items() if k < tensor.shape[m]}, rng)
-        state = State(
-            start,
-            [m for m in ranks if m in start.factors],
-            chosen.floor(source.dtype, max(ranks.values())),
-        )
-        factors, converged, rounds = batch.run(state, chosen.sweep(rng), rule, max_sweeps)
-        core, factors = finish.canonical(
-            tensor.backend, Products(tensor).core(factors), factors, ranks, 1
-        )
-        finish.check_orthonormal(tensor.backend, factors, ranks)
-        errors = finish.squared_error(tensor, core, factors)
-        if exponents.any():
-            finish.check_fits(tensor.backend, core, -exponents, 1)
-            core = _scaled(tensor.backend, core, -exponents)
-
-    if rule.tol > 0 and not converged.all():
-        who = f"{chosen.name}, on {(~converged).sum()} of {len(converged)} items,"
-        warn_unconverged(who, rule, max_sweeps, rounds[-1].report if rounds else None)
-    with np.errstate(over="ignore", under="ignore"):
-        energy = np.ldexp(tensor.energy(), -2 * exponents)
+    found = solve(pose(_stacked(tensors), chosen, options, rank, lead=1))
+    sweeps = np.zeros(len(found.converged), np.intp)
+    for each in found.rounds:
+        sweeps[each.items] += 1
     return BatchResult(
-        core=core,
-        factors=[factors[mode] for mode in ranks],
-        modes=tuple(compressed),
-        relative_error=np.sqrt(errors),
-        converged=converged,
-        sweeps=np.bincount(
-            np.concatenate([[], *(r.items for r in rounds)]).astype(np.intp), minlength=len(errors)
-        ),
-        _rounds=rounds,
-        _energy=energy,
+        core=found.core,
+        factors=found.factors,
+        modes=found.modes,
+        relative_error=found.relative_error,
+        converged=found.converged,
+        sweeps=sweeps,
+        _record=found.rounds,
     )
 
 
@@ -154,26 +117,3 @@ def _stacked(tensors: Any) -> Any:
             raise ValueError("a batch cannot have masked entries; use tucker() on each tensor")
         return backend.concatenate([tensor[None] for tensor in tensors], 0)
     return tensors
-
-
-def _normalised(backend: Backend, array: Array) -> tuple[InMemory, NDArray[np.int64]]:
-    """The batch, with each item whose squares would overflow or vanish scaled by its own 2^e."""
-    with np.errstate(all="ignore"):
-        energy = backend.to_numpy(backend.squared_norm(array, 1))
-    exponents = np.zeros(len(energy), np.int64)
-    if len(odd := np.flatnonzero(~in_safe_range(energy, backend.dtype(array)))):
-        peaks = backend.to_numpy(backend.peak(array[backend.asarray(odd, np.int64)], 1))
-        exponents[odd] = [
-            normalising_exponent(float(p), f"item {i}") for i, p in zip(odd, peaks, strict=True)
-        ]
-    if exponents.any():
-        array = _scaled(backend, array, exponents)
-        energy = backend.to_numpy(backend.squared_norm(array, 1))
-    return InMemory.of_batch(backend, array, energy), exponents
-
-
-def _scaled(backend: Backend, array: Array, exponents: NDArray[np.int64]) -> Array:
-    for half in exponents // 2, exponents - exponents // 2:
-        factor = np.ldexp(1.0, half).reshape(-1, *[1] * (array.ndim - 1))
-        array = array * backend.asarray(factor, np.finfo(backend.dtype(array)).dtype)
-    return array

@@ -7,13 +7,14 @@ from typing import Any, Literal, Unpack
 
 from tuckeralt_backends import Array, Backend
 
-from .._setup import checks, methods
+from .._setup import methods
 from .._setup.checks import Integers, Rank
-from .._setup.problem import at_rank, by_search, by_truncation, masked_by
-from .driver import solve, without_sweeps
+from .._setup.options import Options
+from .._setup.problem import pose
+from .driver import solve
 from .inspection import Inspection
-from .options import Common, Options, shows_options
 from .result import TuckerResult
+from .signatures import Common, shows_options
 
 
 @shows_options
@@ -54,15 +55,9 @@ def tucker(
     >>> result.rank, result.relative_error < 1e-3
     ((4, 4, 4), True)
     """
-    options, opener = Options.of(common), masked_by(mask)
-    checks.one_target(rank, error)
-    if error is None:
-        problem = at_rank(tensor, rank, options, opener, fixed)
-    elif fixed is None:
-        problem = by_search(tensor, error, options, opener)
-    else:
-        raise ValueError("fixed needs a rank: with error=, the search may change every factor")
-    return solve(problem, methods.DEFAULT, options)
+    options = Options.of(common)
+    problem = pose(tensor, methods.DEFAULT, options, rank, error=error, mask=mask, fixed=fixed)
+    return solve(problem).result()
 
 
 @shows_options
@@ -108,8 +103,7 @@ def hooi(
     (2, 3)
     """
     method = methods.hooi(solver, align, order=order, accelerate=accelerate, stop=stop)
-    options = Options.of(common)
-    return solve(at_rank(tensor, rank, options), method, options)
+    return solve(pose(tensor, method, Options.of(common), rank)).result()
 
 
 @shows_options
@@ -146,8 +140,7 @@ def asi(
     True
     """
     method = methods.asi(basis, order=order, accelerate=accelerate, stop=stop)
-    options = Options.of(common)
-    return solve(at_rank(tensor, rank, options), method, options)
+    return solve(pose(tensor, method, Options.of(common), rank)).result()
 
 
 def hosvd(
@@ -171,19 +164,12 @@ def hosvd(
     >>> hosvd(np.ones((4, 5, 6)), error=1e-6).rank
     (1, 1, 1)
     """
-    checks.one_target(rank, error)
+    init = "st-hosvd" if sequential else "hosvd"
     options = Options(
-        modes=modes,
-        init="st-hosvd" if sequential else "hosvd",
-        backend=backend,
-        device=device,
-        memory=memory,
+        modes=modes, init=init, tol=0, max_sweeps=0, backend=backend, device=device, memory=memory
     )
-    if error is None:
-        problem = at_rank(tensor, rank, options)
-    else:
-        problem = by_truncation(tensor, error, options, sequential)
-    return without_sweeps(problem, methods.DEFAULT)
+    start = solve(pose(tensor, methods.hooi(), options, rank, error=error))
+    return start._replace(converged=True).result()
 
 
 def kkt_residual(

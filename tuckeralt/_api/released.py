@@ -1,22 +1,45 @@
-"""Pickles name the module that a class was in. This keeps the released names loading."""
+"""Pickles name the module that a class was in. This keeps the released ones loading."""
 
 from __future__ import annotations
 
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
+from typing import Any
 
+import numpy as np
+
+from .._engine.loop import Round
 from .._io.catalogue import read_tensor
-from . import batch, driver, result
+from .batch import BatchResult, tucker_batch
+from .driver import ConvergenceWarning
+from .result import History, TuckerResult, load
 
 
-def register() -> None:
-    """Give each old path a stand-in, which is where `pickle` looks first."""
-    for path, names in {
-        "_result": vars(result),
-        "_batch": vars(batch),
-        "_driver": vars(driver),
-        "_files.catalogue": {"read_tensor": read_tensor},
-        "_files": {},
-    }.items():
-        module = sys.modules[f"tuckeralt.{path}"] = ModuleType(f"tuckeralt.{path}")
-        vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
+class _FirstBatchResult(BatchResult):
+    """It recorded objectives as shares of each item's energy."""
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        energy, rounds = fields.pop("_energy"), fields.pop("_rounds")
+        with np.errstate(all="ignore"):
+            record = [
+                Round(
+                    r.items, r.report.objective * energy[r.items], r.report.kkt, r.seconds, r.passes
+                )
+                for r in rounds
+            ]
+        vars(self).update(fields, _record=record)
+        object.__setattr__(self, "__class__", BatchResult)
+
+
+_OLD_PATHS: dict[str, dict[str, object]] = {
+    "_result": {"TuckerResult": TuckerResult, "History": History, "load": load},
+    "_batch": {"BatchResult": _FirstBatchResult, "tucker_batch": tucker_batch},
+    "_engine.batch": {"Round": SimpleNamespace},
+    "_engine.state": {"Report": SimpleNamespace},
+    "_driver": {"ConvergenceWarning": ConvergenceWarning},
+    "_files.catalogue": {"read_tensor": read_tensor},
+}
+
+for _path, _names in _OLD_PATHS.items():
+    sys.modules[f"tuckeralt.{_path}"] = _module = ModuleType(f"tuckeralt.{_path}")
+    vars(_module).update(_names)

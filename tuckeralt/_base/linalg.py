@@ -7,7 +7,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from tuckeralt_backends import Array, Backend
 
@@ -26,11 +26,6 @@ def transpose(matrix: Array) -> Array:
 
 def adjoint(matrix: Array) -> Array:
     return transpose(matrix.conj())
-
-
-def trace_of_product(backend: Backend, left: Array, right: Array) -> Array:
-    """Re tr(leftᴴ right), summed in double precision."""
-    return backend.asarray((left.conj() * right).real, np.float64).sum((-2, -1))
 
 
 def unfold(backend: Backend, array: Array, rows: Sequence[int], lead: int = 0) -> Array:
@@ -66,9 +61,14 @@ def dense(backend: Backend, array: Array) -> Array:
     return backend.permute(stored, [axes.index(axis) for axis in range(len(axes))])
 
 
-def times_power_of_two(array: Array, exponent: int) -> Array:
-    """array · 2^exponent, exactly. In two steps, since the factor itself may overflow."""
-    return array * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2) if exponent else array
+def times_power_of_two(backend: Backend, array: Array, exponent: Any) -> Array:
+    """array · 2^exponent, exactly, with one exponent or one for each item of a batch."""
+    if not np.count_nonzero(exponent):
+        return array
+    for half in exponent // 2, exponent - exponent // 2:  # the factor itself may overflow
+        factor = np.ldexp(1.0, half).reshape(-1, *[1] * (array.ndim - 1))
+        array = array * backend.asarray(factor, np.finfo(backend.dtype(array)).dtype)
+    return array
 
 
 def phases(backend: Backend, values: Array) -> Array:
@@ -111,9 +111,3 @@ def gaussian(
     if np.dtype(dtype).kind == "c":
         draw = draw + 1j * rng.standard_normal(shape)
     return backend.asarray(draw, dtype)
-
-
-def read(backend: Backend, values: Sequence[Array]) -> NDArray[np.float64]:
-    """Real values of one shape, stacked and brought to the host in a single transfer."""
-    stacked = backend.concatenate([backend.asarray(v, np.float64)[None] for v in values], 0)
-    return backend.to_numpy(stacked)

@@ -25,7 +25,7 @@ from .._api.result import TuckerResult
 from .._base.arrays import working_dtype
 from .._io import catalogue, saved
 from .._io.entry import Entry, InputFileError
-from .._setup import init
+from .._setup.init import NAMED
 from .._setup.intake import default_budget
 from .._tensors.base import MissingValuesError, NotFiniteError
 from .._tensors.budget import BudgetError, format_bytes
@@ -79,7 +79,7 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
     sweeping = {name: value for name, value in sweeping.items() if value is not None}
     rank, error = options.rank, options.error
     get_backend(options.backend, options.device)  # fail before the input is read
-    if options.start is not None and options.start not in init.NAMED:
+    if options.start is not None and options.start not in NAMED:
         start = sweeping["init"] = paths.load_result(Path(options.start))
         rank = start.rank if rank is None and error is None else rank
     if rank is None and error is None:

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._api.options import Options
+from .._setup.options import Options
 from . import values
 
 _EXAMPLES = {

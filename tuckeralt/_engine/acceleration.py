@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from .._base.linalg import Factors, adjoint, aligned
-from .._tensors.memory import InMemory
-from .products import Products
-from .state import Report, Start, State, Sweep
+from .measures import Tally
+from .run_state import State, Sweep
 from .sweeps import gauss_seidel
 from .updates import hooi
 
+STRETCH = 2  # the room of twice the ranks holds the tensor of side 3k
 INNER_SWEEPS = 2
 
 
@@ -25,31 +23,21 @@ class Locg:
         self._sweep = sweep
         self._older: list[Factors] = []
 
-    def __call__(self, state: State) -> Report:
-        backend, old = state.tensor.backend, dict(state.factors)
-        if old and not self._older:  # twice the ranks make room for the tensor of side 3k
-            shape = state.tensor.shape
-            state.tensor.reserve({m: min(shape[m], 2 * f.shape[-1]) for m, f in old.items()})
-        report = self._sweep(state)
-        iterates, self._older = [state.factors, old, *self._older], [old]
+    def __call__(self, state: State) -> Tally:
+        backend, old = state.backend, state.factors
+        tally = self._sweep(state)
+        new = state.factors
+        iterates, self._older = [new, old, *self._older], [old]
         spans = {
             mode: backend.qr(backend.concatenate([factors[mode] for factors in iterates], -1))[0]
             for mode in state.free
         }
-        rose = report.objective >= report.previous
-        better = {mode: backend.where(rose, state.factors[mode], old[mode]) for mode in spans}
+        rose = tally.objective >= tally.previous
+        better = {mode: backend.where(rose, new[mode], old[mode]) for mode in spans}
 
-        small = InMemory(backend, state.products.core(state.factors | spans))
-        state.products.count()
-        start = Start(Products(small), {m: adjoint(spans[m]) @ better[m] for m in spans})
-        inner = state.restarted(start)
-        reports = [gauss_seidel(hooi)(inner) for _ in range(INNER_SWEEPS)]
+        inner = state.within(spans, {mode: adjoint(spans[mode]) @ better[mode] for mode in spans})
+        tallies = [gauss_seidel(hooi)(inner) for _ in range(INNER_SWEEPS)]
 
-        for mode, span in spans.items():
-            state.factors[mode] = aligned(backend, span @ inner.factors[mode], state.factors[mode])
-        return replace(
-            reports[-1],
-            previous=report.previous,
-            gain=report.gain + sum(each.gain for each in reports),
-            kkt=report.kkt,
-        )
+        state.move_to({m: aligned(backend, spans[m] @ inner.factors[m], new[m]) for m in spans})
+        gains = [gain for each in [tally, *tallies] for gain in each.gains]
+        return tally._replace(objective=tallies[-1].objective, gains=gains, blurs=tallies[-1].blurs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, phases, read
+from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, phases, times_power_of_two
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
 from .._tensors.matrices import Small
@@ -18,7 +18,7 @@ from .spectrum import Spectrum
 
 
 def canonical(
-    backend: Backend, core: Array, factors: Factors, modes: Iterable[int], lead: int = 0
+    backend: Backend, core: Array, factors: Factors, modes: Collection[int], lead: int = 0
 ) -> tuple[Array, Factors]:
     """The same approximation, with the columns of `modes` in one agreed form.
 
@@ -36,6 +36,7 @@ def canonical(
         factor = factors[mode] @ turn if mode in factors else turn
         signs = phases(backend, _largest_entries(backend, factor)).conj()[..., None, :]
         factors[mode], turns[mode] = backend.contiguous(factor * signs), adjoint(turn * signs)
+    _check_orthonormal(backend, factors, modes)
     return backend.contiguous(multiply(backend, core, turns)), factors
 
 
@@ -47,15 +48,17 @@ def _largest_entries(backend: Backend, factor: Array) -> Array:
     return (factor * (backend.asarray(rows, np.int64) == largest)).sum(-2)
 
 
-def drift(backend: Backend, factor: Array) -> Array:
+def _drift(backend: Backend, factor: Array) -> Array:
     """‖Pᴴ P − I‖², summed over a batch."""
     identity = backend.asarray(np.eye(factor.shape[-1]), backend.dtype(factor))
     return backend.squared_norm(adjoint(factor) @ factor - identity)
 
 
-def check_orthonormal(backend: Backend, factors: Factors, modes: Collection[int]) -> None:
+def _check_orthonormal(backend: Backend, factors: Factors, modes: Collection[int]) -> None:
     """Some GPU solvers fail silently. Never hand their output on."""
-    drifts = read(backend, [drift(backend, factors[mode]) for mode in modes]) if modes else ()
+    drifts = (
+        backend.read_scalars([_drift(backend, factors[mode]) for mode in modes]) if modes else ()
+    )
     for mode, value in zip(modes, drifts, strict=True):
         if not value <= epsilon(backend.dtype(factors[mode])) ** 0.75:
             raise FloatingPointError(
@@ -64,12 +67,13 @@ def check_orthonormal(backend: Backend, factors: Factors, modes: Collection[int]
             )
 
 
-def check_fits(backend: Backend, core: Array, exponent: Any, lead: int = 0) -> None:
-    """Refuse a core that would overflow when it is multiplied by 2^exponent."""
+def scaled_back(backend: Backend, core: Array, exponent: Any, lead: int = 0) -> Array:
+    """core · 2^exponent, unless that would overflow."""
     dtype = backend.dtype(core)
     peaks = backend.to_numpy(backend.peak(core, lead))
     if np.any(np.frexp(peaks)[1] + exponent > np.finfo(dtype).maxexp):
         raise ValueError(f"the core is too large for {dtype}: scale the tensor down first")
+    return times_power_of_two(backend, core, exponent)
 
 
 def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:

@@ -7,7 +7,6 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._base.linalg import adjoint, epsilon, gaussian
-from .._tensors.budget import krylov_width
 from .._tensors.matrices import Matrix, Small
 from .spectrum import Spectrum
 
@@ -15,9 +14,14 @@ DEPTH = 3  # products with X Xᴴ in one step
 MAX_STEPS = 30  # only a spectrum that is flat at the cut needs more, and there it gains nothing
 
 
+def width(rank: int) -> int:
+    """The columns in a block: guard vectors widen the gap that an iteration sees."""
+    return rank + max(4, rank // 5)
+
+
 def pays(matrix: Matrix, rank: int, side: int) -> bool:
     """Whether both sides are longer than `side`, and long beside the Krylov basis."""
-    return min(matrix.shape) > max(side, 2 * (DEPTH + 1) * krylov_width(rank))
+    return min(matrix.shape) > max(side, 2 * (DEPTH + 1) * width(rank))
 
 
 def step(matrix: Matrix, block: Array, precise: bool) -> tuple[Array, Array]:
@@ -26,7 +30,7 @@ def step(matrix: Matrix, block: Array, precise: bool) -> tuple[Array, Array]:
     The space holds `block`, so no leading part of the result captures less than the same part
     of `block` does.
     """
-    backend, width = matrix.backend, block.shape[-1]
+    backend, count = matrix.backend, block.shape[-1]
     basis = backend.qr(block)[0]
     rows = [matrix.projected(basis)]
     for _ in range(DEPTH):
@@ -38,16 +42,14 @@ def step(matrix: Matrix, block: Array, precise: bool) -> tuple[Array, Array]:
         fresh = backend.qr(backend.concatenate([basis, image], -1))[0][..., known:]
         basis = backend.concatenate([basis, fresh], -1)
         rows.append(matrix.projected(fresh))
-    spectrum = Spectrum.of(Small(backend, backend.concatenate(rows, -2)), precise, width)
-    return basis @ spectrum.leading(min(width, basis.shape[-1])), spectrum.squares[..., :width]
+    spectrum = Spectrum.of(Small(backend, backend.concatenate(rows, -2)), precise, count)
+    return basis @ spectrum.leading(min(count, basis.shape[-1])), spectrum.squares[..., :count]
 
 
 def leading(matrix: Matrix, rank: int, dtype: np.dtype[np.generic]) -> tuple[Array, Array]:
     """The top `rank` vectors and their squared singular values, from a fixed random block."""
     backend, eps = matrix.backend, epsilon(dtype)
-    block = gaussian(
-        backend, np.random.default_rng(0), (matrix.shape[0], krylov_width(rank)), dtype
-    )
+    block = gaussian(backend, np.random.default_rng(0), (matrix.shape[0], width(rank)), dtype)
     before = np.zeros(rank)
     for _ in range(MAX_STEPS):
         block, squares = step(matrix, block, precise=True)

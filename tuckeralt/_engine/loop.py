@@ -1,35 +1,60 @@
-"""The one loop."""
+"""The one loop: line 1 of the paper's Algorithms 4.1 and 5.1."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
+from time import perf_counter
+from typing import Any, NamedTuple
 
-import numpy as np
+from tuckeralt_backends import Array
 
-from .._base.linalg import read
-from .state import Report, State, Sweep
+from .._base.linalg import Factors
+from .measures import Report
+from .roster import Alone, Batch
+from .run_state import State, Sweep
+from .stopping import Rule
+from .sweeps import at_rest
 
 
-def iterate(state: State, sweep: Sweep) -> Iterator[Report]:
-    """Sweep for as long as the caller asks. Scalars come back from the device once a sweep."""
-    backend = state.tensor.backend
-    while True:
+class Round(NamedTuple):
+    """The record of one sweep. In a batch, `objective` and `kkt` are those of `items`."""
+
+    items: Any
+    objective: Any
+    kkt: Any
+    seconds: float
+    passes: int
+
+
+class Run(NamedTuple):
+    """Where the sweeps have led."""
+
+    core: Array
+    factors: Factors
+    converged: Any
+    rounds: Sequence[Round]
+    last: Report | None
+    interrupted: bool = False
+
+
+Watch = Callable[[State, Sequence[Round], Report, Any], bool]
+"""Sees the end of each sweep, and whether the run has converged. True stops the run."""
+
+
+def iterate(state: State, sweep: Sweep, rule: Rule, max_sweeps: int, watch: Watch | None) -> Run:
+    """Sweep until the rule, `watch` or `max_sweeps` says stop."""
+    backend = state.backend
+    with backend.running():
+        roster = Batch(state) if state.tensor.lead else Alone(state)
+    rounds: list[Round] = []
+    report, interrupted = None, False
+    while len(rounds) < max_sweeps and not (interrupted or roster.converged.all()):
+        state, began = roster.state, perf_counter()
         with backend.running():
-            report = sweep(state) if state.free else _at_rest(state)
-            objective, previous, gain, kkt, error, blur = read(backend, list(vars(report).values()))
-        if not np.isfinite(objective + kkt).all():
-            raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
-        total = np.where(state.total > 0, state.total, 1.0)
-        error = np.maximum(error, 0) / total
-        state.precise = bool(np.any((error < state.floor) & (state.total > 0)))
-        objective, previous, gain, blur = np.array([objective, previous, gain, blur]) / total
-        yield Report(objective, previous, gain, kkt / np.sqrt(total), error, blur)
-
-
-def _at_rest(state: State) -> Report:
-    """The report of a sweep that has no factor to update."""
-    core = state.core()
-    unit = state.tensor.backend.asarray(state.unit, np.float64)
-    objective = state.tensor.backend.squared_norm(core, state.tensor.lead) * unit**2
-    zero = 0 * objective
-    return Report(objective, objective, zero, zero, state.device_total - objective, zero)
+            report = state.end_sweep(sweep(state) if state.free else at_rest(state))
+            roster.mark(rule.met(report, len(rounds) + 1), report)
+        series = roster.own(report.objective * state.energy), roster.own(report.kkt)
+        rounds.append(Round(roster.items, *series, perf_counter() - began, state.take_passes()))
+        interrupted = watch is not None and watch(state, rounds, report, roster.converged)
+    with backend.running():
+        return Run(*roster.outcome(), roster.converged, rounds, report, interrupted)

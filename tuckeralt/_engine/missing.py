@@ -4,25 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from math import ceil
+from typing import Any
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors, multiply
-from .._tensors.budget import Route
 from .._tensors.memory import InMemory
 from . import starts
-from .products import Products
-from .state import Report, Start, State, Sweep
+from .data import Data
+from .measures import Residual, Tally
+from .needs import Route
+from .run_state import Start, State, Sweep
 
 STAGES = 6  # of rising rank, in the first guess
 STAGE_STEPS = 15  # at most, for each
 STAGE_GAIN = 1e-3  # a stage ends when its misfit falls by less than this share
 
 
-class Observed:
+class Observed(Data):
     """The observed entries of a tensor, and the current guess at the others."""
 
     def __init__(self, backend: Backend, array: Array, mask: Array) -> None:
@@ -34,14 +37,24 @@ class Observed:
             raise ValueError("mask is false everywhere; it must be true where an entry is observed")
         self.fill(self._zero + self.known.array().sum() / count)
 
+    def energy(self) -> Any:
+        return self.known.energy()
+
+    def sweep(self, plain: Sweep) -> Sweep:
+        return Imputing(plain, self)
+
+    def squared_error(self, core: Array, factors: Factors) -> Any:
+        misfit = self.distances(multiply(self.backend, core, factors))[0]
+        return self.backend.to_numpy(misfit) / (float(self.energy()) or 1.0)
+
     def fill(self, guess: Array) -> None:
         array = self.backend.where(self._mask, self.known.array(), guess)
-        self.filled = InMemory(self.backend, array)
-        self.filled.is_input, self.filled.exponent = True, self.known.exponent
+        self.tensor = InMemory(self.backend, array)
+        self.tensor.is_input, self.tensor.exponent = True, self.known.exponent
 
     def distances(self, model: Array) -> tuple[Array, Array]:
         """The model's squared distance from the observed entries, and from the guesses."""
-        backend, difference = self.backend, self.filled.array() - model
+        backend, difference = self.backend, self.tensor.array() - model
         return (
             backend.squared_norm(backend.where(self._mask, difference, self._zero)),
             backend.squared_norm(backend.where(self._mask, self._zero, difference)),
@@ -62,7 +75,7 @@ class Observed:
             order, misfit = starts.cheapest_order(self.known.shape, lower), np.inf
             for _ in range(STAGE_STEPS):
                 start = starts.hosvd(
-                    self.filled, Route(order, sequential=True), starts.at_ranks(lower)
+                    self.tensor, Route(order, sequential=True), starts.at_ranks(lower)
                 )
                 before, misfit = misfit, self.refill(start)
                 if misfit >= (1 - STAGE_GAIN) * before:
@@ -88,35 +101,31 @@ class Imputing:
         self._sweep, self._observed = sweep, observed
         self._model: _Model | None = None
         self._streak: Array = 0.0
+        self._total = observed.backend.asarray(observed.energy(), np.float64)
 
-    def __call__(self, state: State) -> Report:
-        observed, backend = self._observed, self._observed.backend
+    def __call__(self, state: State) -> Tally:
+        observed, backend, total = self._observed, self._observed.backend, self._total
         if self._model:
-            passes, state.products = state.products.passes, Products(observed.filled)
-            state.products.passes, state.chosen_core = passes, None
-        report, scale = self._sweep(state), float(np.square(state.unit))
-        tensor = multiply(backend, core := state.core(), state.factors)
-        misfit, moved = (scale * distance for distance in observed.distances(tensor))
-        new = _Model(core, dict(state.factors), tensor, misfit)
+            state.turn_to(observed.tensor)
+        tally = self._sweep(state)
+        core = state.projection() if tally.core is None else tally.core
+        tensor = multiply(backend, core, state.factors)
+        misfit, moved = observed.distances(tensor)
+        new = _Model(core, state.factors, tensor, misfit)
         old = self._model or new
-        before = old.misfit if self._model else state.device_total
+        before = old.misfit if self._model else total
 
         better = new.misfit <= old.misfit
-        state.factors.update(
-            {m: backend.where(better, new.factors[m], old.factors[m]) for m in state.free}
-        )
-        state.chosen_core = backend.where(better, new.core, old.core)
-        tensor, misfit = (
-            backend.where(better, tensor, old.tensor),
-            backend.where(better, misfit, old.misfit),
-        )
-        self._model = _Model(state.chosen_core, dict(state.factors), tensor, misfit)
+        pick = partial(backend.where, better)
+        state.move_to({mode: pick(new.factors[mode], old.factors[mode]) for mode in state.free})
+        core, tensor = pick(core, old.core), pick(tensor, old.tensor)
+        self._model = _Model(core, state.factors, tensor, misfit := pick(misfit, old.misfit))
 
-        self._streak = backend.asarray(better, np.finfo(state.tensor.dtype).dtype) * (
-            self._streak + 1
-        )
-        observed.fill(tensor + self._streak / (self._streak + 3) * (tensor - old.tensor))
+        real = np.finfo(state.tensor.dtype).dtype
+        self._streak = backend.asarray(better, real) * (self._streak + 1)
+        momentum = self._streak / (self._streak + 3)
+        observed.fill(tensor + momentum * (tensor - old.tensor))
         # The core is stationary only once the model agrees with the guesses.
-        total, kkt = state.device_total, report.kkt + moved**0.5
+        residuals = [*tally.residuals, Residual(moved, total, total)]
         gain, blur = abs(before - new.misfit), (misfit * total) ** 0.5
-        return Report(total - misfit, total - before, gain, kkt, misfit, blur)
+        return Tally(total - before, total - misfit, [gain], [blur], residuals, misfit, core)

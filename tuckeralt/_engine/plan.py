@@ -1,9 +1,15 @@
 """Which mode product to take next.
 
 A product with mode r serves every update until the next update of r. Starting from the mode
-that was updated last makes it serve m − 1 updates, which is the paper's scheme. That is not
-always cheapest: a mode of high rank is slow to multiply, and one that barely shrinks leaves a
-product nearly as large as the tensor. So the first mode is chosen by cost.
+that was updated last makes it serve m − 1 updates, which is the table in comment (i) on the
+paper's Algorithm 4.1. For m = 3, with its modes counted from 0:
+
+    C_0 and C_1 of sweep j            share  B ×_2 P_2ᴴ
+    C_2 of sweep j and C_0 of j + 1   share  B ×_1 P_1ᴴ
+    C_1 and C_2 of sweep j + 1        share  B ×_0 P_0ᴴ
+
+That is not always cheapest: a mode of high rank is slow to multiply, and one that barely shrinks
+leaves a product nearly as large as the tensor. So the first mode is chosen by cost.
 """
 
 from __future__ import annotations
@@ -62,7 +68,8 @@ class Plan:
 
         def cost(mode: int, uses: float) -> float:
             share = self._share[mode]
-            once = tensor.read_cost + ranks[mode] + share * (WRITE_COST + uses * REREAD_COST)
+            keeping = share * (WRITE_COST + uses * REREAD_COST)
+            once = tensor.read_cost + ranks[mode] + keeping
             return once * (1 + uses) if share > too_large else once
 
         def starts_among(allowed: list[int]) -> dict[int, int]:

@@ -56,6 +56,10 @@ class Products:
             self.passes += kept.uncounted
             kept.uncounted = False
 
+    def projected(self, factors: Factors) -> Tensor:
+        """The core, as a tensor of its own."""
+        return InMemory(self.tensor.backend, self.core(factors), self.tensor.lead)
+
     def core(self, factors: Factors) -> Array:
         """The tensor times every factor."""
         done = self.valid(factors)

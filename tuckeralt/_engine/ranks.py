@@ -13,14 +13,14 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, epsilon, multiply
 from .._tensors.base import Tensor
-from .._tensors.budget import Route
 from .._tensors.matrices import unfolding
 from . import starts
 from .finish import squared_error
 from .missing import Observed
+from .needs import Route, room
 from .products import Products
+from .run_state import Settings, Start, State
 from .spectrum import Spectrum, gram_floor
-from .state import Start, State
 
 MAX_ROUNDS = 20
 MAX_CANDIDATES = 10**5  # rank tuples that one round compares
@@ -55,12 +55,12 @@ def truncated(tensor: Tensor, route: Route, allowed: float) -> Start:
     def cut(current: Tensor, mode: int) -> tuple[Array | None, float]:
         matrix = unfolding(current, mode)
         if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
-            tensor.reserve(ranks | {mode: min(matrix.shape) // 4})
+            tensor.reserve(room(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route))
         spectrum = Spectrum.of(matrix, share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8))
         tails = np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
         energy = float(tensor.energy()) or 1.0
         ranks[mode] = rank = max(1, int(np.argmax(tails <= share * energy)))
-        tensor.reserve(ranks)
+        tensor.reserve(room(tensor.shape, ranks, route))
         return (spectrum.leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
 
     return starts.hosvd(tensor, route, cut)
@@ -94,7 +94,7 @@ def smallest(candidates: list[Start], modes: list[int], allowed: float) -> Start
             if rank < tensor.shape[mode]
         }
         best = Start(best.products, factors)
-    tensor.reserve(_ranks(best, modes))
+    tensor.reserve(room(tensor.shape, _ranks(best, modes), Route()))
     return best
 
 
@@ -108,8 +108,8 @@ def fill_in(observed: Observed, modes: list[int], allowed: float) -> float:
     while share > floor:
         share = max(floor, share * TIGHTENING)
         for _ in range(len(modes)):
-            observed.refill(truncated(observed.filled, Route(modes, sequential=True), share))
-    return allowed * known / (float(observed.filled.energy()) or 1.0)
+            observed.refill(truncated(observed.tensor, Route(modes, sequential=True), share))
+    return allowed * known / (float(observed.tensor.energy()) or 1.0)
 
 
 def _ranks(start: Start, modes: list[int]) -> dict[int, int]:
@@ -141,14 +141,11 @@ def _widened(start: Start, widths: Mapping[int, int], allowed: float) -> Factors
         if mode not in start.factors
     }
     start = Start(start.products, start.factors | identities, allowed)
-    state, wide = (
-        State(start, list(widths), gram_floor(tensor.dtype, max(widths.values()))),
-        Factors(),
-    )
+    settings = Settings(list(widths), gram_floor(tensor.dtype, max(widths.values())))
+    state, wide = State(start, settings), Factors()
     for mode, width in widths.items():
-        problem = state.subproblem(mode)
-        wide[mode] = Spectrum.of(problem.C, problem.precise, width).leading(width)
-        state.factors[mode] = wide[mode][:, : ranks[mode]]
+        wide[mode] = state.subproblem(mode).top_singular_vectors(width)
+        state.move_to({mode: wide[mode][:, : ranks[mode]]})
     return wide
 
 

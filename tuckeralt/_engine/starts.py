@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, gaussian, positive_qr
-from .._tensors.base import MAX_GRAM_SIDE, Tensor
-from .._tensors.budget import Route
+from .._tensors.base import Tensor
+from .._tensors.budget import MAX_GRAM_SIDE
 from .._tensors.matrices import unfolding
 from . import krylov
+from .needs import Route
 from .products import Products
+from .run_state import Start
 from .spectrum import Spectrum, gram_floor
-from .state import Start
 
 WELL_CONDITIONED = 1e-3  # if λ_k is this share of λ_1, a Gram matrix loses at most two digits
 
@@ -26,7 +27,7 @@ Cut = Callable[[Tensor, int], tuple[Array | None, float]]
 
 
 def hosvd(tensor: Tensor, route: Route, cut: Cut) -> Start:
-    """Cut each mode of the tensor or, on a sequential route, of what the earlier cuts left."""
+    """Cut each mode of the tensor (6.2) or, on a sequential route, of what earlier cuts left."""
     products, factors, dropped = Products(tensor), Factors(), [0.0]
     for mode in route.modes:
         todo = [m for m in factors if m not in products.valid(factors)] if route.sequential else []
@@ -71,13 +72,19 @@ def at_ranks(ranks: Mapping[int, int]) -> Cut:
 
 
 def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -> Start:
-    """The paper's orth(randn(n, k)), complex for a complex tensor."""
+    """The paper's orth(randn(n, k)) (6.1), complex for a complex tensor."""
     lead = tensor.shape[: tensor.lead]
     draws = {
         mode: gaussian(tensor.backend, rng, (*lead, tensor.shape[mode], rank), tensor.dtype)
         for mode, rank in ranks.items()
     }
     return Start(Products(tensor), {m: positive_qr(tensor.backend, x) for m, x in draws.items()})
+
+
+def given(tensor: Tensor, factors: Factors) -> Start:
+    """From orthonormal factors on the host."""
+    on_device = {mode: tensor.backend.asarray(f, tensor.dtype) for mode, f in factors.items()}
+    return Start(Products(tensor), on_device, least_error=None)
 
 
 def _share(squares: NDArray[np.float64], rank: int) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .state import Report
+from .measures import Report
 
 ROUNDING = 16  # a measured gain below this many ε may be rounding alone
 DOUBLE_TOL = 1e-8  # the paper's
@@ -32,7 +32,7 @@ class Rule:
 
 
 def on_kkt(tol: float | None, eps: float) -> Rule:
-    """The paper's cheap KKT residual.
+    """The paper's cheap KKT residual (4.4).
 
     It is taken before each update, and so is blind to a sweep that leaves a saddle. The gain is
     not.
@@ -43,7 +43,7 @@ def on_kkt(tol: float | None, eps: float) -> Rule:
 
 
 def on_objective(tol: float | None, eps: float) -> Rule:
-    """The objective's relative change.
+    """The objective's relative change (4.2).
 
     In the Gauss-Seidel order the gains add up to that change. In the Jacobi order they also
     expose a cycle through points of equal objective.

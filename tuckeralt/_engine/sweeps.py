@@ -1,27 +1,23 @@
-"""A sweep: one update of each free mode, in the Gauss-Seidel or the Jacobi order."""
+"""A sweep: lines 2 to 5 of the paper's Algorithms 4.1 (HOOI) and 5.1 (ASI)."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-from tuckeralt_backends import Array
-
-from .._base.linalg import adjoint, trace_of_product
-from .state import Report, State, Sweep
-from .updates import Subproblem, Update
-
-TINY = 1e-300  # turns 0/0 into 0
+from .measures import Tally, step_to, tally_of
+from .run_state import State, Sweep
+from .updates import Update
 
 
 def gauss_seidel(update: Update) -> Sweep:
-    """Each update sees the ones before it."""
+    """The paper's order (3.7), in which each update sees the ones before it."""
 
-    def sweep(state: State) -> Report:
+    def sweep(state: State) -> Tally:
         steps = []
-        for mode in state.free:
-            state.factors[mode], step = _take(update, state, mode)
-            steps.append(step)
-        return _report(state, steps, steps[-1].after)
+        for mode in state.free:  # line 2
+            problem = state.subproblem(mode)  # line 3
+            factor = update(problem)  # line 4
+            state.move_to({mode: factor})
+            steps.append(step_to(factor, problem))
+        return tally_of(steps, steps[-1].objective)
 
     return sweep
 
@@ -29,51 +25,21 @@ def gauss_seidel(update: Update) -> Sweep:
 def jacobi(update: Update) -> Sweep:
     """Every update sees the factors of the last sweep."""
 
-    def sweep(state: State) -> Report:
-        factors, steps = zip(*(_take(update, state, mode) for mode in state.free), strict=True)
-        state.factors.update(zip(state.free, factors, strict=True))
+    def sweep(state: State) -> Tally:
+        factors, steps = {}, []
+        for mode in state.free:
+            problem = state.subproblem(mode)
+            factors[mode] = update(problem)
+            steps.append(step_to(factors[mode], problem))
+        state.move_to(factors)
         # The objective needs one more C. The next sweep begins with it.
         following = state.subproblem(state.free[0])
-        return _report(state, list(steps), following.C.captured(following.P))
+        return tally_of(steps, following.C.captured(following.P))
 
     return sweep
 
 
-def stationarity(problem: Subproblem) -> Array:
-    """‖H P − P (Pᴴ H P)‖², which vanishes at a KKT point."""
-    P, HP = problem.P, problem.HP
-    return problem.backend.squared_norm(HP - P @ (adjoint(P) @ HP), P.ndim - 2)
-
-
-class _Step(NamedTuple):
-    before: Array
-    after: Array
-    gain: Array
-    kkt: Array
-    blur: Array
-
-
-def _take(update: Update, state: State, mode: int) -> tuple[Array, _Step]:
-    problem = state.subproblem(mode)
-    factor = update(problem)
-    state.watch(problem, factor)
-
-    C, backend = problem.C, problem.backend
-    before, after = abs(trace_of_product(backend, problem.P, problem.HP)), C.captured(factor)
-    gain, blur = after - before, after
-    if problem.precise:  # that difference is rounding; what the factors leave out is not
-        old, new = (_norm(C.array - P @ C.projected(P), state) for P in (problem.P, factor))
-        gain, blur = old - new, (old * after) ** 0.5
-    # ‖H P‖ / ‖Cᴴ P‖ ≤ ‖C‖₂ ≤ ‖B_ufd‖₂, so this residual is never looser than the paper's.
-    kkt = (stationarity(problem) * before / (_norm(problem.HP, state) + TINY)) ** 0.5
-    return factor, _Step(before, after, gain, kkt, blur)
-
-
-def _report(state: State, steps: list[_Step], objective: Array) -> Report:
-    gain, kkt = sum(step.gain for step in steps), sum(step.kkt for step in steps)
-    error, blur = state.device_total - objective, sum(step.blur for step in steps)
-    return Report(objective, steps[0].before, gain, kkt, error, blur)
-
-
-def _norm(matrix: Array, state: State) -> Array:
-    return state.tensor.backend.squared_norm(matrix, state.tensor.lead)
+def at_rest(state: State) -> Tally:
+    """The sweep of a run that has no factor to update."""
+    objective = state.backend.squared_norm(state.projection(), state.tensor.lead)
+    return Tally(objective, objective, [], [], [])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from math import prod
 from typing import Any
 
@@ -13,7 +12,7 @@ from tuckeralt_backends import Array, Backend, get_backend, owner
 from .._base.arrays import held, is_dask, moved, refuse_sparse, working_dtype
 from .._engine.missing import Observed
 from .._tensors.base import Tensor
-from .._tensors.budget import Route, parse_bytes
+from .._tensors.budget import Room, parse_bytes
 from .._tensors.memory import InMemory
 from .._tensors.streamed import Streamed
 
@@ -31,7 +30,10 @@ class Input:
         backend: str | Backend | None = None,
         device: Any = None,
         memory: int | str | None = None,
+        mask: Any = None,
+        lead: int = 0,
     ) -> None:
+        self._mask, self.lead = mask, lead
         self._memory = None if memory is None else parse_bytes(memory)
         self._hidden = None
         if type(value).__module__.startswith("xarray."):  # so that its Dask array is not gathered
@@ -47,6 +49,11 @@ class Input:
             self.dtype = working_dtype(home.dtype(value))
         self._value = value
         self.shape = _checked_shape(value.shape)
+        if lead and (len(self.shape) < 3 or self.is_masked):
+            raise ValueError(
+                "tensors must be a batch of unmasked tensors of order 2 or more; "
+                f"its shape is {self.shape}"
+            )
         self.backend = _chosen_backend(home, backend, device)
         if self._dask:
             _check_dask(value, self.backend)
@@ -61,11 +68,10 @@ class Input:
     def _bytes(self) -> int:
         return prod(self.shape) * self.dtype.itemsize
 
-    def open(self, ranks: Mapping[int, int], route: Route | None = None) -> Tensor:
-        """The tensor, with room for at least these ranks and a start along `route`.
-
-        The default route is the classic HOSVD's, which needs most.
-        """
+    def open(self, room: Room) -> Tensor:
+        """The tensor, with this room beside it."""
+        if self.lead:
+            return InMemory.of_input(self.backend, self._whole("a batch"), self.lead)
         if self._hidden is not None:
             raise ValueError(
                 "the tensor has masked entries, and only tucker() takes missing values"
@@ -77,13 +83,11 @@ class Input:
         if not self._streamed:
             return InMemory.of_input(self.backend, moved(self._value, self.backend, self.dtype))
         memory = self._memory or default_budget(self.backend)
-        tensor = Streamed(
-            self.backend, self._value, self.dtype, memory, route or Route(list(ranks))
-        )
-        tensor.reserve(ranks)
+        tensor = Streamed(self.backend, self._value, self.dtype, memory)
+        tensor.reserve(room)
         return tensor
 
-    def whole(self, purpose: str) -> Array:
+    def _whole(self, purpose: str) -> Array:
         """The whole array on the back end, for work that cannot be done in slabs."""
         if self._dask or self._streamed:
             raise ValueError(
@@ -95,13 +99,13 @@ class Input:
 
     @property
     def is_masked(self) -> bool:
-        return self._hidden is not None
+        return self._hidden is not None or self._mask is not None
 
-    def observed(self, mask: Any) -> Observed:
+    def observed(self) -> Observed:
         """The entries where `mask` is true, and which a masked array does not hide."""
-        array, seen = self.whole("a mask"), None
-        if mask is not None:
-            seen = _checked_mask(mask, self.shape, self.backend)
+        array, seen = self._whole("a mask"), None
+        if self._mask is not None:
+            seen = _checked_mask(self._mask, self.shape, self.backend)
         if self._hidden is not None:
             shown = self.backend.asarray(~self._hidden, np.bool_)
             seen = shown if seen is None else seen & shown

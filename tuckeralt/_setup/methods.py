@@ -1,33 +1,40 @@
-"""Methods: the pieces of the engine that a call's arguments select."""
+"""Methods: the pieces of the engine that a call's arguments select, and what they need."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
 import numpy as np
 
 from .._base.linalg import positive_qr
-from .._engine import stopping, sweeps, updates
-from .._engine.acceleration import Locg
+from .._engine import acceleration, stopping, sweeps, updates
+from .._engine.run_state import Sweep
 from .._engine.spectrum import gram_floor
-from .._engine.state import Sweep
+from .._engine.updates import Update
 from .checks import choice
 
 Floor = Callable[[np.dtype[Any], int], float]
-Solver = Callable[[np.random.Generator], updates.Update]
+Solver = Callable[[np.random.Generator], Update]
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    sweep: Callable[[np.random.Generator], Sweep]
-    """Makes the sweep for one run."""
+    update: Solver
+    """Makes the update rule for one run."""
     rule: Callable[[float | None, float], stopping.Rule]
+    sweep: Callable[[Update], Sweep] = sweeps.gauss_seidel
     floor: Floor = gram_floor
+    """The precision that it needs, as `Settings.floor` for a dtype and a rank."""
+    stretch: int = 1
+    """The memory that it needs, as a multiple of the ranks."""
     across_sweeps: bool = True
+    searches: bool = False
+    """Whether, for a bound on the error, it starts from the best ranks that it can find."""
+    takes_mask: bool = False
 
 
 _SOLVERS: dict[str, tuple[Solver, Floor]] = {
@@ -38,15 +45,13 @@ _SOLVERS: dict[str, tuple[Solver, Floor]] = {
 }
 _BASES = {"polar": updates.polar, "qr": positive_qr}
 _ORDERS = {"gauss-seidel": sweeps.gauss_seidel, "jacobi": sweeps.jacobi}
-_ACCELERATORS: dict[str | None, Callable[[Sweep], Sweep]] = {None: lambda s: s, "locg": Locg}
 _RULES = {"kkt": stopping.on_kkt, "objective": stopping.on_objective}
 
 
 def hooi(solver: str = "auto", align: bool = False, **scheme: Any) -> Method:
     make, floor = choice(solver, "solver", _SOLVERS)
-    return _method(
-        "HOOI", (lambda rng: updates.greedy(make(rng))) if align else make, floor, **scheme
-    )
+    update: Solver = (lambda rng: updates.greedy(make(rng))) if align else make
+    return _method("HOOI", update, floor, **scheme)
 
 
 def asi(basis: str = "polar", **scheme: Any) -> Method:
@@ -56,24 +61,25 @@ def asi(basis: str = "polar", **scheme: Any) -> Method:
 
 def _method(
     name: str,
-    solver: Solver,
+    update: Solver,
     floor: Floor,
     order: str = "gauss-seidel",
     accelerate: str | None = None,
     stop: str = "kkt",
 ) -> Method:
-    in_order, faster = (
-        choice(order, "order", _ORDERS),
-        choice(accelerate, "accelerate", _ACCELERATORS),
-    )
-    rule = choice(stop, "stop", _RULES)
-    return Method(name, lambda rng: faster(in_order(solver(rng))), rule, floor, order != "jacobi")
+    sweep, rule = choice(order, "order", _ORDERS), choice(stop, "stop", _RULES)
+    method = Method(name, update, rule, sweep, floor, across_sweeps=order != "jacobi")
+    if choice(accelerate, "accelerate", {None: False, "locg": True}):
+        return replace(
+            method, sweep=lambda rule: acceleration.Locg(sweep(rule)), stretch=acceleration.STRETCH
+        )
+    return method
 
 
-DEFAULT = Method("tucker", hooi().sweep, stopping.when_settled)
+DEFAULT = Method(
+    "tucker", updates.fastest_hooi, stopping.when_settled, searches=True, takes_mask=True
+)
 BATCHED = {
-    "hooi": Method(
-        "HOOI", lambda _: sweeps.gauss_seidel(updates.hooi), stopping.when_error_settles
-    ),
-    "asi": Method("ASI", asi().sweep, stopping.when_settled),  # its sweeps gain less
+    "hooi": Method("HOOI", lambda _: updates.hooi, stopping.when_error_settles),
+    "asi": replace(asi(), rule=stopping.when_settled),  # its sweeps gain less
 }

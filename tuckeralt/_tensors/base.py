@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from math import frexp, isfinite, isnan, prod
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,7 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array, Backend
 
 from .blocks import Region
-
-MAX_GRAM_SIDE = 4096
-"""Beyond this, a Gram matrix and its eigenvectors cost more than an iterative method."""
+from .budget import MAX_GRAM_SIDE, Room
 
 
 class NotFiniteError(ValueError):
@@ -53,7 +51,8 @@ class Tensor(ABC):
     dtype: np.dtype[Any]
     lead = 0
     """How many leading axes count independent tensors."""
-    exponent = 0
+    exponent: Any = 0
+    """One int, or one for each tensor of a batch."""
     is_input = False
     """Whether using it takes a pass over the user's tensor."""
     read_cost = 16.0
@@ -85,8 +84,8 @@ class Tensor(ABC):
     def _rescale(self) -> None:
         """Take on `exponent`."""
 
-    def reserve(self, ranks: Mapping[int, int]) -> None:  # noqa: B027
-        """Make room for a decomposition of these ranks, or refuse it."""
+    def reserve(self, room: Room) -> None:  # noqa: B027
+        """Make this room for a decomposition, or refuse it."""
 
     def times(self, matrix: Array, mode: int) -> Tensor:
         """self ×_mode matrix."""
@@ -100,12 +99,12 @@ class Tensor(ABC):
             return self._reduce(reduction)
         both = replace(
             reduction,
-            of_block=partial(_with_energy, reduction.of_block),
+            of_block=partial(_with_energy, reduction.of_block, self.lead),
             combine=partial(_combine_with_energy, reduction.combine),
         )
         value, energy = self._reduce(both)
-        self._check(float(self.backend.to_numpy(energy)))
-        return self._reduce(reduction) if self.exponent else value
+        self._check(self.backend.to_numpy(energy))
+        return self._reduce(reduction) if self._energy is None else value
 
     def energy(self) -> NDArray[np.float64]:
         """The squared Frobenius norm, on the host."""
@@ -119,45 +118,54 @@ class Tensor(ABC):
             self._energy = self.backend.to_numpy(total)
         return self._energy
 
-    def _check(self, energy: float) -> None:
-        if not in_safe_range(energy, self.dtype):
-            peak = self._reduce(Reduction(_peak, lambda _, a, b: np.maximum(a, b)))
-            self.exponent = normalising_exponent(float(peak))
+    def peak(self) -> NDArray[Any]:
+        """The largest |entry|, on the host."""
+        reduction = Reduction(partial(_peak, self.lead), lambda _, a, b: np.maximum(a, b))
+        peak: NDArray[Any] = self._reduce(reduction)
+        return peak
+
+    def _check(self, energy: NDArray[np.float64]) -> None:
+        safe = _in_safe_range(energy, self.dtype)
+        exponent = 0 if safe.all() else _normalising_exponent(np.where(safe, 0, self.peak()))
         self._unchecked = False
-        if self.exponent:
+        if np.count_nonzero(exponent):
+            self.exponent = exponent
             self._rescale()
         else:
-            self._energy = np.array(energy)
+            self._energy = energy
 
 
-def in_safe_range(energy: Any, dtype: np.dtype[Any]) -> Any:
-    """Whether a tensor of this squared norm can be squared with room to spare at both ends."""
+def _in_safe_range(energy: Any, dtype: np.dtype[Any]) -> Any:
+    """Whether H, of the size of this squared norm, can be squared in double precision."""
     limits = np.finfo(dtype)
-    return (float(limits.tiny) ** 0.5 < energy) & (energy < float(limits.max) ** 0.5)
+    least, most = max(float(limits.tiny) ** 0.5, 1e-100), min(float(limits.max) ** 0.5, 1e100)
+    return (least < energy) & (energy < most)
 
 
-def normalising_exponent(peak: float, what: str = "the tensor") -> int:
+def _normalising_exponent(peak: NDArray[Any]) -> Any:
     """The power of two that brings the largest entry near 1. Refuses NaN and infinity."""
-    if isnan(peak):
-        raise MissingValuesError(
-            f"{what} holds NaN. If these are missing values, call tucker() with "
-            "mask=~np.isnan(tensor), which is true where an entry is observed."
-        )
-    if not isfinite(peak):
+    if np.isfinite(peak).all():
+        return -np.frexp(peak)[1]
+    first = int(np.argmin(np.isfinite(peak)))
+    what = f"item {first}" if peak.ndim else "the tensor"
+    if np.isinf(peak.flat[first]):
         raise NotFiniteError(f"{what} holds infinity; every entry must be finite")
-    return -frexp(peak)[1]
+    raise MissingValuesError(
+        f"{what} holds NaN. If these are missing values, call tucker() with "
+        "mask=~np.isnan(tensor), which is true where an entry is observed."
+    )
 
 
-def _peak(backend: Backend, block: Array, _: Region) -> NDArray[Any]:
+def _peak(lead: int, backend: Backend, block: Array, _: Region) -> NDArray[Any]:
     with np.errstate(all="ignore"):
-        return backend.to_numpy(backend.peak(block))
+        return backend.to_numpy(backend.peak(block, lead))
 
 
 def _with_energy(
-    of_block: Callable[..., Any], backend: Backend, block: Array, region: Region
+    of_block: Callable[..., Any], lead: int, backend: Backend, block: Array, region: Region
 ) -> Any:
     with np.errstate(all="ignore"):  # the energy will tell
-        return of_block(backend, block, region), backend.squared_norm(block)
+        return of_block(backend, block, region), backend.squared_norm(block, lead)
 
 
 def _combine_with_energy(combine: Callable[..., Any], backend: Backend, a: Any, b: Any) -> Any:

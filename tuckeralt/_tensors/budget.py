@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from math import isfinite, isqrt, prod
 from numbers import Real
 
-from .base import MAX_GRAM_SIDE
-
+MAX_GRAM_SIDE = 4096  # beyond, a Gram matrix and its eigenvectors cost more than iterating
 SLAB_COPIES = 7  # two read ahead, one being converted, one in use, and a reduction's temporaries
 MATRIX_COPIES = 8  # a small matrix, its scaled copy, and the workspace of its factorisation
 SUM_COPIES = 3  # a product that is summed over slabs, one term of it, and its unfolding
@@ -47,25 +46,13 @@ def format_bytes(count: int) -> str:
 
 
 @dataclass(frozen=True)
-class Route:
-    """The modes whose unfoldings a start factorises, in order."""
+class Room:
+    """What a decomposition holds beside the tensor."""
 
-    modes: Sequence[int] = ()
-    sequential: bool = False
-    """Whether each cut sees only what the earlier ones left."""
-
-    def entries(self, shape: Sequence[int], ranks: Mapping[int, int]) -> int:
-        """The size of its largest Gram matrix or, for a long mode, Krylov basis on both sides."""
-        most, left = 0, prod(shape)
-        for mode in self.modes:
-            size, columns = shape[mode], left // shape[mode]
-            needed = min(size, columns) ** 2
-            if min(size, columns) > MAX_GRAM_SIDE:
-                needed = min(needed, (size + columns) * krylov_width(ranks[mode]) * 2)
-            most = max(most, needed)
-            if self.sequential:
-                left = columns * ranks[mode]
-        return most
+    ranks: Mapping[int, int]
+    """The columns of the widest matrix that multiplies each mode."""
+    matrix: int
+    """The entries of its largest small matrix."""
 
 
 @dataclass(frozen=True)
@@ -84,17 +71,12 @@ class Budget:
         shape: Sequence[int],
         itemsize: int,
         chunk: int,
-        ranks: Mapping[int, int],
-        route: Route,
+        room: Room,
         good_slab: int,
     ) -> Budget:
         """Divide `memory` bytes, or refuse with the amount that would do."""
-        core = prod(ranks.get(mode, size) for mode, size in enumerate(shape))
-        matrix, fibre = max(core, route.entries(shape, ranks)), MIN_SLAB_BYTES // itemsize
-        for mode, rank in ranks.items():
-            size = shape[mode]  # C is held as it is or as a square factor, beside a Krylov basis
-            matrix = max(matrix, size * min(size, max(core // rank, 3 * krylov_width(rank))))
-            fibre = max(fibre, size)
+        ranks, matrix = room.ranks, room.matrix
+        fibre = max(MIN_SLAB_BYTES // itemsize, *(shape[mode] for mode in ranks))
         # A block of C is whole along every compressed mode, and a chunk is decompressed whole.
         summed = max(prod(ranks.values()) // rank * shape[mode] for mode, rank in ranks.items())
         small = MATRIX_COPIES * matrix + SUM_COPIES * summed + 2 * chunk
@@ -107,8 +89,3 @@ class Budget:
         slab = max(fibre, min(good_slab, spare // (3 * SLAB_COPIES)))
         keep = (spare - SLAB_COPIES * slab) * 2 // 3  # the rest is for products of the product
         return cls(slab, matrix, keep, min(MAX_GRAM_SIDE, isqrt(matrix)))
-
-
-def krylov_width(rank: int) -> int:
-    """The columns in a block of an iterative solve: guard vectors widen the gap that it sees."""
-    return rank + max(4, rank // 5)

@@ -62,7 +62,7 @@ class Distributed(Tensor):
         return Distributed(total.persist(), self.matrix_entries)
 
     def _rescale(self) -> None:
-        self._array = times_power_of_two(self._array, self.exponent)
+        self._array = times_power_of_two(self.backend, self._array, self.exponent)
 
     def _reduce(self, reduction: Reduction) -> Any:
         array = self._array

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import adjoint, fibres, trace_of_product, transpose, unfold
+from .._base.linalg import adjoint, fibres, transpose, unfold
 from .base import Reduction, Tensor
 from .blocks import Region
 
@@ -64,7 +64,7 @@ class Small:
         """‖basisᴴ X‖²."""
         if self._gram is None or is_tall(self):
             return self.backend.squared_norm(self.projected(basis), basis.ndim - 2)
-        return trace_of_product(self.backend, basis, self.gram_times(basis))
+        return self.backend.inner_product(basis, self.gram_times(basis))
 
     def square_factor(self) -> Array:
         return _square_factor(self.backend, self._short_side())

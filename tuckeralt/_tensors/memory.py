@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import partial, reduce
 from typing import Any
 
@@ -27,19 +28,19 @@ class InMemory(Tensor):
         self.matrix_entries = self.size if lead else self.keep_entries
 
     @classmethod
-    def of_input(cls, backend: Backend, array: Array) -> InMemory:
-        """The user's tensor, checked at once."""
-        tensor = cls(backend, dense(backend, array))
+    def of_input(cls, backend: Backend, array: Array, lead: int = 0) -> InMemory:
+        """The user's tensor or batch, checked at once."""
+        tensor = cls(backend, backend.contiguous(array) if lead else dense(backend, array), lead)
         tensor.is_input = tensor._unchecked = True
         tensor.energy()
         return tensor
 
-    @classmethod
-    def of_batch(cls, backend: Backend, array: Array, energy: NDArray[np.float64]) -> InMemory:
-        """The user's tensors along axis 0, already checked, with their squared norms."""
-        tensor = cls(backend, backend.contiguous(array), lead=1)
-        tensor.is_input, tensor._energy = True, energy
-        return tensor
+    def items(self, chosen: NDArray[np.intp]) -> InMemory:
+        """Some tensors of a batch."""
+        part = copy(self)
+        part._array = self._array[self.backend.asarray(chosen, np.int64)]
+        part.shape, part._energy = tuple(part._array.shape), self.energy()[chosen]
+        return part
 
     def array(self) -> Array:
         return self._array
@@ -50,7 +51,7 @@ class InMemory(Tensor):
         )
 
     def _rescale(self) -> None:
-        self._array = times_power_of_two(self._array, self.exponent)
+        self._array = times_power_of_two(self.backend, self._array, self.exponent)
 
     def _reduce(self, reduction: Reduction) -> Any:
         return self.reduce_at(reduction, everything(self.shape), self.size)

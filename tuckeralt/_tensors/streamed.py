@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import copy
 from math import prod
 from typing import Any
@@ -15,7 +15,7 @@ from .._base.arrays import moved
 from .._base.linalg import Factors, dense, multiply, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, extent, shifted, tiles
-from .budget import Budget, Route
+from .budget import Budget, Room
 from .memory import BLOCKS_IN_FLIGHT, InMemory
 from .slabs import Slabs
 
@@ -29,21 +29,19 @@ class Streamed(Tensor):
     is_input = True
     read_cost = 128.0
 
-    def __init__(
-        self, backend: Backend, source: Any, dtype: np.dtype[Any], memory: int, route: Route
-    ) -> None:
-        self.backend, self.dtype, self._memory, self._route = backend, dtype, memory, route
+    def __init__(self, backend: Backend, source: Any, dtype: np.dtype[Any], memory: int) -> None:
+        self.backend, self.dtype, self._memory = backend, dtype, memory
         self._slabs = Slabs(source, dtype)
         self._pending: Factors = {}
         self.shape = self._slabs.shape
         self._unchecked = True
 
-    def reserve(self, ranks: Mapping[int, int]) -> None:
+    def reserve(self, room: Room) -> None:
         shape, chunks, itemsize = self._slabs.shape, self._slabs.chunks, self.dtype.itemsize
         # Fibres that cross many chunks are best read together with their neighbours.
-        fibres = max(prod(chunks) // chunks[mode] * shape[mode] for mode in ranks)
+        fibres = max(prod(chunks) // chunks[mode] * shape[mode] for mode in room.ranks)
         good = max(2 * self.backend.block_bytes // itemsize, fibres)
-        budget = Budget.share(self._memory, shape, itemsize, prod(chunks), ranks, self._route, good)
+        budget = Budget.share(self._memory, shape, itemsize, prod(chunks), room, good)
         self._slab, self.gram_side = budget.slab, budget.gram_side
         self.keep_entries, self.matrix_entries = budget.keep, budget.matrix
 
@@ -87,12 +85,13 @@ class Streamed(Tensor):
         out = backend.zeros(extent(region), self.dtype)
 
         def add(part: Region, slab: Array) -> None:
+            nonlocal out
             place = tuple(
                 slice(None) if mode in pending else cut
                 for mode, cut in enumerate(shifted(part, region, -1))
             )
             matrices = {mode: matrix[:, part[mode]] for mode, matrix in pending.items()}
-            out[place] += multiply(backend, slab, matrices)
+            out = backend.added_at(out, place, multiply(backend, slab, matrices))
 
         needed = tuple(source[mode] if mode in pending else cut for mode, cut in enumerate(region))
         fastest = [mode for mode in self._slabs.order if mode in pending][-1:]
@@ -109,6 +108,6 @@ class Streamed(Tensor):
     def _each(self, regions: list[Region], use: Callable[[Region, Array], None]) -> None:
         def on_device(region: Region, slab: Array) -> None:
             slab = dense(self.backend, moved(slab, self.backend, self.dtype))
-            use(region, times_power_of_two(slab, self.exponent))
+            use(region, times_power_of_two(self.backend, slab, self.exponent))
 
         self._slabs.each(regions, on_device)

@@ -2,35 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
-from tuckeralt_backends import Array, Backend
+from tuckeralt_backends import Backend
 
-from .._setup import checks
-from .._setup.checks import Integers, Seed
-from .result import TuckerResult
-
-Init: TypeAlias = Literal["auto", "hosvd", "st-hosvd", "random"] | Sequence[Array] | TuckerResult
-Callback: TypeAlias = Callable[[TuckerResult], object]
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class Common(TypedDict, total=False):
-    """`Options`, as editors and type checkers see them."""
-
-    modes: Integers | None
-    init: Init
-    tol: float | None
-    max_sweeps: int
-    seed: Seed
-    callback: Callback | None
-    progress: bool
-    backend: str | Backend | None
-    device: Any
-    memory: int | str | None
+from . import checks
+from .checks import Integers, Seed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,11 +37,11 @@ class Options:
     """
 
     modes: Integers | None = None
-    init: Init = "auto"
+    init: Any = "auto"
     tol: float | None = None
     max_sweeps: int = 2000
     seed: Seed = 0
-    callback: Callback | None = None
+    callback: Callable[[Any], object] | None = None
     progress: bool = False
     backend: str | Backend | None = None
     device: Any = None
@@ -77,27 +56,10 @@ class Options:
             raise TypeError(f"callback must be callable; got {self.callback!r}")
 
     @classmethod
-    def of(cls, common: Common) -> Options:
-        if unknown := common.keys() - Common.__annotations__.keys():
+    def of(cls, common: Mapping[str, Any]) -> Options:
+        if unknown := common.keys() - cls.__annotations__.keys():
             raise TypeError(
                 f"unexpected keyword argument {min(unknown)!r}; "
-                f"the shared options are {', '.join(Common.__annotations__)}"
+                f"the shared options are {', '.join(cls.__annotations__)}"
             )
         return cls(**common)
-
-
-def shows_options(function: Function) -> Function:
-    """Spell `**common` out in the signature and the docstring that `help()` shows."""
-    signature = inspect.signature(function)
-    shared = [
-        inspect.Parameter(
-            f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default, annotation=f.type
-        )
-        for f in fields(Options)
-    ]
-    own = list(signature.parameters.values())[:-1]
-    function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
-    if function.__doc__ and Options.__doc__:
-        text = inspect.cleandoc(function.__doc__)
-        function.__doc__ = text.replace("**common", inspect.cleandoc(Options.__doc__))
-    return function

@@ -1,0 +1,103 @@
+"""What a sweep measures on its device, and what that says once it is read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend
+
+from .._base.linalg import adjoint
+from .subproblem import Subproblem
+
+TINY = 1e-300  # turns 0/0 into 0
+
+
+class Residual(NamedTuple):
+    """One mode's term of the KKT residual, times ‖B‖: √(square / scale), scale = image / source.
+
+    In (4.4), square = ‖H P − P Ω‖² and scale = ‖B_ufd‖₂². We take ‖H P‖² / ‖Cᴴ P‖² for that. It
+    is a lower bound, so our residual is never looser than the paper's.
+    """
+
+    square: Array
+    image: Array
+    source: Array
+
+
+class Step(NamedTuple):
+    """One update: f after it, and as in `Tally`."""
+
+    objective: Array
+    gain: Array
+    blur: Array
+    residual: Residual
+
+
+class Tally(NamedTuple):
+    """One sweep, in scalars that are still on the device."""
+
+    previous: Array
+    objective: Array
+    gains: Sequence[Array]
+    blurs: Sequence[Array]
+    residuals: Sequence[Residual]
+    misfit: Array = None
+    """‖B − B̂‖², from a sweep that knows better than ‖B‖² − f."""
+    core: Array = None
+    """From a sweep whose core is not the tensor times the factors."""
+
+
+class Report(NamedTuple):
+    """One sweep, on the host. All but `kkt` are shares of ‖B‖², for each tensor of a batch."""
+
+    previous: Any
+    """f before the sweep."""
+    objective: Any
+    gain: Any
+    """The sum of the updates' gains η. Near an exact fit it is finer than the objective's rise."""
+    blur: Any
+    """The size of the numbers whose difference is the gain. Rounding blurs it by ε times this."""
+    kkt: Any
+    error: Any
+    """‖B − B̂‖²."""
+
+
+def residual_of(problem: Subproblem) -> Residual:
+    """How far P is from the KKT condition H P = P Ω (3.6)."""
+    P, HP, inner = problem.P, problem.HP, problem.backend.inner_product
+    omega = adjoint(P) @ HP
+    difference = HP - P @ omega
+    return Residual(inner(difference, difference), inner(HP, HP), inner(P, HP))
+
+
+def step_to(factor: Array, problem: Subproblem) -> Step:
+    residual, after = residual_of(problem), problem.C.captured(factor)
+    return Step(after, *problem.gain(factor, residual.source, after), residual)
+
+
+def tally_of(steps: Sequence[Step], objective: Array) -> Tally:
+    _, gains, blurs, residuals = zip(*steps, strict=True)
+    return Tally(residuals[0].source, objective, gains, blurs, residuals)
+
+
+def read(backend: Backend, tally: Tally, energy: Any) -> Report:
+    """Bring a tally to the host, in the one transfer that a sweep makes."""
+    misfit = [] if tally.misfit is None else [tally.misfit]
+    terms = [value for residual in tally.residuals for value in residual]
+    values = backend.read_scalars(
+        [tally.previous, tally.objective, *tally.gains, *tally.blurs, *terms, *misfit]
+    )
+    if not np.isfinite(values).all():
+        raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
+    shares = iter(values / (energy + TINY))
+    previous, objective = next(shares), next(shares)
+    gain, blur = (sum(next(shares) for _ in parts) for parts in (tally.gains, tally.blurs))
+    kkt = 0.0 * objective
+    for _ in tally.residuals:  # (4.4)
+        square, image, source = next(shares), next(shares), next(shares)
+        kkt = kkt + (square / (image + TINY) * abs(source)) ** 0.5
+    error = next(shares, (energy > 0) - objective)
+    return Report(previous, objective, gain, blur, kkt, np.maximum(error, 0))

@@ -1,0 +1,36 @@
+"""The memory that a start and its sweeps need, known before the tensor is opened."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+
+from .._tensors.budget import MAX_GRAM_SIDE, Room
+from . import krylov
+
+
+@dataclass(frozen=True)
+class Route:
+    """The modes whose unfoldings a start factorises, in order."""
+
+    modes: Sequence[int] = ()
+    sequential: bool = False
+    """Whether each cut sees only what the earlier ones left."""
+
+
+def room(shape: Sequence[int], ranks: Mapping[int, int], route: Route, stretch: int = 1) -> Room:
+    """For a start along `route`, and sweeps that multiply by `stretch` times the ranks."""
+    widths = {mode: min(shape[mode], stretch * rank) for mode, rank in ranks.items()}
+    core = prod(widths.get(mode, size) for mode, size in enumerate(shape))
+    matrices, left = [core], prod(shape)
+    for mode, width in widths.items():  # C as it is or as a square factor, or a Krylov basis
+        columns = max(core // width, 3 * krylov.width(width))
+        matrices.append(shape[mode] * min(shape[mode], columns))
+    for mode in route.modes:
+        size, columns = shape[mode], left // shape[mode]
+        gram, basis = min(size, columns) ** 2, 2 * (size + columns) * krylov.width(ranks[mode])
+        matrices.append(gram if gram <= MAX_GRAM_SIDE**2 else min(gram, basis))
+        if route.sequential:
+            left = columns * ranks[mode]
+    return Room(widths, max(matrices))

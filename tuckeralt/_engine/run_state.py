@@ -1,0 +1,124 @@
+"""What a run starts from, and what it carries from sweep to sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array
+
+from .._base.linalg import Factors
+from .._tensors.base import Tensor
+from .._tensors.matrices import Small
+from .measures import Report, Tally, read
+from .plan import Plan
+from .products import Products
+from .subproblem import PreciseSubproblem, Subproblem
+
+
+@dataclass(frozen=True)
+class Start:
+    """Orthonormal factors, with the products that making them left behind.
+
+    A compressed mode that has no factor here has full rank, and is never multiplied.
+    """
+
+    products: Products
+    factors: Factors
+    least_error: float | None = 0.0
+    """The least squared relative error that the sweeps can meet, or None to go by the start's."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    free: Sequence[int]
+    """The modes to update, in order."""
+    floor: float
+    """The squared relative error below which no update may square C."""
+    across_sweeps: bool = True
+    """Whether a product outlives the end of a sweep."""
+
+
+class State:
+    """The factors of a run and its kept products. Only its own methods change it."""
+
+    def __init__(self, start: Start, settings: Settings, energy: Any = None) -> None:
+        self.settings, self.free = settings, settings.free
+        self._products, self.factors = start.products, start.factors
+        self.backend = self.tensor.backend
+        self.energy = self.tensor.energy() if energy is None else energy
+        """The ‖B‖² that the sweeps are measured against."""
+        ranks = {mode: factor.shape[-1] for mode, factor in self.factors.items()}
+        self._plan = Plan(self.tensor, ranks, self.free, settings.across_sweeps)
+        self._kind, self._core = Subproblem, None
+        self.take_passes()
+        self._allow_for(self._error() if start.least_error is None else start.least_error)
+
+    @property
+    def tensor(self) -> Tensor:
+        return self._products.tensor
+
+    def subproblem(self, mode: int) -> Subproblem:
+        """The problem of one mode: C (3.8a) from all other factors as they are now."""
+        products = self._products
+        done = products.valid(self.factors, without=mode)
+        product = products.extend(self.factors, self._plan.remaining(mode, done))
+        products.count()
+        C = Small(self.backend, products.matrix(product, mode, self._kind.precise))
+        return self._kind(mode, C, self.factors[mode])
+
+    def move_to(self, factors: Factors) -> None:
+        """Take new factors for some modes."""
+        self.factors = self.factors | factors
+
+    def turn_to(self, tensor: Tensor) -> None:
+        """Go on with another tensor of the same shape."""
+        self._products = Products(tensor)
+
+    def within(self, spans: Factors, factors: Factors) -> State:
+        """A run from `factors` on the tensor projected on `spans`."""
+        small = self._products.projected(self.factors | spans)
+        self._products.count()
+        inner = State(Start(Products(small), factors), Settings(self.free, -np.inf), self.energy)
+        inner._kind = self._kind
+        return inner
+
+    def projection(self) -> Array:
+        """The tensor times every factor."""
+        return self._products.core(self.factors)
+
+    def core(self) -> Array:
+        """The core after the last sweep."""
+        return self.projection() if self._core is None else self._core
+
+    def end_sweep(self, tally: Tally) -> Report:
+        report, self._core = read(self.backend, tally, self.energy), tally.core
+        self._allow_for(report.error)
+        return report
+
+    def take_passes(self) -> int:
+        """The passes over the input since this was last asked."""
+        passes, self._products.passes = self._products.passes, 0
+        return passes
+
+    def release(self) -> None:
+        """Free the kept products."""
+        self._products.valid({})
+
+    def _allow_for(self, error: Any) -> None:
+        tiny = np.count_nonzero((error < self.settings.floor) & (self.energy > 0))
+        self._kind = PreciseSubproblem if tiny else Subproblem
+
+    def _error(self) -> float:
+        """The squared relative error, from the product that the first update needs anyway."""
+        if not self.free or not self.energy or np.isinf(self.settings.floor):
+            return 0.0
+        first = self.subproblem(self.free[0])
+        return float(1 - self.backend.to_numpy(first.C.captured(first.P)) / self.energy)
+
+
+Sweep = Callable[[State], Tally]
+"""Takes the state one sweep on."""

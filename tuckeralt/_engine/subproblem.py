@@ -1,0 +1,64 @@
+"""The problem of one mode, in ordinary arithmetic and in arithmetic that never squares C."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from tuckeralt_backends import Array, Backend
+
+from .._base.linalg import adjoint, completed
+from .._tensors.matrices import Small
+from .spectrum import Spectrum
+
+Basis = Callable[[Backend, Array], Array]
+"""Makes the columns of a matrix orthonormal."""
+
+
+class Subproblem:
+    """Maximise f = tr(Pᴴ H P) (3.3), where H = C Cᴴ (3.4), from the current factor P."""
+
+    precise = False
+
+    def __init__(self, mode: int, C: Small, P: Array) -> None:
+        self.mode, self.C, self.P = mode, C, P
+        self.backend, self.rank = C.backend, int(P.shape[-1])
+        self._HP: Array = None
+
+    @property
+    def HP(self) -> Array:
+        """C (Cᴴ P)."""
+        if self._HP is None:
+            self._HP = self.C.gram_times(self.P)
+        return self._HP
+
+    def top_singular_vectors(self, count: int) -> Array:
+        """The leading left singular vectors of C. Where it has too few, P fills them up."""
+        spare = self.P if count == self.rank else None
+        return Spectrum.of(self.C, self.precise, count).leading(count, spare)
+
+    def orthonormal_HP(self, basis: Basis) -> Array:
+        """That `basis` of H P."""
+        if not self.precise and self.rank <= self.C.shape[1]:
+            return basis(self.backend, self.HP)
+        # Rounding has taken from H P what lies below √ε, so find its span in two half steps.
+        halfway = self.backend.qr(adjoint(self.C.projected(self.P)))[0]
+        span = completed(self.backend, self.C.times(halfway), self.rank, self.P)
+        return span @ basis(self.backend, adjoint(span) @ self.HP)
+
+    def gain(self, factor: Array, before: Array, after: Array) -> tuple[Array, Array]:
+        """The rise η of f from P to `factor`, and the size of the numbers that it comes from."""
+        return after - before, after
+
+
+class PreciseSubproblem(Subproblem):
+    """For an error so small that H, and a difference of two values of f, are all rounding."""
+
+    precise = True
+
+    def gain(self, factor: Array, before: Array, after: Array) -> tuple[Array, Array]:
+        old, new = self._left_out(self.P), self._left_out(factor)
+        return old - new, (old * after) ** 0.5
+
+    def _left_out(self, factor: Array) -> Array:
+        rest = self.C.array - factor @ self.C.projected(factor)
+        return self.backend.inner_product(rest, rest)
