@@ -130,3 +130,13 @@ def test_figures_show_the_runs_and_the_spectra():
     assert list(objective.lines[1].get_ydata()) == runs["ASI"].history.objective
     drawn = ta.plot.spectra(tensor).axes[0].lines[2].get_ydata()
     assert_allclose(drawn, scipy.linalg.svdvals(tb.unfold(tensor, 2)), atol=1e-14)
+
+
+def test_an_objective_that_barely_moves_has_readable_ticks():
+    run = ta.hooi(1e3 + tb.gaussian((9, 8, 7)), 2, tol=0, max_sweeps=6)
+    panel = ta.plot.convergence(run).axes[1]
+    shares = [float(label.get_text()) for label in panel.get_yticklabels()]
+    assert_allclose(
+        shares, panel.get_yticks() / max(run.history.objective) - 1, rtol=0.05, atol=1e-15
+    )
+    assert len(set(shares)) == len(shares) > 2

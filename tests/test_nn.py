@@ -134,3 +134,28 @@ def test_the_trained_resnet(data):
     small = compress(model, error=0.2)
     assert small.tucker_report.parameters_after < small.tucker_report.parameters_before
     assert np.mean(resnet.predict(small, images) == original) > 0.9
+
+
+def test_no_rank_exceeds_what_the_others_can_fill():
+    layer = nn.Conv2d(64, 256, 1)
+    assert compress(layer, 0.5).tucker_report.layers[0].rank == (23, 23)
+    assert compress(layer, (29, 7)).tucker_report.layers[0].rank == (7, 7)
+    assert ta.tucker(layer.weight, 0.5, modes=(0, 1)).rank == (23, 23)
+
+
+def test_a_parent_can_still_read_the_layers_attributes():
+    layer, x = nn.Conv2d(12, 16, (3, 2), stride=2, dtype=torch.float64), tensor((1, 12, 9, 9), "f8")
+    small = compress(layer, 4)
+    assert (small.weight.dtype, small.weight.device) == (torch.float64, layer.weight.device)
+    assert (small.in_channels, small.out_channels, small.kernel_size) == (12, 16, (3, 2))
+    direct = nn.functional.conv2d(x, small.weight, small.bias, small.stride)
+    torch.testing.assert_close(direct, small(x))
+    torch.testing.assert_close(torch.fx.symbolic_trace(small)(x), small(x))
+
+
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
+def test_a_complex_projection_in_half_precision(half):
+    data = tensor((20, 6, 5), "c8")
+    project = Projection(ta.tucker(data, (2, 3), modes=(2, 1)))
+    for x in data, data.real.to(half):
+        assert_allclose(copy.deepcopy(project).to(half)(x), project(x), atol=0.03)

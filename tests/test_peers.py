@@ -129,3 +129,30 @@ def test_compat_with_a_mask_and_on_torch(rng):
     with tensorly.backend_context("pytorch"):
         model = tensorly.tucker_to_tensor(compat.tucker(torch.tensor(tensor), RANK))
     assert_allclose(model, tensor, atol=1e-12)
+
+
+START = [tb.gaussian(size) for size in zip(X.shape, RANK, strict=True)]
+WEIGHTS = np.random.default_rng(1).choice([0, 0.3, 0.9, 1], X.shape)
+
+
+@pytest.mark.parametrize("sweeps", [0, 1, 100])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"init": "random", "random_state": 3},
+        {"init": "random", "random_state": 3, "rank": [4, 8, 2]},
+        {"init": START},
+        {"mask": WEIGHTS},
+        {"mask": WEIGHTS, "init": "random", "random_state": 0},
+    ],
+)
+def test_compat_takes_tensorlys_starts_and_fractional_masks(options, sweeps):
+    options = {"rank": RANK, "return_errors": True, "n_iter_max": sweeps} | options
+    (ours, errors), (peer, expected) = compat.tucker(X, **options), theirs.tucker(X, **options)
+    assert_allclose(errors, expected, atol=1e-9)
+    assert_allclose(ours.to_tensor(), peer.to_tensor(), atol=1e-8)
+
+
+def test_compat_returns_no_errors_with_fixed_factors():
+    options = {"fixed_factors": [2], "init": START, "return_errors": True}
+    assert type(compat.tucker(X, RANK, **options)) is type(theirs.tucker(X, RANK, **options))

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "spectra", "summary"]
 
 Runs = TuckerResult | Sequence[TuckerResult] | Mapping[str, TuckerResult]
+BARELY = 1e-2  # of f: below, ticks would differ only in their last digits
+ROUNDING = 1e-12  # of f: the finest range that is drawn
 _PANEL = 4.2, 3.3  # inches
 
 
@@ -43,7 +45,8 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
         residual.plot(sweeps, _positive(run.history.kkt), **style)
         objective.plot(sweeps, run.history.objective, **style)
     _logarithmic(residual)
-    for panel, title in (residual, "KKT residual"), (objective, "objective"):
+    _readable(objective)
+    for panel, title in (residual, "KKT residual"), (objective, objective.get_ylabel()):
         _label(panel, title, "sweep")
         if not any(run.sweeps for run in runs.values()):
             panel.text(0.5, 0.5, "no sweeps", ha="center", transform=panel.transAxes)
@@ -131,6 +134,21 @@ def _positive(values: Any) -> Any:
 def _logarithmic(panel: Any) -> None:
     if any(np.isfinite(line.get_ydata()).any() for line in panel.lines):
         panel.set_yscale("log")
+
+
+def _readable(panel: Any) -> None:
+    """Where f barely moves, label the ticks by their distance from the best f, as a share of it."""
+    values = np.concatenate([[], *(line.get_ydata() for line in panel.lines)])
+    panel.set_ylabel("objective f")
+    if not (len(values) and np.isfinite(values).all() and (best := values.max()) > 0):
+        return
+    if (spread := 1 - values.min() / best) < BARELY:
+        spread = max(spread, ROUNDING)
+        shares = require("matplotlib.ticker", "plot").MaxNLocator(4).tick_values(-spread, 0)
+        shares = shares[shares <= 0]
+        panel.set_yticks(best * (1 + shares), [f"{share + 0:.2g}" for share in shares])
+        panel.set(ylim=(best * (1 + 1.1 * shares[0]), best * (1 - 0.1 * shares[0])))
+        panel.set_ylabel(f"objective f / {best:.6g} − 1")
 
 
 def _label(panel: Any, title: str, across: str) -> None:

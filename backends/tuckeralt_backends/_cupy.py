@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
+from ._rescue import rescued
 
 
 class CupyBackend(Backend):
@@ -62,6 +63,7 @@ class CupyBackend(Backend):
     def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
         return cupy.where(condition, chosen, otherwise)
 
+    @rescued()
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         basis = None
         if matrix.shape[-2] > 2 * matrix.shape[-1]:  # 32-bit gesvd has failed on long matrices
@@ -69,6 +71,7 @@ class CupyBackend(Backend):
         left, values, right = cupy.linalg.svd(matrix, full_matrices=False)
         return (left if basis is None else basis @ left), values, right
 
+    @rescued()
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = cupy.linalg.eigh(matrix)
         return values[..., ::-1], self.contiguous(vectors[..., ::-1][..., :count])

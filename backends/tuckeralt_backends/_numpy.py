@@ -15,6 +15,7 @@ from ._cpu import blas, lapack
 from ._cpu.compiled import compiled_product
 from ._cpu.threads import in_worker, parallel_map, split, team
 from ._protocol import Array, Backend, BackendUnavailableError, Item, Outcome
+from ._rescue import rescued
 
 THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
 LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own threads
@@ -25,6 +26,7 @@ DOT_LENGTH = 1024  # longer single-precision sums lose digits
 class NumpyBackend(Backend):
     name = "numpy"
     _in_slabs = False
+    _most_threads = 2**16
 
     def __init__(self, device: Any = None) -> None:
         if device is not None and str(device) != "cpu":
@@ -58,10 +60,12 @@ class NumpyBackend(Backend):
     def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
         return np.array(values, np.float64)
 
+    @rescued()
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        left, values, right = self._factorise(lapack.svd, matrix)
+        left, values, right = self._factorise(partial(np.linalg.svd, full_matrices=False), matrix)
         return left, values, right
 
+    @rescued()
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = self._factorise(partial(lapack.eigh, count=count), matrix)
         return values, vectors
@@ -78,9 +82,7 @@ class NumpyBackend(Backend):
         if stack.size * max(rank, 8) < THREAD_WORK:
             return super().stack_product(stack, matrix)
         workers = self.workers()
-        if (
-            out := compiled_product(stack, matrix, blas.allowed_threads(), self._in_slabs)
-        ) is not None:
+        if (out := compiled_product(stack, matrix, self._threads(), self._in_slabs)) is not None:
             return out
         if matrix.ndim > 2:
             whole = partial(Backend.stack_product, self)
@@ -122,17 +124,15 @@ class NumpyBackend(Backend):
         return sum(self.map(lambda s: lapack.gram(matrix[:, s]), parts))
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
-        if lead:
-            rows = array.reshape(*array.shape[:lead], -1)
-            rows = rows.astype(np.result_type(rows, np.float64), copy=False)
-            return np.vecdot(rows, rows).real
-        flat = array.ravel("K")
-        whole = flat.size - flat.size % DOT_LENGTH
-        total = np.float64(np.vdot(flat[whole:], flat[whole:]).real)
-        if whole:
-            rows = flat[:whole].reshape(-1, DOT_LENGTH)
-            total += np.vecdot(rows, rows).real.sum(dtype=np.float64)
-        return total
+        flat = array.reshape(*array.shape[:lead], -1) if lead else array.ravel("K")
+        if flat.dtype.char in "dD":
+            return np.vecdot(flat, flat).real
+        whole = flat.shape[-1] - flat.shape[-1] % DOT_LENGTH
+        runs, rest = (
+            flat[..., :whole].reshape(*flat.shape[:-1], whole // DOT_LENGTH, DOT_LENGTH),
+            flat[..., whole:],
+        )
+        return np.vecdot(runs, runs).real.sum(-1, np.float64) + np.vecdot(rest, rest).real
 
     def inner_product(self, left: Array, right: Array) -> Array:
         if left.dtype.char in "fF":
@@ -151,8 +151,16 @@ class NumpyBackend(Backend):
         tuned._in_slabs = True
         return tuned
 
+    def with_threads(self, count: int) -> Self:
+        limited = copy(self)
+        limited._most_threads = count
+        return limited
+
+    def _threads(self) -> int:
+        return min(self._most_threads, blas.allowed_threads())
+
     def workers(self) -> int:
-        return blas.allowed_threads() if blas.IS_HELD and not in_worker() else 1
+        return self._threads() if blas.IS_HELD and not in_worker() else 1
 
     def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         with self.running():

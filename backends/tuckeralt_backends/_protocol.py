@@ -11,6 +11,8 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ._cpu import memory
+
 Array: TypeAlias = Any
 """An array of some back end. The algorithms use its arithmetic, comparisons, `@`, `abs`, basic
 slices, `shape`, `ndim`, `real`, `reshape`, `conj`, `swapaxes`, `sum` and `argmax`."""
@@ -178,6 +180,10 @@ class Backend(Protocol):
         """This back end, tuned for many products of one shape while another thread reads."""
         return self
 
+    def with_threads(self, count: int) -> Self:
+        """This back end, with at most `count` threads of its own."""
+        return self
+
     def workers(self) -> int:
         """How many calls `map` makes at once."""
         return 1
@@ -188,9 +194,7 @@ class Backend(Protocol):
 
     def free_bytes(self) -> int:
         """The memory that is free on the device."""
-        import psutil
-
-        return int(psutil.virtual_memory().available)
+        return memory.free_bytes()
 
 
 OUT_OF_MEMORY = (

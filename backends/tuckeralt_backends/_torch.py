@@ -13,25 +13,14 @@ from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
 from ._cpu.compiled import MIN_SLAB_BYTES, compiled_product
-from ._cpu.threads import SharedSetting, split
+from ._cpu.threads import split
 from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
+from ._rescue import rescued
+from ._torch_precision import full_precision
 
 DOT_LENGTH = 256  # longer single-precision sums lose digits
 GRAM_BAND = 128  # rows from which a band of a Gram matrix is an efficient product
-_MATMULS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-
-
-def _set_precisions(precisions: list[str]) -> None:
-    for matmul, precision in zip(_MATMULS, precisions, strict=True):
-        # Reading gives the inherited value, so inherit again wherever that restores it.
-        matmul.fp32_precision = "none"
-        if matmul.fp32_precision != precision:
-            matmul.fp32_precision = precision
-
-
-_full_precision = SharedSetting(
-    lambda: [matmul.fp32_precision for matmul in _MATMULS], _set_precisions, ["ieee"] * 2
-)
+_FAILURE: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 
 class TorchBackend(Backend):
@@ -107,23 +96,29 @@ class TorchBackend(Backend):
     def permute(self, array: Array, axes: Sequence[int]) -> Array:
         return array.permute(tuple(axes))
 
+    @rescued(_FAILURE)
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         # CUDA's default, Jacobi, is less accurate. It is kept for a batch, which gesvd would
         # take one matrix at a time.
         driver = "gesvd" if matrix.is_cuda and matrix.ndim == 2 else None
-        left, values, right = torch.linalg.svd(matrix, full_matrices=False, driver=driver)
+        left, values, right = _finite(torch.linalg.svd(matrix, full_matrices=False, driver=driver))
         return left, values, right
 
+    @rescued(_FAILURE)
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
-        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = _finite(torch.linalg.eigh(matrix))
         return values.flip(-1), vectors[..., -count:].flip(-1)
 
+    @rescued(_FAILURE)
     def qr(self, matrix: Array) -> tuple[Array, Array]:
-        basis, triangle = torch.linalg.qr(matrix)
+        basis, triangle = _finite(torch.linalg.qr(matrix))
         return basis, triangle
 
     def triangle(self, matrix: Array) -> Array:
-        return torch.linalg.qr(matrix, mode="r")[1]
+        try:
+            return _finite(torch.linalg.qr(matrix, mode="r"))[1]
+        except _FAILURE:
+            return self.qr(matrix)[1]
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         if self.device == "cpu" and stack.nbytes >= MIN_SLAB_BYTES:
@@ -163,8 +158,8 @@ class TorchBackend(Backend):
     def running(self) -> Iterator[None]:
         kind = self._place.type
         with ExitStack() as stack:
-            if set(_full_precision.users_value()) - {"none", "ieee"}:  # TF32 or bfloat16
-                stack.enter_context(_full_precision.held())
+            if full_precision.users_value().is_lowered:
+                stack.enter_context(full_precision.held())
             if torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(
                 kind
             ):
@@ -185,6 +180,13 @@ class TorchBackend(Backend):
         module = getattr(torch, self._place.type)
         cached = module.memory_reserved(self._place) - module.memory_allocated(self._place)
         return int(module.mem_get_info(self._place)[0] + cached)
+
+
+def _finite(parts: Sequence[Array]) -> Sequence[Array]:
+    """Near the underflow, the CPU's solvers can give NaN without a word."""
+    if parts[0].is_cpu and not all(part.sum().isfinite() for part in parts):
+        raise _FAILURE("the solver gave NaN")
+    return parts
 
 
 def _torch_dtype(dtype: DTypeLike) -> torch.dtype:

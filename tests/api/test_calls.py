@@ -60,6 +60,7 @@ START = tb.orthonormal(G.shape, (2, 2, 2))
         ({"mask": np.ones((6, 7))}, ValueError, "mask has shape"),
         ({"mask": np.zeros(G.shape)}, ValueError, "false everywhere"),
         ({"mask": G}, ValueError, "only true and false"),
+        ({"restarts": -1}, ValueError, "restarts"),
         ({"tol": -1}, ValueError, "tol"),
         ({"max_sweeps": 2.5}, TypeError, "max_sweeps"),
         ({"seed": "a"}, TypeError, "seed"),

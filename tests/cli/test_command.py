@@ -46,6 +46,7 @@ def run(tmp_path, monkeypatch, capsys):
             lambda: ta.asi(X, (2, 4), modes=(2, 0), tol=1e-4),
         ),
         ("--rank 3 --method st-hosvd --backend torch", lambda: ta.hosvd(X, 3, sequential=True)),
+        ("--rank 2 --restarts 3", lambda: ta.tucker(X, 2, restarts=3)),
         ("--rank 0.1 --memory 1MB", lambda: ta.tucker(X, 0.1)),
         ("--start r.npz --method hooi", lambda: ta.hooi(X, (4, 3, 2), init=ta.load("r.npz"))),
     ],

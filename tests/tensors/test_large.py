@@ -239,3 +239,12 @@ def test_what_dask_cannot_serve():
         ta.tucker(array, 2, backend="torch")
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         ta.tucker(array[array[:, 0, 0].real > 0], 2)
+
+
+def test_two_long_modes_need_less_than_the_tensor():
+    tensor = tb.low_rank((1200, 1200, 2), (8, 8, 2), noise=1e-3)
+    source = Watched(tensor)
+    source.regions = deque(maxlen=0)
+    assert tb.peak_bytes(lambda: ta.tucker(source, (8, 8, 2), memory="11MB")) < 11e6
+    result = ta.tucker(source, (8, 8, 2), memory="11MB")
+    assert result.relative_error == pytest.approx(ta.tucker(tensor, (8, 8, 2)).relative_error)

@@ -25,6 +25,7 @@ def tucker(
     error: float | None = None,
     mask: Array | None = None,
     fixed: Integers | None = None,
+    restarts: int = 0,
     **common: Unpack[Common],
 ) -> TuckerResult:
     """The Tucker decomposition, by the fastest way to a good optimum.
@@ -45,6 +46,8 @@ def tucker(
         True where an entry is observed. A NumPy masked array brings its own.
     fixed : int or sequence of int, optional
         Modes whose factors stay those of `init`.
+    restarts : int
+        Further runs from seeded random starts. The best result is kept.
     **common
 
     Examples
@@ -56,7 +59,16 @@ def tucker(
     ((4, 4, 4), True)
     """
     options = Options.of(common)
-    problem = pose(tensor, methods.DEFAULT, options, rank, error=error, mask=mask, fixed=fixed)
+    problem = pose(
+        tensor,
+        methods.DEFAULT,
+        options,
+        rank,
+        error=error,
+        mask=mask,
+        fixed=fixed,
+        restarts=restarts,
+    )
     return solve(problem).result()
 
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from .._base.linalg import epsilon
 from .._base.warn import warn
 from .._engine import finish
 from .._engine.data import Data
-from .._engine.loop import Run, iterate
+from .._engine.loop import Fit, Run, iterate
 from .._engine.run_state import Settings, Start, State
+from .._engine.search import Search
 from .._engine.stopping import Rule
 from .._setup import checks
 from .._setup.problem import Problem
@@ -24,29 +28,41 @@ class ConvergenceWarning(UserWarning):
 def solve(problem: Problem) -> Solution:
     backend, method, options = problem.source.backend, problem.method, problem.options
     rule = method.rule(options.tol, epsilon(problem.source.dtype))
+    rng = checks.generator(options.seed)
     with backend.running():
         data = problem.open()
-        start = problem.starter.make(data, checks.generator(options.seed))
+        start = problem.starter.make(data, rng)
+    free = [mode for mode in problem.ranks if mode in start.factors and mode not in problem.fixed]
     with Watcher(problem) as watcher:
-        run = _sweep(problem, data, start, rule, watcher)
+        attempt = partial(_attempt, problem, free, rule, watcher)
+        search = Search(data, attempt(data, start), attempt, start, free, rng)
+        escapes = method.escapes and isinstance(options.init, str)
+        for restart in range(1 + problem.restarts):
+            if (not restart or search.restart()) and escapes:
+                search.escape()
+    run = search.best.run
     if rule.tol > 0 and not (run.interrupted or run.converged.all()):
         _warn(problem, rule, run)
     with backend.running():
-        turning = [mode for mode in problem.ranks if mode not in problem.fixed]
-        core, factors = finish.canonical(backend, run.core, run.factors, turning, data.tensor.lead)
-        finished = run._replace(core=core, factors=factors)
-        return Solution.of(finished, data.squared_error(core, factors), data.tensor, problem.ranks)
+        return Solution.of(run, search.best.error, data.tensor, problem.ranks)
 
 
-def _sweep(problem: Problem, data: Data, start: Start, rule: Rule, watcher: Watcher) -> Run:
-    method, options = problem.method, problem.options
-    free = [mode for mode in problem.ranks if mode in start.factors and mode not in problem.fixed]
+def _attempt(
+    problem: Problem, free: Sequence[int], rule: Rule, watcher: Watcher, data: Data, start: Start
+) -> Fit:
+    """Sweep from one start, and finish."""
+    backend, method, options = problem.source.backend, problem.method, problem.options
     widest = max((factor.shape[-1] for factor in start.factors.values()), default=1)
     settings = Settings(free, method.floor(data.tensor.dtype, widest), method.across_sweeps)
     update = watcher.noting(method.update(checks.generator(options.seed)))
-    with data.tensor.backend.running():
+    with backend.running():
         state, sweep = State(start, settings, data.energy()), data.sweep(method.sweep(update))
-    return iterate(state, sweep, rule, options.max_sweeps, watcher)
+    run = iterate(state, sweep, rule, options.max_sweeps, watcher)
+    with backend.running():
+        turning, lead = [m for m in problem.ranks if m not in problem.fixed], data.tensor.lead
+        core, factors, weakest = finish.canonical(backend, run.core, run.factors, turning, lead)
+        error = data.squared_error(core, factors)
+    return Fit(run._replace(core=core, factors=factors), error, weakest)
 
 
 def _warn(problem: Problem, rule: Rule, run: Run) -> None:

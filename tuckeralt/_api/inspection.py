@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._engine import krylov, starts
+from .._engine.data import Data
 from .._engine.measures import residual_of
 from .._engine.needs import Route, room
 from .._engine.run_state import Settings, State
@@ -28,12 +29,12 @@ class Inspection:
     def __init__(self, tensor: Any, factors: Any, modes: Any = None) -> None:
         source = Input(tensor)
         compressed = modes_of(factors, modes, len(source.shape))
-        given = given_factors(factors, source.shape, source.dtype, compressed)
+        given = given_factors(factors, source.shape, source.dtype, dict.fromkeys(compressed))
         self.backend, self.dtype = source.backend, source.dtype
         with self.backend.running():
             self.tensor = opened(source, {mode: f.shape[1] for mode, f in given.items()})
             start = starts.given(
-                self.tensor, {m: f for m, f in given.items() if f.shape[1] < len(f)}
+                Data(self.tensor), {m: f for m, f in given.items() if f.shape[1] < len(f)}
             )
             state = State(start, Settings(list(start.factors), np.inf, across_sweeps=False))
             self.subproblems = [state.subproblem(mode) for mode in start.factors]

@@ -9,14 +9,13 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tuckeralt_backends import BackendUnavailableError, get_backend
 
 from .._api.result import TuckerResult, region_indices
 from .._base.extras import require
 from .._io import catalogue, saved
 from .._io.atomic import replacing
+from .._io.writers import Slabs, writer_for
 from .._tensors.blocks import block_shape, everything, tiles
 from .._tensors.budget import format_bytes
 from ..plot import summary
@@ -28,25 +27,37 @@ _TARGETS = [("numpy", "cpu"), ("torch", "cpu"), ("torch", "cuda"), ("cupy", "cud
 
 def expand(options: Namespace) -> None:
     paths.check_output(options.output, options.force, options.result)
+    try:
+        write = writer_for(options.output)
+    except ValueError as error:
+        raise paths.OutputError(f"cannot write {options.output}: {error}") from error
     result = paths.load_result(options.result)
     picks = region_indices(options.region, result.shape)
     shape = tuple(len(pick) for pick in picks if isinstance(pick, range))
     if 0 in shape:
         raise ValueError(f"the region is empty; the tensor has shape {result.shape}")
-    dtype, ranges = result.core.dtype, [range(p, p + 1) if isinstance(p, int) else p for p in picks]
+    dtype = result.core.dtype
     if (size := prod(shape) * dtype.itemsize) > shutil.disk_usage(options.output.parent).free:
         raise paths.OutputError(
             f"{options.output} would take {format_bytes(size)}, more than the disk has free"
         )
-    sizes, order = [len(indices) for indices in ranges], range(len(ranges))
     with paths.writing(options.output), replacing(options.output) as file:
-        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-        np.lib.format.write_array_header_1_0(file, header)
-        for slab in tiles(everything(sizes), block_shape(sizes, SLAB_ENTRIES, order), order):
-            parts = (indices[cut] for indices, cut in zip(ranges, slab, strict=True))
-            region = tuple(slice(p.start, p.stop if p.stop >= 0 else None, p.step) for p in parts)
-            file.write(result.to_tensor(region).data)
+        write(file, shape, dtype, _slabs(result, picks, shape))
     report.show({"shape": shape, "dtype": dtype.name, "output": str(options.output)}, as_json=False)
+
+
+def _slabs(result: TuckerResult, picks: list[range | int], shape: tuple[int, ...]) -> Slabs:
+    order = range(len(shape))
+    for place in tiles(everything(shape), block_shape(shape, SLAB_ENTRIES, order), order):
+        cuts = iter(place)
+        parts = (pick[next(cuts)] if isinstance(pick, range) else pick for pick in picks)
+        yield place, result.to_tensor(tuple(map(_index, parts)))
+
+
+def _index(pick: range | int) -> slice | int:
+    if isinstance(pick, int):
+        return pick
+    return slice(pick.start, pick.stop if pick.stop >= 0 else None, pick.step)
 
 
 def info(options: Namespace) -> None:

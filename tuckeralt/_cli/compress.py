@@ -86,6 +86,10 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
         raise ValueError("give --rank or --error")
     if options.missing and (options.method != "tucker" or options.memory):
         raise ValueError("--missing needs --method tucker and the whole tensor, so no --memory")
+    if options.restarts is not None:
+        if options.method != "tucker":
+            raise ValueError(f"--restarts is for --method tucker, not {options.method}")
+        common["restarts"] = options.restarts
     if options.method.endswith("hosvd"):
         if sweeping:
             raise ValueError(f"{options.method} takes no --tol, --max-sweeps, --start or --seed")

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from .._io.catalogue import FORMATS
 from .._setup.options import Options
 from . import values
 
@@ -56,7 +57,7 @@ def build() -> ArgumentParser:
 
     _compress(command("compress", "decompose the tensor in a file, and save the result"))
 
-    expand = command("expand", "write the approximation, or a region of it, as .npy")
+    expand = command("expand", "write the approximation, or a region of it, as .npy, .h5 or .mat")
     _result_and_output(expand, "X.npy")
     expand.add_argument(
         "--region", type=values.region, help="as in NumPy, counted from 0: 0:10,:,5"
@@ -84,7 +85,7 @@ def build() -> ArgumentParser:
 
 
 def _compress(parser: ArgumentParser) -> None:
-    formats = ".npy, .npz, MATLAB, HDF5, Zarr, NetCDF, NIfTI or raw binary"
+    formats = f"{FORMATS}, or raw binary"
     parser.add_argument("input", type=Path, metavar="IN", help=formats)
     _output(parser, "OUT")
     target = parser.add_mutually_exclusive_group().add_argument
@@ -97,6 +98,7 @@ def _compress(parser: ArgumentParser) -> None:
     add("--tol", type=values.number, help="the bound on the KKT residual")
     add("--max-sweeps", type=int, metavar="N", help=f"default: {Options.max_sweeps}")
     add("--start", help="hosvd, st-hosvd, random, or an earlier OUT to resume from")
+    add("--restarts", type=int, metavar="N", help="further random starts; the best result is kept")
     add("--seed", type=int, help="for a random start; default: 0")
     add("--backend", type=str.lower, help="numpy, torch or cupy")
     add("--device", type=str.lower, help="cpu, cuda or cuda:N (CUDA is untested on a real GPU)")

@@ -8,8 +8,12 @@ from .run_state import State, Sweep
 from .sweeps import gauss_seidel
 from .updates import hooi
 
-STRETCH = 2  # the room of twice the ranks holds the tensor of side 3k
 INNER_SWEEPS = 2
+
+
+def widened(rank: int) -> int:
+    """The room of twice the ranks holds the tensor of side 3k."""
+    return 2 * rank
 
 
 class Locg:

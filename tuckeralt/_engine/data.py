@@ -9,17 +9,24 @@ from tuckeralt_backends import Array
 from .._base.linalg import Factors
 from .._tensors.base import Tensor
 from . import finish
-from .run_state import Sweep
+from .products import Products
+from .run_state import Start, Sweep
 
 
 class Data:
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
         """What the start and the products see."""
+        self.known = tensor
+        """The entries that count, with zeros for the rest."""
 
     def energy(self) -> Any:
         """‖B‖²."""
-        return self.tensor.energy()
+        return self.known.energy()
+
+    def start_at(self, factors: Factors) -> Start:
+        """A start from orthonormal factors on the device."""
+        return Start(Products(self.tensor), factors, least_error=None)
 
     def sweep(self, plain: Sweep) -> Sweep:
         """The sweep that fits this data, made from one that fits a whole tensor."""

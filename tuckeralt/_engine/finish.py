@@ -19,25 +19,28 @@ from .spectrum import Spectrum
 
 def canonical(
     backend: Backend, core: Array, factors: Factors, modes: Collection[int], lead: int = 0
-) -> tuple[Array, Factors]:
-    """The same approximation, with the columns of `modes` in one agreed form.
+) -> tuple[Array, Factors, Any]:
+    """The same approximation, with the columns of `modes` in one agreed form, and `Fit.weakest`.
 
     The core's slices along each mode become orthogonal and fall in norm, and each column's
     largest entry becomes real and positive. A mode of full rank gets its factor here.
     """
     factors, turns = dict(factors), Factors()
+    weakest: Any = np.inf
     for mode in modes:
         slices = Small(backend, fibres(backend, core, mode, lead))
         spectrum = Spectrum.of(slices, precise=False)
         weights = spectrum.on_host()
         if np.any(weights[..., -1] < epsilon(backend.dtype(core)) ** 0.5 * weights[..., 0]):
             spectrum = Spectrum.of(slices, precise=True)
+        if mode in factors:
+            weakest = np.minimum(weakest, weights[..., -1])
         turn = spectrum.leading(core.shape[mode])
         factor = factors[mode] @ turn if mode in factors else turn
         signs = phases(backend, _largest_entries(backend, factor)).conj()[..., None, :]
         factors[mode], turns[mode] = backend.contiguous(factor * signs), adjoint(turn * signs)
     _check_orthonormal(backend, factors, modes)
-    return backend.contiguous(multiply(backend, core, turns)), factors
+    return backend.contiguous(multiply(backend, core, turns)), factors, weakest
 
 
 def _largest_entries(backend: Backend, factor: Array) -> Array:

@@ -19,6 +19,12 @@ def width(rank: int) -> int:
     return rank + max(4, rank // 5)
 
 
+def entries(shape: tuple[int, int], rank: int) -> int:
+    """The size of a basis on both sides, or of the Gram matrix if that is taken instead."""
+    basis = (DEPTH + 1) * width(rank)
+    return DEPTH * width(rank) * sum(shape) if min(shape) > 2 * basis else min(shape) ** 2
+
+
 def pays(matrix: Matrix, rank: int, side: int) -> bool:
     """Whether both sides are longer than `side`, and long beside the Krylov basis."""
     return min(matrix.shape) > max(side, 2 * (DEPTH + 1) * width(rank))

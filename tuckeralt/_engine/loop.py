@@ -37,6 +37,16 @@ class Run(NamedTuple):
     interrupted: bool = False
 
 
+class Fit(NamedTuple):
+    """A finished run, with canonical factors."""
+
+    run: Run
+    error: Any
+    """‖B − B̂‖² / ‖B‖², measured."""
+    weakest: Any
+    """The least squared singular value of the core's unfoldings."""
+
+
 Watch = Callable[[State, Sequence[Round], Report, Any], bool]
 """Sees the end of each sweep, and whether the run has converged. True stops the run."""
 

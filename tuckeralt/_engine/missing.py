@@ -37,8 +37,10 @@ class Observed(Data):
             raise ValueError("mask is false everywhere; it must be true where an entry is observed")
         self.fill(self._zero + self.known.array().sum() / count)
 
-    def energy(self) -> Any:
-        return self.known.energy()
+    def start_at(self, factors: Factors) -> Start:
+        for _ in range(STAGE_STEPS):  # they give the guess, too
+            self.refill(super().start_at(factors))
+        return super().start_at(factors)
 
     def sweep(self, plain: Sweep) -> Sweep:
         return Imputing(plain, self)

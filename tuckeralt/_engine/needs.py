@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -19,18 +19,21 @@ class Route:
     """Whether each cut sees only what the earlier ones left."""
 
 
-def room(shape: Sequence[int], ranks: Mapping[int, int], route: Route, stretch: int = 1) -> Room:
-    """For a start along `route`, and sweeps that multiply by `stretch` times the ranks."""
-    widths = {mode: min(shape[mode], stretch * rank) for mode, rank in ranks.items()}
+def room(
+    shape: Sequence[int], ranks: Mapping[int, int], route: Route, widen: Callable[[int], int] = int
+) -> Room:
+    """For a start along `route`, and sweeps that multiply by `widen(rank)` columns."""
+    widths = {mode: min(shape[mode], widen(rank)) for mode, rank in ranks.items()}
     core = prod(widths.get(mode, size) for mode, size in enumerate(shape))
-    matrices, left = [core], prod(shape)
+    matrices, grams, left = [core], [0], prod(shape)
     for mode, width in widths.items():  # C as it is or as a square factor, or a Krylov basis
         columns = max(core // width, 3 * krylov.width(width))
         matrices.append(shape[mode] * min(shape[mode], columns))
     for mode in route.modes:
         size, columns = shape[mode], left // shape[mode]
-        gram, basis = min(size, columns) ** 2, 2 * (size + columns) * krylov.width(ranks[mode])
-        matrices.append(gram if gram <= MAX_GRAM_SIDE**2 else min(gram, basis))
+        gram, basis = min(size, columns) ** 2, krylov.entries((size, columns), ranks[mode])
+        matrices.append(min(gram, basis))
+        grams.append(gram if gram <= MAX_GRAM_SIDE**2 else 0)
         if route.sequential:
             left = columns * ranks[mode]
-    return Room(widths, max(matrices))
+    return Room(widths, max(matrices), max(grams))

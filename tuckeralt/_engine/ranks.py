@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any
 
@@ -73,8 +73,8 @@ def smallest(candidates: list[Start], modes: list[int], allowed: float) -> Start
     part of that wider core is known exactly, so all nearby ranks are compared at once.
     """
     tensor = candidates[0].products.tensor
-    best = min(candidates, key=lambda start: _storage(tensor.shape, _ranks(start, modes)))
-    least = _storage(tensor.shape, _ranks(best, modes))
+    best = min(candidates, key=lambda start: storage(tensor.shape, _ranks(start, modes)))
+    least = storage(tensor.shape, _ranks(best, modes))
     for _ in range(MAX_ROUNDS):
         ranks = _ranks(best, modes)
         options = {mode: _nearby(ranks[mode], tensor.shape[mode], len(modes)) for mode in modes}
@@ -82,11 +82,11 @@ def smallest(candidates: list[Start], modes: list[int], allowed: float) -> Start
         core = best.products.core(wide)
         errors = squared_error(tensor, core, wide) + _dropped(tensor, core, options)
         grid = dict(zip(sorted(modes), np.ix_(*(options[m] for m in sorted(modes))), strict=True))
-        storage = np.where(errors <= allowed, _storage(tensor.shape, grid), np.inf)
-        choice = np.unravel_index(np.lexsort((errors.ravel(), storage.ravel()))[0], storage.shape)
-        if storage[choice] >= least:
+        sizes = np.where(errors <= allowed, storage(tensor.shape, grid), np.inf)
+        choice = np.unravel_index(np.lexsort((errors.ravel(), sizes.ravel()))[0], sizes.shape)
+        if sizes[choice] >= least:
             break
-        least = storage[choice]
+        least = sizes[choice]
         ranks = {mode: int(options[mode][i]) for mode, i in zip(grid, choice, strict=True)}
         factors = {
             mode: tensor.backend.contiguous(wide[mode][:, :rank])
@@ -117,7 +117,8 @@ def _ranks(start: Start, modes: list[int]) -> dict[int, int]:
     return {m: start.factors[m].shape[1] if m in start.factors else shape[m] for m in modes}
 
 
-def _storage(shape: tuple[int, ...], ranks: Mapping[int, Any]) -> Any:
+def storage(shape: Sequence[int], ranks: Mapping[int, Any]) -> Any:
+    """The entries of the core and the factors."""
     core = prod(ranks.get(mode, size) for mode, size in enumerate(shape))
     return core + sum(shape[mode] * rank for mode, rank in ranks.items())
 

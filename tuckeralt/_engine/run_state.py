@@ -13,7 +13,7 @@ from tuckeralt_backends import Array
 from .._base.linalg import Factors
 from .._tensors.base import Tensor
 from .._tensors.matrices import Small
-from .measures import Report, Tally, read
+from .measures import TINY, Report, Tally, read
 from .plan import Plan
 from .products import Products
 from .subproblem import PreciseSubproblem, Subproblem
@@ -112,12 +112,12 @@ class State:
         tiny = np.count_nonzero((error < self.settings.floor) & (self.energy > 0))
         self._kind = PreciseSubproblem if tiny else Subproblem
 
-    def _error(self) -> float:
+    def _error(self) -> Any:
         """The squared relative error, from the product that the first update needs anyway."""
-        if not self.free or not self.energy or np.isinf(self.settings.floor):
+        if not self.free or np.isinf(self.settings.floor):
             return 0.0
         first = self.subproblem(self.free[0])
-        return float(1 - self.backend.to_numpy(first.C.captured(first.P)) / self.energy)
+        return 1 - self.backend.to_numpy(first.C.captured(first.P)) / (self.energy + TINY)
 
 
 Sweep = Callable[[State], Tally]

@@ -15,6 +15,7 @@ from .._tensors.base import Tensor
 from .._tensors.budget import MAX_GRAM_SIDE
 from .._tensors.matrices import unfolding
 from . import krylov
+from .data import Data
 from .needs import Route
 from .products import Products
 from .run_state import Start
@@ -81,10 +82,10 @@ def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -
     return Start(Products(tensor), {m: positive_qr(tensor.backend, x) for m, x in draws.items()})
 
 
-def given(tensor: Tensor, factors: Factors) -> Start:
+def given(data: Data, factors: Factors) -> Start:
     """From orthonormal factors on the host."""
-    on_device = {mode: tensor.backend.asarray(f, tensor.dtype) for mode, f in factors.items()}
-    return Start(Products(tensor), on_device, least_error=None)
+    backend, dtype = data.tensor.backend, data.tensor.dtype
+    return data.start_at({mode: backend.asarray(f, dtype) for mode, f in factors.items()})
 
 
 def _share(squares: NDArray[np.float64], rank: int) -> Any:

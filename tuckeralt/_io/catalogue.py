@@ -18,20 +18,26 @@ from .._base.arrays import working_dtype
 from .._base.extras import require
 from .._setup import checks
 from .entry import Entry, InputFileError, naming
-from .formats import binary, calibrated, chunked, matlab
+from .formats import binary, chunked, envi, matlab, medical, netcdf, tiff
 
 Reader = Callable[[Path, ExitStack], list[Entry]]
+FORMATS = "NumPy, MATLAB, HDF5, Zarr, NetCDF, NIfTI, MINC, BART, TIFF or ENVI"
+HEAD_BYTES = 2**16
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _BY_MARK: dict[bytes, Reader] = {
     b"\x93NUMPY": binary.single,
     b"MATLAB 7.3": matlab.version_7_3,
     b"MATLAB 5": matlab.version_5,
-    **dict.fromkeys([b"CDF\x01", b"CDF\x02", b"CDF\x05"], calibrated.netcdf),
+    **dict.fromkeys([b"CDF\x01", b"CDF\x02", b"CDF\x05"], netcdf.netcdf),
+    **dict.fromkeys([b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"], tiff.tiff),
+    b"# Dimensions": medical.bart,
 }
 _BY_ENDING: dict[tuple[str, ...], Reader] = {
-    (".nii", ".nii.gz", ".hdr", ".img"): calibrated.nifti,
-    (".nc", ".nc4"): calibrated.netcdf,
+    (".nii", ".nii.gz", ".hdr", ".img"): medical.nifti,
+    (".nc", ".nc4"): netcdf.netcdf,
     (".h5", ".hdf5"): chunked.hdf5,
+    (".mnc", ".mnc.gz"): medical.minc,
+    (".cfl",): medical.bart,
     (".mat",): matlab.version_5,
 }
 
@@ -65,7 +71,7 @@ def read_tensor(
     order: Literal["C", "F"] = "C",
     lazy: bool = False,
 ) -> Any:
-    """The tensor in a NumPy, MATLAB, HDF5, Zarr, NetCDF, NIfTI or raw binary file.
+    """The tensor in a file: NumPy, MATLAB, HDF5, Zarr, NetCDF, an imaging format, or raw binary.
 
     `var` names the array, if several are plausible. Raw binary needs `shape` and `dtype`, such
     as ">f4" for big-endian, and may be in Fortran `order`. With `lazy`, nothing is read yet, and
@@ -118,10 +124,10 @@ def describe(entry: Entry, with_refusal: bool = True) -> str:
 
 
 def _plausibility(entry: Entry) -> int:
-    """Three real modes beat a matrix, which beats a row. Anything else is 0."""
+    """Three real modes beat a matrix, which beats a row or a helper. Anything else is 0."""
     if entry.dtype.kind not in "biufc" or len(entry.shape) < 2 or 0 in entry.shape:
         return 0
-    return 1 + min(3, sum(size > 1 for size in entry.shape))
+    return 1 if entry.auxiliary else 2 + min(3, sum(size > 1 for size in entry.shape))
 
 
 def _entries(path: Path, raw: Raw | None, stack: ExitStack) -> list[Entry]:
@@ -131,6 +137,8 @@ def _entries(path: Path, raw: Raw | None, stack: ExitStack) -> list[Entry]:
         if not (path.is_dir() or path.is_file()):
             raise ValueError("it is not a regular file")
         reader = chunked.zarr if path.is_dir() else _by_content(path)
+        if raw and reader is tiff.tiff:  # raw numbers may begin as a TIFF file does
+            reader = None
         if raw and reader:
             raise ValueError("it describes itself, so a shape and a dtype do not apply")
         if raw:
@@ -140,7 +148,7 @@ def _entries(path: Path, raw: Raw | None, stack: ExitStack) -> list[Entry]:
 
 def _by_content(path: Path) -> Reader | None:
     with path.open("rb") as file:
-        head = file.read(16)
+        head = file.read(HEAD_BYTES)
     if not head:
         raise ValueError("it is empty")
     if head.startswith(b"PK\x03\x04"):
@@ -149,17 +157,23 @@ def _by_content(path: Path) -> Reader | None:
         return chunked.zarr if is_zarr else binary.zipped
     if head.startswith(_HDF5_MARK):
         if path.suffix.lower() in (".nc", ".nc4"):
-            return calibrated.netcdf
+            return netcdf.netcdf
         with require("h5py", "hdf5").File(path, "r") as file:
-            return calibrated.netcdf if "_NCProperties" in file.attrs else chunked.hdf5
+            if "minc-2.0" in file:
+                return medical.minc
+            return netcdf.netcdf if "_NCProperties" in file.attrs else chunked.hdf5
+    if head.startswith(b"CDF") and (b"MINC standard variable" in head or b"image-max" in head):
+        return medical.minc
     return next((reader for mark, reader in _BY_MARK.items() if head.startswith(mark)), None)
 
 
 def _by_name(path: Path) -> Reader:
+    if not path.name.lower().endswith((".nii", ".nii.gz")) and envi.header_of(path):
+        return envi.envi
     for endings, reader in _BY_ENDING.items():
         if path.name.lower().endswith(endings):
             return reader
     raise ValueError(
-        "its content is not NumPy, MATLAB, HDF5, Zarr, NetCDF or NIfTI (and pickles are never "
+        f"its content is not {FORMATS} (and pickles are never "
         "loaded). For raw binary, give --shape and --dtype (shape= and dtype= in Python)"
     )

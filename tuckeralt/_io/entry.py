@@ -52,6 +52,8 @@ class Entry:
     """The same array as a memory map, where there is one."""
     refusal: str | None = None
     """Why it cannot be read."""
+    auxiliary: bool = False
+    """Whether it only serves another array, as coordinates or as a second name."""
 
     @property
     def nbytes(self) -> int:
@@ -70,6 +72,10 @@ class Entry:
 
     def for_streaming(self) -> Any:
         return self if self.mapped is None else self.mapped
+
+
+def mapped(path: Path, array: Any) -> Entry:
+    return Entry(path, path.stem, array.shape, array.dtype, array.__getitem__, mapped=array)
 
 
 def refused(path: Path, name: str, shape: tuple[int, ...], dtype: Any, why: str) -> Entry:

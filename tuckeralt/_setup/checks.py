@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from bisect import bisect_right
 from collections.abc import Collection, Mapping, Sequence
 from math import isfinite, prod
 from numbers import Real
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.linalg import epsilon
+from .._engine.ranks import storage
 
 Integers: TypeAlias = SupportsIndex | Sequence[SupportsIndex] | NDArray[np.integer[Any]]
 Rank: TypeAlias = Integers | float
@@ -113,7 +115,22 @@ def _ranks_for_share(
         )
     squares = sum(shape[mode] ** 2 for mode in compressed) / prod(shape)
     scale = brentq(lambda c: c ** len(compressed) + squares * c - share, 0, 1)
-    return {mode: max(1, round(scale * shape[mode])) for mode in compressed}
+
+    def at(scale: float) -> dict[int, int]:
+        return {m: min(shape[m], max(1, round(scale * shape[m]))) for m in compressed}
+
+    if fillable(shape, at(scale)) == at(scale):
+        return at(scale)
+    # Give what the longest mode cannot use to the others.
+    budget, scales = share * prod(shape), np.linspace(0, 1, 4 * min(max(shape), 2**14) + 1)
+    fitting = bisect_right(scales, budget, key=lambda c: storage(shape, fillable(shape, at(c))))
+    return fillable(shape, at(scales[max(0, fitting - 1)]))
+
+
+def fillable(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int]:
+    """Without the columns that the core cannot fill: no rank above the product of the others."""
+    core = prod(ranks.get(mode, size) for mode, size in enumerate(shape))
+    return {mode: min(rank, core // rank) for mode, rank in ranks.items()}
 
 
 def one_target(rank: object, error: object) -> None:

@@ -14,7 +14,7 @@ from .._base.linalg import Factors, times_power_of_two
 from .._engine import ranks as search
 from .._engine import starts
 from .._engine.data import Data
-from .._engine.missing import STAGE_STEPS, Observed
+from .._engine.missing import Observed
 from .._engine.needs import Route
 from .._engine.run_state import Start
 from . import checks
@@ -56,14 +56,10 @@ NAMED: dict[str, Callable[[tuple[int, ...], Ranks], Route | None]] = {
 def at_rank(init: Any, source: Input, ranks: Ranks, fixed: Collection[int]) -> Starter:
     """Check `init` now, for a start that is made once the tensor is open."""
     wanted = {m: k for m, k in ranks.items() if k < source.shape[m] or m in fixed}
+    if isinstance(init, Starter):
+        return init
     if not isinstance(init, str):
-        factors = given_factors(init, source.shape, source.dtype, list(ranks))
-        for mode, factor in factors.items():
-            if factor.shape[1] != ranks[mode]:
-                raise ValueError(
-                    f"the factor for mode {mode} has {factor.shape[1]} columns, "
-                    f"but its rank is {ranks[mode]}"
-                )
+        factors = given_factors(init, source.shape, source.dtype, ranks)
         return _from_factors({mode: factors[mode] for mode in wanted}, init)
     if fixed:
         raise ValueError(
@@ -83,15 +79,12 @@ def at_rank(init: Any, source: Input, ranks: Ranks, fixed: Collection[int]) -> S
 
 def _from_factors(factors: Factors, init: Any) -> Starter:
     def make(data: Data, _: np.random.Generator) -> Start:
-        if isinstance(data, Observed):  # the user's start gives the first guess, too
-            known = data.known
-            if is_result(init) and init.shape == known.shape:
-                model = moved(init.to_tensor(), known.backend, known.dtype)
-                data.fill(times_power_of_two(known.backend, model, known.exponent))
-            else:
-                for _step in range(STAGE_STEPS):
-                    data.refill(starts.given(data.tensor, factors))
-        return starts.given(data.tensor, factors)
+        known = data.known
+        if isinstance(data, Observed) and is_result(init) and init.shape == known.shape:
+            model = moved(init.to_tensor(), known.backend, known.dtype)
+            data.fill(times_power_of_two(known.backend, model, known.exponent))
+            data = Data(data.tensor)  # no other guess is needed
+        return starts.given(data, factors)
 
     return Starter(make, Route())
 
@@ -106,7 +99,7 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
     """The smallest model that we can find within a bound on the error."""
     route, own = Route(sorted(modes), sequential=True), []
     if not isinstance(init, str):
-        factors = given_factors(init, source.shape, source.dtype, modes)
+        factors = given_factors(init, source.shape, source.dtype, dict.fromkeys(modes))
         own = [{mode: f for mode, f in factors.items() if f.shape[1] < len(f)}]
     elif init not in ("auto", "st-hosvd"):
         raise ValueError(f"init={init!r} needs a rank; with error= the search makes the start")
@@ -116,7 +109,7 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
         if isinstance(data, Observed):
             allowed = search.fill_in(data, list(modes), allowed)
         truncated = search.within(data.tensor, route, allowed)
-        given = [starts.given(data.tensor, factors) for factors in own]
+        given = [starts.given(Data(data.tensor), factors) for factors in own]
         candidates = [start for start in given if search.error_of(start) <= allowed]
         return search.smallest([*candidates, truncated], list(modes), allowed)
 

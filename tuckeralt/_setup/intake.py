@@ -14,6 +14,7 @@ from .._engine.missing import Observed
 from .._tensors.base import Tensor
 from .._tensors.budget import Room, parse_bytes
 from .._tensors.memory import InMemory
+from .._tensors.sources import Unloaded, sliceable
 from .._tensors.streamed import Streamed
 
 FREE_SHARE = 0.25  # of the free memory: the default budget
@@ -36,8 +37,9 @@ class Input:
         self._mask, self.lead = mask, lead
         self._memory = None if memory is None else parse_bytes(memory)
         self._hidden = None
-        if type(value).__module__.startswith("xarray."):  # so that its Dask array is not gathered
-            value = getattr(value, "data", value)
+        if type(value).__module__.startswith("xarray."):
+            value = _inside_xarray(value, streamed=memory is not None)
+        value = sliceable(value)
         if isinstance(value, np.ma.MaskedArray):
             self._hidden = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
             value = value.data
@@ -116,13 +118,20 @@ def default_budget(backend: Backend) -> int:
     return int(FREE_SHARE * min(backend.free_bytes(), get_backend("numpy").free_bytes()))
 
 
+def _inside_xarray(array: Any, streamed: bool) -> Any:
+    """Its Dask array is not gathered, and its file is not loaded beyond the budget."""
+    if Unloaded.describes(array) and (streamed or array.nbytes > default_budget(get_backend())):
+        return Unloaded(array)
+    return getattr(array, "data", array)
+
+
 def _is_stored(value: object) -> bool:
     """Whether the values are in a file, to be read by slicing."""
     if isinstance(value, np.memmap):
         return value.mode is not None  # arithmetic on a map gives one that is only in memory
     libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
-    sliceable = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
-    if not sliceable or owner(value):
+    has_slices = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
+    if not has_slices or owner(value):
         return False
     refuse_sparse(value, "the tensor")
     return not libraries.isdisjoint(_STORED_LIBRARIES) or not hasattr(value, "__array__")

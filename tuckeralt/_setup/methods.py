@@ -29,11 +29,13 @@ class Method:
     sweep: Callable[[Update], Sweep] = sweeps.gauss_seidel
     floor: Floor = gram_floor
     """The precision that it needs, as `Settings.floor` for a dtype and a rank."""
-    stretch: int = 1
-    """The memory that it needs, as a multiple of the ranks."""
+    widen: Callable[[int], int] = int
+    """The memory that it needs, as the rank whose room would do."""
     across_sweeps: bool = True
     searches: bool = False
     """Whether, for a bound on the error, it starts from the best ranks that it can find."""
+    escapes: bool = False
+    """Whether it tries to leave a trap that a named start has led to."""
     takes_mask: bool = False
 
 
@@ -71,15 +73,20 @@ def _method(
     method = Method(name, update, rule, sweep, floor, across_sweeps=order != "jacobi")
     if choice(accelerate, "accelerate", {None: False, "locg": True}):
         return replace(
-            method, sweep=lambda rule: acceleration.Locg(sweep(rule)), stretch=acceleration.STRETCH
+            method, sweep=lambda rule: acceleration.Locg(sweep(rule)), widen=acceleration.widened
         )
     return method
 
 
 DEFAULT = Method(
-    "tucker", updates.fastest_hooi, stopping.when_settled, searches=True, takes_mask=True
+    "tucker",
+    updates.fastest_hooi,
+    stopping.when_settled,
+    searches=True,
+    escapes=True,
+    takes_mask=True,
 )
 BATCHED = {
-    "hooi": Method("HOOI", lambda _: updates.hooi, stopping.when_error_settles),
-    "asi": replace(asi(), rule=stopping.when_settled),  # its sweeps gain less
+    "hooi": Method("HOOI", lambda _: updates.hooi, stopping.when_error_settles, escapes=True),
+    "asi": replace(asi(), rule=stopping.when_settled, escapes=True),  # its sweeps gain less
 }

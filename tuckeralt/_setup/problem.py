@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from .._engine import needs
+from .._engine import needs, search
 from .._engine.data import Data
 from . import checks, init
 from .given import modes_of
@@ -23,13 +23,15 @@ class Problem:
     starter: init.Starter
     method: Method
     options: Options
+    restarts: int
 
     def open(self) -> Data:
         """The data, with room for the start and the sweeps."""
         source, route = self.source, self.starter.route
         if source.is_masked and self.method.takes_mask:
             return source.observed()
-        return Data(source.open(needs.room(source.shape, self.ranks, route, self.method.stretch)))
+        widen = search.widened if self.restarts else self.method.widen
+        return Data(source.open(needs.room(source.shape, self.ranks, route, widen)))
 
 
 def pose(
@@ -41,6 +43,7 @@ def pose(
     error: Any = None,
     mask: Any = None,
     fixed: Any = None,
+    restarts: int = 0,
     lead: int = 0,
 ) -> Problem:
     """Check a call's arguments. With a `lead` of 1, axis 0 counts the tensors of a batch."""
@@ -64,4 +67,6 @@ def pose(
         starter = bounded(options.init, source, modes, checks.error_bound(error, source.dtype))
     else:
         raise ValueError("fixed needs a rank: with error=, the search may change every factor")
-    return Problem(source, ranks, kept, starter, method, options)
+    return Problem(
+        source, ranks, kept, starter, method, options, checks.integer(restarts, "restarts", 0)
+    )

@@ -15,8 +15,11 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
+from .._base.linalg import fibres
 from .blocks import Region
 from .budget import MAX_GRAM_SIDE, Room
+
+RUN = 128  # entries: a sum over fewer is slow
 
 
 class NotFiniteError(ValueError):
@@ -53,6 +56,8 @@ class Tensor(ABC):
     """How many leading axes count independent tensors."""
     exponent: Any = 0
     """One int, or one for each tensor of a batch."""
+    ceiling: Any = np.inf
+    """No |entry|² is above this."""
     is_input = False
     """Whether using it takes a pass over the user's tensor."""
     read_cost = 16.0
@@ -102,8 +107,8 @@ class Tensor(ABC):
             of_block=partial(_with_energy, reduction.of_block, self.lead),
             combine=partial(_combine_with_energy, reduction.combine),
         )
-        value, energy = self._reduce(both)
-        self._check(self.backend.to_numpy(energy))
+        value, *sizes = self._reduce(both)
+        self._check(*self.backend.read_scalars(sizes))
         return self._reduce(reduction) if self._energy is None else value
 
     def energy(self) -> NDArray[np.float64]:
@@ -124,7 +129,18 @@ class Tensor(ABC):
         peak: NDArray[Any] = self._reduce(reduction)
         return peak
 
-    def _check(self, energy: NDArray[np.float64]) -> None:
+    def peak_position(self) -> NDArray[np.intp]:
+        """The index of the largest |entry| along each mode, in the last axis."""
+        position: NDArray[np.intp] = self.reduce(Reduction(partial(_top, self.lead), _higher))[1]
+        return position
+
+    def slice_energies(self, mode: int) -> NDArray[np.float64]:
+        """The squared norm of each slice along `mode`, on the host."""
+        of_block = partial(_slice_energies, mode, self.shape[mode], self.lead)
+        energies: NDArray[np.float64] = self.reduce(Reduction(of_block))
+        return energies
+
+    def _check(self, energy: Any, ceiling: Any) -> None:
         safe = _in_safe_range(energy, self.dtype)
         exponent = 0 if safe.all() else _normalising_exponent(np.where(safe, 0, self.peak()))
         self._unchecked = False
@@ -132,7 +148,7 @@ class Tensor(ABC):
             self.exponent = exponent
             self._rescale()
         else:
-            self._energy = energy
+            self._energy, self.ceiling = energy, ceiling
 
 
 def _in_safe_range(energy: Any, dtype: np.dtype[Any]) -> Any:
@@ -161,13 +177,40 @@ def _peak(lead: int, backend: Backend, block: Array, _: Region) -> NDArray[Any]:
         return backend.to_numpy(backend.peak(block, lead))
 
 
+def _top(lead: int, backend: Backend, block: Array, region: Region) -> tuple[Any, Any]:
+    flat = backend.to_numpy(abs(block).reshape((*block.shape[:lead], -1)).argmax(-1))
+    index = np.stack(np.unravel_index(flat, block.shape[lead:]), -1)
+    corner = [cut.start for cut in region[lead:]]
+    return _peak(lead, backend, block, region), index + corner
+
+
+def _higher(_: Backend, first: Any, second: Any) -> Any:
+    return min(first, second, key=lambda top: (-top[0], tuple(top[1])))
+
+
+def _slice_energies(
+    mode: int, size: int, lead: int, backend: Backend, block: Array, region: Region
+) -> NDArray[np.float64]:
+    energies = np.zeros((*block.shape[:lead], size))
+    slices = fibres(backend, block, mode, lead)
+    energies[..., region[mode]] = backend.to_numpy(backend.squared_norm(slices, lead + 1))
+    return energies
+
+
 def _with_energy(
     of_block: Callable[..., Any], lead: int, backend: Backend, block: Array, region: Region
 ) -> Any:
+    """The value, the squared norm, and the largest squared norm of a short run of entries."""
+    stored, outer = backend.permute(block, backend.memory_order(block, lead)), lead
+    while outer < block.ndim - 1 and prod(stored.shape[outer + 1 :]) >= RUN:
+        outer += 1
     with np.errstate(all="ignore"):  # the energy will tell
-        return of_block(backend, block, region), backend.squared_norm(block, lead)
+        value, runs = of_block(backend, block, region), backend.squared_norm(stored, outer)
+        if outer == lead:
+            return value, runs, runs
+        return value, runs.sum(tuple(range(lead, outer))), backend.peak(runs, lead)
 
 
 def _combine_with_energy(combine: Callable[..., Any], backend: Backend, a: Any, b: Any) -> Any:
     with np.errstate(all="ignore"):
-        return combine(backend, a[0], b[0]), a[1] + b[1]
+        return combine(backend, a[0], b[0]), a[1] + b[1], backend.where(a[2] > b[2], a[2], b[2])

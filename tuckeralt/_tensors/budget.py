@@ -53,6 +53,8 @@ class Room:
     """The columns of the widest matrix that multiplies each mode."""
     matrix: int
     """The entries of its largest small matrix."""
+    gram: int
+    """The entries of a Gram matrix that would save many passes, if there is room for it."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ class Budget:
                 f"{tuple(shape)} at rank {tuple(ranks.values())}: {format_bytes(needed)} would do"
             )
         spare = memory // itemsize - small
+        if 0 < (more := MATRIX_COPIES * (room.gram - matrix)) <= spare - SLAB_COPIES * fibre:
+            matrix, spare = room.gram, spare - more
         slab = max(fibre, min(good_slab, spare // (3 * SLAB_COPIES)))
         keep = (spare - SLAB_COPIES * slab) * 2 // 3  # the rest is for products of the product
         return cls(slab, matrix, keep, min(MAX_GRAM_SIDE, isqrt(matrix)))

@@ -50,9 +50,10 @@ class Distributed(Tensor):
     def _times(self, matrix: Array, mode: int) -> Tensor:
         modes, row = list(range(self._array.ndim)), self._array.ndim
         pieces = da.from_array(matrix, chunks=(-1, self._array.chunks[mode]))
+        term = partial(_term, self._array.npartitions, mode)
         # Each chunk gives a term of the sum, along a new first axis.
         terms = da.blockwise(
-            partial(_term, mode), [mode, *modes[:mode], row, *modes[mode + 1 :]],
+            term, [mode, *modes[:mode], row, *modes[mode + 1 :]],
             self._array, modes, pieces, [row, mode],
             adjust_chunks={mode: 1}, meta=np.empty((0,) * (row + 1), self.dtype),
         )  # fmt: skip
@@ -73,29 +74,34 @@ class Distributed(Tensor):
         cuts = [[slice(*p) for p in pairwise(accumulate(c, initial=0))] for c in array.chunks]
         shared = dask.delayed(reduction, traverse=False)
         values = [
-            dask.delayed(_of_chunk)(shared, chunk, region)
+            dask.delayed(_of_chunk)(array.npartitions, shared, chunk, region)
             for chunk, region in zip(array.to_delayed().ravel(), product(*cuts), strict=True)
         ]
         while len(values) > 1:
             groups = (values[i : i + FAN_IN] for i in range(0, len(values), FAN_IN))
-            values = [dask.delayed(_combined)(shared, *group) for group in groups]
+            values = [
+                dask.delayed(_combined)(array.npartitions, shared, *group) for group in groups
+            ]
         return values[0].compute()
 
 
-def _on_worker(work: Callable[[Backend], Any]) -> Any:
+def _on_worker(tasks: int, work: Callable[[Backend], Any]) -> Any:
+    """Dask runs the tasks side by side, so each takes only its share of our threads."""
     backend = get_backend("numpy")
     with backend.running():
-        return work(backend)
+        return work(backend.with_threads(max(1, backend.workers() // tasks)))
 
 
-def _term(mode: int, chunk: Array, matrix: Array) -> Array:
-    return _on_worker(lambda backend: backend.mode_product(chunk, matrix, mode)[None])
+def _term(tasks: int, mode: int, chunk: Array, matrix: Array) -> Array:
+    return _on_worker(tasks, lambda backend: backend.mode_product(chunk, matrix, mode)[None])
 
 
-def _of_chunk(reduction: Reduction, chunk: Array, region: Region) -> Any:
+def _of_chunk(tasks: int, reduction: Reduction, chunk: Array, region: Region) -> Any:
     room = 8 * chunk.size
-    return _on_worker(lambda backend: InMemory(backend, chunk).reduce_at(reduction, region, room))
+    return _on_worker(
+        tasks, lambda backend: InMemory(backend, chunk).reduce_at(reduction, region, room)
+    )
 
 
-def _combined(reduction: Reduction, *values: Any) -> Any:
-    return _on_worker(lambda backend: reduce(partial(reduction.combine, backend), values))
+def _combined(tasks: int, reduction: Reduction, *values: Any) -> Any:
+    return _on_worker(tasks, lambda backend: reduce(partial(reduction.combine, backend), values))

@@ -40,6 +40,7 @@ class InMemory(Tensor):
         part = copy(self)
         part._array = self._array[self.backend.asarray(chosen, np.int64)]
         part.shape, part._energy = tuple(part._array.shape), self.energy()[chosen]
+        part.ceiling = np.inf
         return part
 
     def array(self) -> Array:

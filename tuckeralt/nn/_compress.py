@@ -13,6 +13,7 @@ from torch import nn
 
 from .._api.calls import tucker
 from .._setup import checks
+from ._layers import Convolutions
 
 _PLAIN = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -112,6 +113,10 @@ def _compress_layer(
     weight = layer.weight
     if rank is not None and not checks.is_scalar(rank):
         rank = [min(k, channels) for k, channels in zip(rank, weight.shape, strict=False)]
+    if rank is not None:
+        rank = list(
+            checks.fillable(weight.shape, checks.ranks(rank, weight.shape, (0, 1))).values()
+        )
     result = tucker(weight, rank, error=error, modes=(0, 1))
     if result.compression_ratio <= 1:
         return LayerReport(
@@ -167,7 +172,7 @@ def _three_layers(layer: Any, outputs: int, inputs: int, memo: dict[int, Any]) -
         convolution(layer.in_channels, inputs, 1),
         convolution(inputs, outputs, layer.kernel_size, **geometry),
     )
-    return nn.Sequential(first, middle, last).train(layer.training)
+    return Convolutions(first, middle, last).train(layer.training)
 
 
 def _copied(model: nn.Module, memo: dict[int, Any]) -> Any:

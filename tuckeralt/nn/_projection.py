@@ -39,9 +39,7 @@ class Projection(torch.nn.Module):
     def factors(self) -> list[torch.Tensor]:
         """The n × k factors, in the order of the result's modes."""
         buffers = [self.get_buffer(f"factor_{index}") for index in range(len(self.dims))]
-        return [
-            b if b.ndim == 2 else torch.complex(b[..., 0].real, b[..., 1].real) for b in buffers
-        ]
+        return [b if b.ndim == 2 else _complex(b) for b in buffers]
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self._multiply(x, [factor.conj() for factor in self.factors])
@@ -68,3 +66,9 @@ class Projection(torch.nn.Module):
         for dim, matrix in zip(self.dims, matrices, strict=True):
             x = (x.movedim(dim, -1) @ matrix.to(dtype)).movedim(-1, dim)
         return x
+
+
+def _complex(pairs: torch.Tensor) -> torch.Tensor:
+    """PyTorch computes with no complex type below single precision."""
+    parts = pairs.real.to(torch.promote_types(pairs.real.dtype, torch.float32))
+    return torch.complex(parts[..., 0], parts[..., 1])

@@ -8,12 +8,31 @@ thread for itself.
 
 from __future__ import annotations
 
+from pathlib import Path
+from typing import Any
+
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found too)
 from threadpoolctl import ThreadpoolController
 
 from .threads import SharedSetting
 
-_libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+
+def _in_use(libraries: list[Any]) -> list[Any]:
+    """Without the copies that other packages bring for themselves, as faiss and scs do."""
+
+    def shipper(library: Any) -> str | None:
+        folder = Path(library.filepath).parent
+        if folder.name in (".dylibs", ".libs"):
+            return folder.parent.name
+        return folder.stem if folder.suffix == ".libs" else None
+
+    ours = {"numpy", "scipy"}
+    if not ours <= set(map(shipper, libraries)):  # then the system's BLAS serves one of them
+        return [library for library in libraries if shipper(library) in {None, *ours}]
+    return [library for library in libraries if shipper(library) in ours]
+
+
+_libraries = _in_use(ThreadpoolController().select(user_api="blas").lib_controllers)
 _pools = [
     library
     for library in _libraries

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,6 @@ from .threads import in_worker
 
 PARTIAL_SIDE = 128  # from here on, computing only the wanted eigenvectors saves time
 WORKSPACE = 128  # columns: enough for LAPACK's blocked code
-
-
-def svd(matrix: NDArray[Any]) -> Sequence[Any]:
-    try:
-        return np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:  # divide and conquer can fail where QR iteration does not
-        slow = partial(scipy.linalg.svd, full_matrices=False, lapack_driver="gesvd")
-        parts: Sequence[Any] = np.vectorize(slow, signature="(m,n)->(m,k),(k),(k,n)")(matrix)
-        return parts
 
 
 def eigh(matrix: NDArray[Any], count: int) -> Sequence[Any]:

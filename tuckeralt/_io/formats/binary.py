@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._tensors.blocks import Region
 from .. import npy
-from ..entry import Entry, refused
+from ..entry import Entry, mapped, refused
 
 
 def single(path: Path, _: ExitStack) -> list[Entry]:
@@ -22,13 +22,20 @@ def single(path: Path, _: ExitStack) -> list[Entry]:
         shape, dtype = npy.header(file, path.stat().st_size)
     if dtype.hasobject:
         return [refused(path, path.stem, shape, dtype, npy.PICKLED)]
-    return [
-        _mapped(path, np.load(path, mmap_mode="r" if prod(shape) else None, allow_pickle=False))
-    ]
+    return [mapped(path, np.load(path, mmap_mode="r" if prod(shape) else None, allow_pickle=False))]
 
 
 def zipped(path: Path, stack: ExitStack) -> list[Entry]:
     archive, entries = stack.enter_context(ZipFile(path)), []
+
+    if not any(name.endswith(".npy") for name in archive.namelist()):
+        if any(name.endswith(".pkl") for name in archive.namelist()):
+            raise ValueError(
+                f"it was written by torch.save, and {npy.PICKLED}. Load it yourself, and save the "
+                "tensor with numpy.save"
+            )
+        if archive.namelist():
+            raise ValueError("it is a zip archive that holds no .npy file; unpack it first")
 
     def read(name: str, region: Region) -> Any:
         return npy.member(archive, name)[region]
@@ -48,8 +55,4 @@ def raw(path: Path, shape: Sequence[int], dtype: np.dtype[Any], order: Literal["
             f"its size is {size:,} bytes, "
             f"but shape {tuple(shape)} of {dtype.name} takes {expected:,}"
         )
-    return _mapped(path, np.memmap(path, dtype, "r", shape=tuple(shape), order=order))
-
-
-def _mapped(path: Path, array: Any) -> Entry:
-    return Entry(path, path.stem, array.shape, array.dtype, array.__getitem__, mapped=array)
+    return mapped(path, np.memmap(path, dtype, "r", shape=tuple(shape), order=order))

@@ -1,14 +1,10 @@
-"""TensorLy 0.10's Tucker calls on our engine. Changing the import is the whole migration.
-
-The arguments, defaults, stopping rule and return types are TensorLy's. docs/migrating.md lists
-the few places where its behaviour is a fault that we do not copy.
-"""
+"""`tucker`, `partial_tucker` and `Tucker`."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,16 +14,13 @@ from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from tuckeralt_backends import Array
 
-from ._api.driver import solve
-from ._api.result import TuckerResult
-from ._base.arrays import held, moved, to_host
-from ._base.linalg import Factors, multiply
-from ._setup import checks, methods
-from ._setup.intake import Input
-from ._setup.options import Options
-from ._setup.problem import pose
-
-__all__ = ["Tucker", "partial_tucker", "tucker"]
+from .._api.result import TuckerResult
+from .._base.arrays import held, moved, to_host
+from .._base.linalg import Factors, multiply
+from .._setup import checks
+from .._setup.given import checked_factors
+from .._setup.intake import Input
+from ._steps import Blend, Model, hooi_from, is_fractional
 
 
 def tucker(
@@ -50,6 +43,7 @@ def tucker(
     (2, 2, 2)
     """
     if fixed_factors is not None and len(fixed_factors):
+        return_errors = False  # as in TensorLy
         rank = [np.shape(factor)[1] for factor in _factors_of(init, "fixed_factors")]
     elif isinstance(rank, float) or (isinstance(rank, str) and rank == "same"):
         rank = validate_tucker_rank(np.shape(tensor), rank)
@@ -73,9 +67,9 @@ def partial_tucker(
 ) -> tuple[tuple[Array, list[Array]], list[float]]:
     """`tensorly.decomposition.partial_tucker`: `(core, factors), errors`.
 
-    `svd_mask_repeats` has no effect, since we have our own first guess at missing entries.
+    `svd_mask_repeats` counts for a fractional mask. For any other we have our own first guess.
     """
-    settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose)
+    settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose, svd_mask_repeats)
     return _decompose(tensor, rank, modes, settings)
 
 
@@ -116,6 +110,7 @@ class _Settings:
     random_state: Any
     mask: Array | None
     verbose: bool
+    svd_mask_repeats: int = 5
 
 
 def _decompose(
@@ -123,34 +118,41 @@ def _decompose(
 ) -> tuple[tuple[Array, list[Array]], list[float]]:
     if not callable(settings.svd):  # any choice gives the same subspaces, so ours is used
         checks.choice(settings.svd, "svd", dict.fromkeys(SVD_FUNS))
-    shape = Input(tensor).shape
-    modes = checks.modes(modes, len(shape))
-    ranks = _ranks(rank, shape, modes)
+    source = Input(tensor)
+    modes = checks.modes(modes, len(source.shape))
+    ranks, kept = _ranks(rank, source.shape, modes), [] if fixed is None else list(fixed)
+    kept = checks.modes(kept, len(source.shape), "fixed")
+    start, mask = _start(settings, source, ranks), settings.mask
+    if mask is not None and tuple(np.shape(mask)) != source.shape:
+        mask = np.broadcast_to(to_host(mask, "mask"), source.shape)
     errors: list[float] = []
 
-    def settled(iterate: TuckerResult) -> bool:
-        errors.append(iterate.relative_error)
+    def settled(error: float, span: int = 1) -> bool:
+        errors.append(error)
         if len(errors) < 3:
             return False
         if settings.verbose:
             print(f"sweep {len(errors)}: error {errors[-1]}, change {errors[-2] - errors[-1]}")
-        # With missing values a sweep may be undone, which is no sign of having settled.
-        earlier = errors[-3 if problem.source.is_masked else -2]
-        return bool(settings.tol and abs(earlier - errors[-1]) < settings.tol)
+        return bool(settings.tol and abs(errors[-1 - span] - errors[-1]) < settings.tol)
 
-    start = _start(settings, shape, ranks)
-    options = Options(
-        modes=modes, init=start, tol=0, max_sweeps=settings.n_iter_max, callback=settled
-    )
-    mask = settings.mask
-    if mask is not None and tuple(np.shape(mask)) != shape:
-        mask = np.broadcast_to(to_host(mask, "mask"), shape)
-    method = replace(methods.hooi(), takes_mask=True)
-    problem = pose(tensor, method, options, list(ranks.values()), mask=mask, fixed=fixed)
-    result = solve(problem).result()
-    if errors:
-        errors[-1] = result.relative_error
-    return _with_fixed(result, {mode: start[modes.index(mode)] for mode in problem.fixed}), errors
+    if is_fractional(mask):
+        blend = Blend(tensor, mask, ranks, kept)
+        blend.start(start, settings.svd_mask_repeats)
+        for _ in range(checks.integer(settings.n_iter_max, "n_iter_max", 0)):
+            if settled(blend.sweep()):
+                break
+        result = blend.result
+    else:
+        # With missing values a sweep may be undone, which is no sign of having settled.
+        span = 2 if mask is not None or source.is_masked else 1
+        result = hooi_from(
+            start, tensor, ranks, kept, settings.n_iter_max, mask,
+            lambda iterate: settled(iterate.relative_error, span),
+        )  # fmt: skip
+        errors[-1:] = [result.relative_error] * bool(errors)
+    if start and not errors:  # TensorLy hands a start back as it is
+        return start.beside(tensor), errors
+    return _with_fixed(result, {mode: start.factors[mode] for mode in kept if start}), errors
 
 
 def _ranks(rank: Any, shape: Sequence[int], modes: Sequence[int]) -> dict[int, int]:
@@ -164,14 +166,23 @@ def _ranks(rank: Any, shape: Sequence[int], modes: Sequence[int]) -> dict[int, i
     return checks.ranks(rank, shape, modes)
 
 
-def _start(settings: _Settings, shape: Sequence[int], ranks: dict[int, int]) -> Any:
-    if not isinstance(settings.init, str):
-        return _factors_of(settings.init, "init")
-    if checks.choice(settings.init, "init", {"svd": True, "random": False}):
-        return "hosvd"
+def _start(settings: _Settings, source: Input, ranks: dict[int, int]) -> Model | None:
+    """None stands for the HOSVD."""
+    init = settings.init
+    if not isinstance(init, str):
+        factors = checked_factors(_factors_of(init, "init"), source.shape, source.dtype, ranks)
+        return Model(init[0] if _is_pair(init) else getattr(init, "core", None), factors)
+    if checks.choice(init, "init", {"svd": True, "random": False}):
+        return None
     state = settings.random_state  # None would be NumPy's global generator, which we leave alone
     rng = np.random.RandomState() if state is None else tensorly.check_random_state(state)
-    return [rng.random_sample((shape[mode], rank)) for mode, rank in ranks.items()]
+    core = rng.random_sample(list(ranks.values())) + 0.01  # TensorLy draws it first
+    factors = {mode: rng.random_sample((source.shape[mode], k)) for mode, k in ranks.items()}
+    return Model(core if len(ranks) == len(source.shape) else None, factors)
+
+
+def _is_pair(init: Any) -> bool:
+    return isinstance(init, tuple) and len(init) == 2 and isinstance(init[1], list | tuple)
 
 
 def _factors_of(init: Any, who: str) -> list[Array]:
@@ -181,8 +192,7 @@ def _factors_of(init: Any, who: str) -> list[Array]:
         raise ValueError(
             f"{who} needs a Tucker tensor, (core, factors) or factors as init; got {init!r}"
         )
-    is_pair = isinstance(init, tuple) and len(init) == 2 and isinstance(init[1], list | tuple)
-    return list(init[1] if is_pair else init)
+    return list(init[1] if _is_pair(init) else init)
 
 
 def _with_fixed(result: TuckerResult, given: Factors) -> tuple[Array, list[Array]]:

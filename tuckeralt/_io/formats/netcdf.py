@@ -1,8 +1,9 @@
-"""NetCDF and NIfTI, whose stored numbers need a scale and an offset. Fill values become NaN."""
+"""NetCDF. Its library applies the scale and the offset, and fill values become NaN."""
 
 from __future__ import annotations
 
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,17 +14,36 @@ import numpy as np
 from ..._base.arrays import working_dtype
 from ..._base.extras import require
 from ..._tensors.blocks import Region
+from ..._tensors.sources import NETCDF_LOCK, Locked
 from .. import npy
-from ..entry import MAX_INFLATION, Entry, refused
+from ..entry import Entry, refused
+from . import conventions
 
 _MARKS_MISSING = {"_FillValue", "missing_value", "valid_min", "valid_max", "valid_range"}
 
 
+class _File:
+    """A dataset that closes under the lock, even when it is the garbage collector that does it."""
+
+    def __init__(self, path: Path) -> None:
+        self.root = require("netCDF4", "netcdf").Dataset(path)
+        self.close = weakref.finalize(self, _close, self.root)
+
+
+def _close(root: Any) -> None:
+    with NETCDF_LOCK:
+        root.close()
+
+
 def netcdf(path: Path, stack: ExitStack) -> list[Entry]:
-    root = stack.enter_context(require("netCDF4", "netcdf").Dataset(path))
-    if root.data_model.startswith("NETCDF3"):
-        _check_classic(path, root)
-    return [_netcdf_entry(path, name, variable) for name, variable in _variables(root, "")]
+    with NETCDF_LOCK:
+        file = _File(path)
+        stack.callback(file.close)
+        if file.root.data_model.startswith("NETCDF3"):
+            _check_classic(path, file.root)
+        variables = dict(_variables(file.root, ""))
+        entries = (_entry(path, name, variable, file) for name, variable in variables.items())
+        return conventions.with_roles(entries, (v.__dict__ for v in variables.values()))
 
 
 def _check_classic(path: Path, root: Any) -> None:
@@ -49,7 +69,7 @@ def _variables(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         yield from _variables(child, f"{prefix}{name}/")
 
 
-def _netcdf_entry(path: Path, name: str, variable: Any) -> Entry:
+def _entry(path: Path, name: str, variable: Any, file: _File) -> Entry:
     stored = np.dtype(variable.dtype)
     if stored.kind not in "iuf" or not variable.size:
         return refused(path, name, variable.shape, stored, "it holds no numbers")
@@ -62,21 +82,12 @@ def _netcdf_entry(path: Path, name: str, variable: Any) -> Entry:
     ]
     dtype = working_dtype(np.result_type(stored, *scales))
 
-    def read(region: Region) -> Any:
-        return np.ma.filled(np.ma.asarray(variable[region]).astype(dtype), np.nan)
+    source = Locked(variable)
 
-    chunks = variable.chunking()
-    return Entry(
-        path, name, variable.shape, dtype, read, tuple(chunks) if isinstance(chunks, list) else None
-    )
+    def read(region: Region, _kept_open: _File = file) -> Any:
+        slab = source[region]
+        values = np.ma.getdata(slab).astype(dtype)
+        values[np.ma.getmaskarray(slab)] = np.nan
+        return values
 
-
-def nifti(path: Path, _: ExitStack) -> list[Entry]:
-    proxy = require("nibabel", "nifti").load(path, mmap=False, keep_file_open=True).dataobj
-    data = Path(proxy.file_like)
-    room = data.stat().st_size * (MAX_INFLATION if data.suffix.lower() == ".gz" else 1)
-    npy.check_holds(room - proxy.offset, proxy.shape, proxy.dtype)
-    dtype = proxy[(slice(0, 1),) * proxy.ndim].dtype
-    return [
-        Entry(path, path.name.partition(".")[0], proxy.shape, dtype, proxy.__getitem__, order="F")
-    ]
+    return Entry(path, name, source.shape, dtype, read, source.chunks)

@@ -1,0 +1,46 @@
+"""Suspending TF32 and bfloat16 products, which are settings of the process.
+
+PyTorch has older and newer flags for them, and reading an older one raises while the two
+disagree. Other threads may read at any time, so both are changed in one call.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+
+from ._cpu.threads import SharedSetting
+
+_MATMULS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
+
+class Precision(NamedTuple):
+    older: str
+    newer: list[str]
+
+    @property
+    def is_lowered(self) -> bool:
+        return not {"none", "ieee"}.issuperset(self.newer)
+
+
+def _read() -> Precision:
+    older = "highest"
+    with suppress(RuntimeError):  # the user's own flags disagree
+        older = "high" if _MATMULS[0].allow_tf32 else older
+        older = torch.get_float32_matmul_precision()
+    return Precision(older, [matmul.fp32_precision for matmul in _MATMULS])
+
+
+def _write(precision: Precision) -> None:
+    if precision.older != _read().older:
+        torch.set_float32_matmul_precision(precision.older)
+    for matmul, newer in zip(_MATMULS, precision.newer, strict=True):
+        # Reading gives the inherited value, so inherit again wherever that restores it.
+        for value in "none", newer:
+            if matmul.fp32_precision != newer:
+                matmul.fp32_precision = value
+
+
+full_precision = SharedSetting(_read, _write, Precision("highest", ["ieee"] * 2))

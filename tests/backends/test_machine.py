@@ -1,0 +1,94 @@
+"""Living in other people's processes and containers."""
+
+import threading
+from types import SimpleNamespace
+
+import dask.array as da
+import pytest
+import torch
+
+import tuckeralt as ta
+from tuckeralt_backends import get_backend
+from tuckeralt_backends._cpu import blas, memory, threads
+
+from .. import textbook as tb
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "proc": "0::/",
+            "memory.max": 900,
+            "memory.current": 500,
+            "memory.stat": "inactive_file 100",
+        },
+        {
+            "proc": "0::/job/step",
+            "job/step/memory.max": "max",
+            "job/memory.max": 600,
+            "job/memory.current": 100,
+        },
+        {
+            "proc": "4:memory:/elsewhere\n0::/",
+            "memory/memory.limit_in_bytes": 700,
+            "memory/memory.usage_in_bytes": 200,
+        },
+    ],
+)
+def test_a_containers_limit_bounds_the_free_memory(tmp_path, monkeypatch, files):
+    for name, text in files.items():
+        path = tmp_path / ("proc/self/cgroup" if name == "proc" else f"sys/fs/cgroup/{name}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"{text}\n")
+    monkeypatch.setattr(memory, "ROOT", tmp_path)
+    assert get_backend("numpy").free_bytes() == 500
+
+
+@pytest.mark.parametrize(
+    "ours", [["site/numpy.libs/a.so", "site/scipy.libs/b.so"], ["env/lib/mkl.so"]]
+)
+def test_another_packages_blas_is_ignored(ours):
+    paths = ["site/scs.libs/c.so", *ours, "site/faiss/.dylibs/d.dylib"]
+    found = blas._in_use([SimpleNamespace(filepath=path) for path in paths])
+    assert [library.filepath for library in found] == ours
+
+
+def test_dasks_threads_start_none_of_ours(monkeypatch):
+    askers, submit = set(), threads.ThreadPoolExecutor.submit
+
+    def noted(pool, *arguments):
+        if pool._thread_name_prefix == "tuckeralt":
+            askers.add(threading.current_thread())
+        return submit(pool, *arguments)
+
+    monkeypatch.setattr(threads.ThreadPoolExecutor, "submit", noted)
+    tensor = tb.low_rank((2 * blas.allowed_threads(), 800, 700), (2, 8, 8), noise=1e-3)
+    ta.tucker(da.from_array(tensor, chunks=(2, 800, 700)), (2, 8, 8))
+    assert askers <= {threading.current_thread()}
+
+
+@pytest.mark.parametrize(
+    "lower",
+    [
+        lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+        lambda: torch.set_float32_matmul_precision("medium"),
+    ],
+)
+def test_pytorchs_older_flags_stay_readable(lower):
+    matmuls = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+
+    def flags():
+        older = matmuls[0].allow_tf32, torch.get_float32_matmul_precision()
+        return *older, *(matmul.fp32_precision for matmul in matmuls)
+
+    try:
+        lower()
+        before = flags()
+        with get_backend("torch").running():
+            assert flags() == (False, "highest", "ieee", "ieee")
+        assert flags() == before
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        for matmul in matmuls:
+            matmul.fp32_precision = "none"

@@ -1,0 +1,86 @@
+"""Signs that a run has ended at a saddle, or below the model that keeps the largest entry.
+
+Sweeps leave a saddle by themselves unless structure holds them in a subspace: zeros, symmetries
+or ties. That shows in the factors, so ordinary data is cleared without another look at it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.linalg import epsilon
+from .._tensors.base import Tensor
+from .loop import Fit
+
+SAFE_GAP = 2  # where each kept direction holds this many times the error, no other fit is near
+EXACT = 100  # in ε: a relative error that is only rounding
+UNSEEN = 1e-8  # a factor with a squared row norm below this does not see that slice
+TIE = 1e-4  # squared row norms this close are the same
+TIED_SHARE = 0.25  # of the rows: too many ties for chance
+FIXED_POINT = 1e-13  # a KKT residual that geometric convergence does not reach before it stops
+
+
+class Signs:
+    """What one fit shows, for each tensor of a batch."""
+
+    def __init__(self, tensor: Tensor, fit: Fit, free: Sequence[int], least: float) -> None:
+        self._tensor, self._fit = tensor, fit
+        rounding = EXACT * epsilon(tensor.dtype)
+        inexact = fit.error**0.5 > least**0.5 + rounding  # no model has an error below `least`
+        self._doubtful = inexact & (fit.weakest <= SAFE_GAP * fit.error * tensor.energy())
+        self._rows: dict[int, Any] = {}
+        if np.count_nonzero(self._doubtful):
+            backend, factors = tensor.backend, fit.run.factors
+            for mode in free:
+                rows = backend.squared_norm(factors[mode], tensor.lead + 1)
+                self._rows[mode] = backend.to_numpy(rows)
+
+    def below_largest_entry(self) -> Any:
+        """Whether the model is worse than the largest entry alone."""
+        error, kept = self._fit.error, abs(1 - self._fit.error)
+        # No entry of the model exceeds √f times each factor's largest row norm.
+        model = kept
+        for rows in self._rows.values():
+            model = model * rows.max(-1)
+        possible = self._doubtful & (model**0.5 + error**0.5 > kept**0.5)
+        possible &= self._tensor.ceiling > kept * self._tensor.energy()
+        if not np.count_nonzero(possible):
+            return possible
+        slack = 1 - EXACT * epsilon(self._tensor.dtype)
+        peak = np.asarray(self._tensor.peak(), np.float64)
+        return possible & (slack * peak**2 > kept * self._tensor.energy())
+
+    def of_saddle(self) -> Any:
+        """Whether structure may have held the run at a saddle."""
+        if not self._rows:
+            return self._doubtful
+        signs = self._stood_still()
+        for mode, rows in self._rows.items():
+            signs = signs | _has_ties(rows) | self._misses_slices(mode, rows < UNSEEN)
+        return self._doubtful & self._fit.run.converged & signs
+
+    def _stood_still(self) -> Any:
+        """The run ended after one sweep, or began its second at a fixed point."""
+        rounds = self._fit.run.rounds
+        if not self._tensor.lead:
+            return len(rounds) < 2 or rounds[1].kkt < FIXED_POINT
+        still = np.ones(self._tensor.shape[0], bool)
+        if len(rounds) > 1:
+            still[rounds[1].items] = rounds[1].kkt < FIXED_POINT
+        return still
+
+    def _misses_slices(self, mode: int, unseen: Any) -> Any:
+        """The factor is zero on slices that hold about as much as a kept direction."""
+        if not np.count_nonzero(unseen):
+            return False
+        return 4 * (self._tensor.slice_energies(mode) * unseen).sum(-1) > self._fit.weakest
+
+
+def _has_ties(rows: Any) -> Any:
+    rows, size = np.sort(rows, -1), rows.shape[-1]
+    closeness = min(TIE, 0.01 / size)  # many rows lie close by chance
+    tied = rows[..., :-1] > (1 - closeness) * rows[..., 1:] + closeness * UNSEEN
+    return tied.sum(-1) >= TIED_SHARE * size

@@ -1,0 +1,139 @@
+"""TensorLy's steps, where they are not ours: its starts, and its use of a fractional mask."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tuckeralt_backends import Array
+
+from .._api.calls import hosvd
+from .._api.driver import solve
+from .._api.result import TuckerResult
+from .._base.arrays import dtype_of, held, moved
+from .._base.linalg import Factors, adjoint, multiply
+from .._engine import starts
+from .._engine.data import Data
+from .._engine.needs import Route
+from .._engine.run_state import Start
+from .._setup import methods
+from .._setup.given import orthonormal
+from .._setup.init import Starter
+from .._setup.options import Options
+from .._setup.problem import pose
+
+
+class Model(NamedTuple):
+    """A start, with factors on the host that need not be orthonormal. It may lack a core."""
+
+    core: Array
+    factors: Factors
+
+    def beside(self, tensor: Array) -> tuple[Array, list[Array]]:
+        """The core and the factors, in the tensor's library and precision."""
+        backend, dtype = held(tensor)[0], dtype_of(tensor)
+        with backend.running():
+            factors = {mode: moved(f, backend, dtype) * 1 for mode, f in self.factors.items()}
+            if self.core is None:
+                adjoints = {mode: adjoint(factor) for mode, factor in factors.items()}
+                core = multiply(backend, moved(tensor, backend, dtype), adjoints)
+            else:
+                core = moved(self.core, backend, dtype) * 1
+        return core, list(factors.values())
+
+
+def hooi_from(
+    start: Model | None,
+    tensor: Array,
+    ranks: Mapping[int, int],
+    fixed: Sequence[int],
+    sweeps: int,
+    mask: Array = None,
+    callback: Callable[[TuckerResult], bool] | None = None,
+) -> TuckerResult:
+    """HOOI from factors as they are: their scales and angles weigh on the first sweep."""
+
+    def make(data: Data, _: np.random.Generator) -> Start:
+        assert start
+        # The guess at missing entries, and a result without sweeps, need orthonormal factors.
+        masked, dtype = data.known is not data.tensor, data.tensor.dtype
+        factors = {
+            mode: orthonormal(factor, mode, dtype)
+            if masked or mode in fixed or not sweeps
+            else factor / (abs(factor).max() or 1)
+            for mode, factor in start.factors.items()
+        }
+        return replace(starts.given(data, factors), least_error=0.0)
+
+    init = Starter(make, Route()) if start else "hosvd"
+    options = Options(modes=list(ranks), init=init, tol=0, max_sweeps=sweeps, callback=callback)
+    method = replace(methods.hooi(), takes_mask=True)
+    return solve(
+        pose(tensor, method, options, list(ranks.values()), mask=mask, fixed=fixed)
+    ).result()
+
+
+def is_fractional(mask: Array) -> bool:
+    if mask is None:
+        return False
+    backend, mask = held(mask, "mask")
+    with backend.running():
+        counts = [((mask >= 0) & (mask <= 1)).sum(), ((mask == 0) | (mask == 1)).sum()]
+        valid, binary = backend.read_scalars(counts)
+    if valid < np.prod(mask.shape):
+        raise ValueError("mask must hold numbers from 0 to 1")
+    return bool(binary < valid)
+
+
+class Blend:
+    """Before each sweep, each entry moves towards the model by one less its mask."""
+
+    def __init__(
+        self, tensor: Array, mask: Array, ranks: Mapping[int, int], fixed: Sequence[int]
+    ) -> None:
+        self._ranks, self._fixed = ranks, fixed
+        self._backend, dtype = held(tensor)[0], dtype_of(tensor)
+        with self._backend.running():
+            self._mask = moved(mask, self._backend, np.finfo(dtype).dtype)
+            self._tensor = moved(tensor, self._backend, dtype)
+            hidden = (self._mask == 0) & (self._tensor != self._tensor)
+            self._tensor = self._backend.where(hidden, 0 * self._mask, self._tensor)
+        self._energy = self._squared_norm(self._tensor)
+
+    def start(self, start: Model | None, repeats: int) -> None:
+        """From the user's model, or from the SVD of each unfolding as it is blended in turn."""
+        if start is None:
+            factors = Factors()
+            for mode, rank in self._ranks.items():
+                cut = hosvd(tensor := self._tensor, rank, modes=[mode])
+                for _ in range(repeats):
+                    cut = hosvd(
+                        tensor := self._blended(tensor, cut.to_tensor()), rank, modes=[mode]
+                    )
+                factors[mode] = self._backend.to_numpy(cut.factors[0])
+            start = Model(None, factors)
+        self._start, self._parts = start, start.beside(self._tensor)
+        self.result = hooi_from(start, self._tensor, self._ranks, self._fixed, 0)
+
+    def sweep(self) -> float:
+        """Returns the error as TensorLy has it, from the first tensor's norm and the core's."""
+        core, factors = self._parts
+        with self._backend.running():
+            model = multiply(self._backend, core, dict(zip(self._ranks, factors, strict=True)))
+        self._tensor = self._blended(self._tensor, model)
+        self.result = hooi_from(self._start, self._tensor, self._ranks, self._fixed, 1)
+        self._parts = core, factors = self.result.core, self.result.factors
+        on_host = map(self._backend.to_numpy, factors)
+        self._start = Model(None, dict(zip(self._ranks, on_host, strict=True)))
+        return float(abs(1 - self._squared_norm(core) / (self._energy or 1)) ** 0.5)
+
+    def _blended(self, tensor: Array, model: Array) -> Array:
+        with self._backend.running():
+            return tensor * self._mask + model * (1 - self._mask)
+
+    def _squared_norm(self, array: Array) -> Any:
+        with self._backend.running():
+            return self._backend.to_numpy(self._backend.squared_norm(array))
