@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from functools import partial
+from math import prod
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +14,16 @@ from numpy.typing import DTypeLike, NDArray
 
 from ._cpu import blas, lapack
 from ._cpu.compiled import compiled_product
-from ._cpu.threads import in_worker, parallel_map, split, team
+from ._cpu.threads import has_team, in_worker, parallel_map, split, team
 from ._protocol import Array, Backend, BackendUnavailableError, Item, Outcome
 from ._rescue import rescued
 
 THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
 LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own threads
-TILE_BYTES = 2**20  # rows that BLAS can copy and multiply without leaving the cache
+SMALL_ENTRIES = 2**12  # up to here, the choice of a route costs more than it can save
+TILE_WORK = 2**19  # multiply-adds that stay in cache, and that BLAS may do without packing
+TILE_ROWS = 32
+NARROW = 32  # rows: with fewer, a Gram matrix is faster as a sum of small products
 DOT_LENGTH = 1024  # longer single-precision sums lose digits
 
 
@@ -45,6 +49,12 @@ class NumpyBackend(Backend):
     def to_numpy(self, array: Array) -> NDArray[Any]:
         return np.asarray(array)
 
+    def dtype(self, array: Array) -> Any:
+        return array.dtype
+
+    def permute(self, array: Array, axes: Sequence[int]) -> Array:
+        return array.transpose(axes)
+
     def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
         return np.zeros(shape, dtype)
 
@@ -67,7 +77,10 @@ class NumpyBackend(Backend):
 
     @rescued()
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
-        values, vectors = self._factorise(partial(lapack.eigh, count=count), matrix)
+        if matrix.size < SMALL_ENTRIES:
+            values, vectors = lapack.eigh(matrix, count)
+        else:
+            values, vectors = self._factorise(partial(lapack.eigh, count=count), matrix)
         return values, vectors
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
@@ -77,36 +90,68 @@ class NumpyBackend(Backend):
     def triangle(self, matrix: Array) -> Array:
         return self._factorise(lambda part: [np.linalg.qr(part, "r")], matrix)[0]
 
+    def orthonormal(self, matrix: Array) -> Array:
+        if matrix.ndim > 2 or not len(matrix) >= matrix.shape[1] < LAPACK_WORK // matrix.size:
+            return self.qr(matrix)[0]
+        return lapack.orthonormal(matrix)
+
+    def mode_product(self, tensor: Array, matrix: Array, mode: int) -> Array:
+        if matrix.ndim > 2 or not (tensor.size and tensor.flags.c_contiguous):
+            return super().mode_product(tensor, matrix, mode)
+        shape, is_small = tensor.shape, tensor.size < SMALL_ENTRIES
+        size, after = shape[mode], shape[mode + 1 :]
+        if is_small and not mode:
+            product = matrix.dot(tensor.reshape(size, -1))
+        elif is_small and not after:
+            product = tensor.reshape(-1, size).dot(matrix.T)
+        else:
+            stack = tensor.reshape(-1, size, prod(after))
+            product = matrix @ stack if is_small else self.stack_product(stack, matrix)
+        return product.reshape((*shape[:mode], len(matrix), *after))
+
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         rank = matrix.shape[-2]
-        if stack.size * max(rank, 8) < THREAD_WORK:
+        if stack.size * max(rank, 8) < THREAD_WORK // 8 or (
+            matrix.ndim > 2 and stack.size * rank < THREAD_WORK
+        ):
             return super().stack_product(stack, matrix)
-        workers = self.workers()
+        workers = self.workers() if stack.size * max(rank, 8) >= THREAD_WORK else 1
         if (out := compiled_product(stack, matrix, self._threads(), self._in_slabs)) is not None:
             return out
         if matrix.ndim > 2:
-            whole = partial(Backend.stack_product, self)
+            plain = partial(Backend.stack_product, self)
             parts = split(len(stack), workers)
-            return np.concatenate(self.map(lambda s: whole(stack[s], matrix[s]), parts))
+            return np.concatenate(self.map(lambda s: plain(stack[s], matrix[s]), parts))
         left, _, right = stack.shape
         out = np.empty((left, rank, right), np.result_type(stack, matrix))
         if right == 1:
             weights = np.ascontiguousarray(matrix.T)
-            tiles = split(left, max(workers, stack.nbytes // max(TILE_BYTES, 16 * matrix.nbytes)))
-            self.map(lambda s: np.matmul(stack[s, :, 0], weights, out=out[s, :, 0]), tiles)
+            rows = max(TILE_ROWS, min(left // workers, TILE_WORK // matrix.size))
+            whole = left - left % rows
+            np.matmul(stack[whole:, :, 0], weights, out=out[whole:, :, 0])
+            tiles, places = (x[:whole].reshape(-1, rows, x.shape[1]) for x in (stack, out))
+            self.map(
+                lambda s: np.matmul(tiles[s], weights, out=places[s]),
+                split(len(tiles), 4 * workers - 3),
+            )
         elif left >= 4 * workers:
-            self.map(lambda s: np.matmul(matrix, stack[s], out=out[s]), split(left, 4 * workers))
+            self.map(
+                lambda s: np.matmul(matrix, stack[s], out=out[s]), split(left, 4 * workers - 3)
+            )
         else:
-            tiles = split(right, workers)
-            self.map(lambda s: np.matmul(matrix, stack[..., s], out=out[..., s]), tiles)
+            parts = split(right, workers)
+            self.map(lambda s: np.matmul(matrix, stack[..., s], out=out[..., s]), parts)
         return out
 
     def matmul(self, left: Array, right: Array) -> Array:
-        if left.size * right.shape[-1] < 4 * THREAD_WORK:
+        if left.size * right.shape[-1] < THREAD_WORK:
             return left @ right
         if left.ndim > 2:
             parts = split(len(left), self.workers())
             return np.concatenate(self.map(lambda s: left[s] @ right[s], parts))
+        if len(right) > 8 * max(len(left), right.shape[1]):  # a long sum of small products
+            parts = split(len(right), self.workers())
+            return sum(self.map(lambda s: left[:, s] @ right[s], parts))
         if len(left) >= right.shape[1]:
             return np.concatenate(
                 self.map(lambda s: left[s] @ right, split(len(left), self.workers()))
@@ -115,7 +160,11 @@ class NumpyBackend(Backend):
         return np.concatenate(self.map(lambda s: left @ right[:, s], parts), 1)
 
     def gram(self, matrix: Array) -> Array:
+        if matrix.size < SMALL_ENTRIES and matrix.ndim == 2:
+            return matrix.dot(matrix.conj().T)
         rows, columns = matrix.shape[-2:]
+        if matrix.ndim == 2 and rows <= NARROW and columns * rows**2 >= 2 * TILE_WORK:
+            return lapack.tiled_gram(matrix, TILE_WORK // (2 * rows**2))
         if matrix.ndim > 2 or rows * matrix.size < THREAD_WORK:
             return self.matmul(matrix, matrix.conj().swapaxes(-1, -2))
         if columns < 2 * rows * self.workers() or in_worker():  # partial sums would outweigh it
@@ -124,6 +173,8 @@ class NumpyBackend(Backend):
         return sum(self.map(lambda s: lapack.gram(matrix[:, s]), parts))
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
+        if not lead and array.dtype.char in "dD":
+            return np.vdot(flat := array.ravel("K"), flat).real
         flat = array.reshape(*array.shape[:lead], -1) if lead else array.ravel("K")
         if flat.dtype.char in "dD":
             return np.vecdot(flat, flat).real
@@ -141,10 +192,19 @@ class NumpyBackend(Backend):
             return np.vdot(left, right).real
         return np.vecdot(*(x.reshape(*x.shape[:-2], -1) for x in (left, right))).real
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        with blas.pool_threads.held(), team(blas.allowed_threads()):
-            yield
+    def memory_order(self, array: Array, lead: int = 0) -> list[int]:
+        if array.flags.c_contiguous:
+            return list(range(array.ndim))
+        return super().memory_order(array, lead)
+
+    def peak(self, array: Array, lead: int = 0) -> Array:
+        axes = tuple(range(lead, array.ndim))
+        if array.dtype.kind != "f" or array.size < SMALL_ENTRIES:
+            return abs(array).max(axes)
+        return np.maximum(array.max(axes), -array.min(axes))
+
+    def running(self) -> AbstractContextManager[object]:
+        return _NESTED if has_team() else _running()
 
     def for_slabs(self) -> Self:
         tuned = copy(self)
@@ -163,6 +223,8 @@ class NumpyBackend(Backend):
         return self._threads() if blas.IS_HELD and not in_worker() else 1
 
     def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        if len(items) == 1:
+            return [function(items[0])]
         with self.running():
             return parallel_map(function, items, self.workers())
 
@@ -176,3 +238,12 @@ class NumpyBackend(Backend):
             return routine(matrix)
         with blas.pool_threads.lifted():
             return routine(matrix)
+
+
+_NESTED = nullcontext()
+
+
+@contextmanager
+def _running() -> Iterator[None]:
+    with blas.pool_threads.held(), team(blas.allowed_threads()):
+        yield

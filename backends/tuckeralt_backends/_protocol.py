@@ -113,6 +113,10 @@ class Backend(Protocol):
         """The R of `qr` alone."""
         return self.qr(matrix)[1]
 
+    def orthonormal(self, matrix: Array) -> Array:
+        """The Q of `qr` alone, up to a sign or a phase for each column."""
+        return self.qr(matrix)[0]
+
     def polar(self, matrix: Array) -> Array:
         """The orthonormal polar factor UVᴴ of a matrix that is not wide."""
         left, _, right = self.svd(matrix)
@@ -179,6 +183,10 @@ class Backend(Protocol):
     def for_slabs(self) -> Self:
         """This back end, tuned for many products of one shape while another thread reads."""
         return self
+
+    def shortcut(self, array: Array) -> tuple[Backend, Array] | None:
+        """A faster back end that can work on `array` where it lies, with its view of the array."""
+        return None
 
     def with_threads(self, count: int) -> Self:
         """This back end, with at most `count` threads of its own."""

@@ -6,6 +6,9 @@ import sys
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
+from ._numpy import NumpyBackend
 from ._protocol import Backend, BackendUnavailableError
 
 _BUILT_IN = {"numpy": "NumpyBackend", "torch": "TorchBackend", "cupy": "CupyBackend"}
@@ -13,6 +16,7 @@ _INSTALL = {
     "torch": "the extra tuckeralt[torch] (pip install torch)",
     "cupy": "the extra tuckeralt[cupy-cuda12] or tuckeralt[cupy-cuda13], to match your driver",
 }
+_NUMPY = NumpyBackend()
 _registered: dict[str, type[Backend]] = {}
 
 
@@ -42,6 +46,8 @@ def get_backend(name: str | Backend | None = None, device: Any = None) -> Backen
 
 def owner(array: object) -> Backend | None:
     """The back end that holds `array`. Only libraries that are already imported are asked."""
+    if type(array) is np.ndarray and not _registered:
+        return _NUMPY
     loaded = (_class_named(name) for name in _BUILT_IN if sys.modules.get(name))
     for candidate in (*_registered.values(), *loaded):
         if backend := candidate.owning(array):

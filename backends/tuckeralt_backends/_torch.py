@@ -14,6 +14,7 @@ from torch.utils.dlpack import from_dlpack
 
 from ._cpu.compiled import MIN_SLAB_BYTES, compiled_product
 from ._cpu.threads import split
+from ._numpy import NumpyBackend
 from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
 from ._rescue import rescued
 from ._torch_precision import full_precision
@@ -168,6 +169,16 @@ class TorchBackend(Backend):
                 yield
             except torch.OutOfMemoryError as error:
                 raise MemoryError(OUT_OF_MEMORY.format(device=self.device)) from error
+
+    def shortcut(self, array: Array) -> tuple[Backend, Array] | None:
+        """On the CPU, NumPy's calls cost less, and most calls of a run are on small matrices."""
+        if self.device != "cpu" or type(self) is not TorchBackend:
+            return None
+        try:
+            view = array.detach().resolve_conj().resolve_neg().numpy()
+        except (TypeError, RuntimeError):  # a dtype that NumPy lacks, or a tensor with no storage
+            return None
+        return NumpyBackend().with_threads(torch.get_num_threads()), view
 
     def for_slabs(self) -> Self:
         tuned = copy(self)

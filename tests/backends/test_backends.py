@@ -115,11 +115,11 @@ def test_torch_oddities_get_full_precision():
     ):
         clean = torch.tensor(odd.tolist())
         with torch.autocast("cpu"):
-            result = ta.tucker(odd, 2)
+            result = ta.tucker(odd, 2, tol=2e-6)
             model = result.to_tensor()
         assert not result.core.requires_grad
         assert result.core.dtype == model.dtype == clean.dtype
-        assert_allclose(model, ta.tucker(clean, 2).to_tensor(), atol=1e-5)
+        assert_allclose(model, ta.tucker(clean, 2, tol=2e-6).to_tensor(), atol=1e-5)
     with pytest.raises(TypeError, match="sparse"):
         ta.tucker(torch.eye(4).to_sparse(), 2)
 

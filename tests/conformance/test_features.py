@@ -111,7 +111,7 @@ def test_a_batch_matches_its_items(place, dtype, eps, method):
 @pytest.mark.parametrize("method", [ta.tucker, ta.asi, ta.hosvd])
 def test_a_host_array_streams_through_the_back_end(place, dtype, eps, method):
     tensor = tb.low_rank((40, 36, 32), RANK, dtype, 0.01)
-    sweeps = {} if method is ta.hosvd else {"tol": 0, "max_sweeps": 2}
+    sweeps = {} if method is ta.hosvd else {"init": "hosvd", "tol": 0, "max_sweeps": 2}
     result = method(tensor, RANK, memory=tensor.nbytes * 19 // 20, **sweeps, **place.options)
     whole = method(tensor, RANK, **sweeps)
     assert place.check(tensor, result) == pytest.approx(whole.relative_error, 100 * eps)

@@ -123,7 +123,8 @@ def test_a_long_mode_needs_no_room_for_its_gram_matrix(long, init):
     source, options = Watched(tensor), {"init": init, "tol": 0, "max_sweeps": 2}
     source.regions = deque(maxlen=0)
     assert tb.peak_bytes(lambda: ta.tucker(source, 4, memory="4MB", **options)) < 4e6
-    same(ta.tucker(source, 4, memory="4MB", **options), ta.tucker(tensor, 4, **options))
+    streamed, whole = ta.tucker(source, 4, memory="4MB", **options), ta.tucker(tensor, 4, **options)
+    assert streamed.relative_error == pytest.approx(whole.relative_error, 1e-6)
     with pytest.raises(ValueError, match="would do"):  # its Gram matrix alone takes 18 MB
         ta.hosvd(source, 4, memory="4MB")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -26,6 +27,12 @@ class ConvergenceWarning(UserWarning):
 
 
 def solve(problem: Problem) -> Solution:
+    """A callback runs under the user's own settings, so then ours are entered step by step."""
+    with nullcontext() if problem.options.callback else problem.source.backend.running():
+        return _solve(problem)
+
+
+def _solve(problem: Problem) -> Solution:
     backend, method, options = problem.source.backend, problem.method, problem.options
     rule = method.rule(options.tol, epsilon(problem.source.dtype))
     rng = checks.generator(options.seed)
@@ -33,6 +40,7 @@ def solve(problem: Problem) -> Solution:
         data = problem.open()
         start = problem.starter.make(data, rng)
     free = [mode for mode in problem.ranks if mode in start.factors and mode not in problem.fixed]
+    free.sort(key=lambda mode: mode == start.last)
     with Watcher(problem) as watcher:
         attempt = partial(_attempt, problem, free, rule, watcher)
         search = Search(data, attempt(data, start), attempt, start, free, rng)
@@ -44,7 +52,7 @@ def solve(problem: Problem) -> Solution:
     if rule.tol > 0 and not (run.interrupted or run.converged.all()):
         _warn(problem, rule, run)
     with backend.running():
-        return Solution.of(run, search.best.error, data.tensor, problem.ranks)
+        return Solution.of(run, search.best.error, data.tensor, problem)
 
 
 def _attempt(
@@ -54,7 +62,7 @@ def _attempt(
     backend, method, options = problem.source.backend, problem.method, problem.options
     widest = max((factor.shape[-1] for factor in start.factors.values()), default=1)
     settings = Settings(free, method.floor(data.tensor.dtype, widest), method.across_sweeps)
-    update = watcher.noting(method.update(checks.generator(options.seed)))
+    update = watcher.noting(method.update(checks.generator(options.seed), start))
     with backend.running():
         state, sweep = State(start, settings, data.energy()), data.sweep(method.sweep(update))
     run = iterate(state, sweep, rule, options.max_sweeps, watcher)

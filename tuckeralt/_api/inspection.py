@@ -20,7 +20,7 @@ from .._tensors.matrices import unfolding
 
 def opened(source: Input, ranks: dict[int, int]) -> Tensor:
     """The tensor, with room to factorise the unfoldings of these modes."""
-    return source.open(room(source.shape, ranks, Route(list(ranks))))
+    return source.open(lambda: room(source.shape, ranks, Route(list(ranks))))
 
 
 class Inspection:

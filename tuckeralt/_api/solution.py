@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from tuckeralt_backends import Array
 
 from .._engine import finish
 from .._engine.loop import Round, Run
+from .._setup.problem import Problem
 from .._tensors.base import Tensor
 from .result import History, TuckerResult
 
@@ -24,13 +25,16 @@ class Solution(NamedTuple):
     rounds: Sequence[Round]
 
     @classmethod
-    def of(cls, run: Run, squared_error: Any, tensor: Tensor, axes: Iterable[int]) -> Solution:
-        """Undo the scaling of `tensor`."""
+    def of(cls, run: Run, squared_error: Any, tensor: Tensor, problem: Problem) -> Solution:
+        """Undo the scaling of `tensor`, and any shortcut."""
         core, rounds = run.core, run.rounds
         if np.count_nonzero(tensor.exponent):
             core = finish.scaled_back(tensor.backend, core, -tensor.exponent, tensor.lead)
             rounds = [_scaled(each, -2 * tensor.exponent) for each in rounds]
-        factors = {axis - tensor.lead: run.factors[axis] for axis in axes}
+        factors = {axis - tensor.lead: run.factors[axis] for axis in problem.ranks}
+        if home := problem.source.home:
+            core = home.asarray(core, tensor.dtype)
+            factors = {mode: home.asarray(f, tensor.dtype) for mode, f in factors.items()}
         error = np.sqrt(squared_error)
         return cls(core, list(factors.values()), tuple(factors), error, run.converged, rounds)
 

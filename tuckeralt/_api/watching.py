@@ -62,7 +62,7 @@ class Watcher:
                 m: state.backend.asarray(np.eye(tensor.shape[m]), tensor.dtype) for m in full
             }
             run = Run(state.core(), state.factors | factors, met, rounds, last)
-            iterate = Solution.of(run, last.error, tensor, modes).result()
+            iterate = Solution.of(run, last.error, tensor, self._problem).result()
         iterate._updates.extend((*update, -2 * tensor.exponent) for update in self._updates)
         self._updates.clear()
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache
 from math import prod
 from typing import Any
 
@@ -15,6 +16,7 @@ Factors = dict[int, Array]
 """A matrix for each of some modes."""
 
 
+@cache
 def epsilon(dtype: np.dtype[Any]) -> float:
     """The machine epsilon of a real or complex dtype."""
     return float(np.finfo(dtype).eps)
@@ -25,26 +27,30 @@ def transpose(matrix: Array) -> Array:
 
 
 def adjoint(matrix: Array) -> Array:
-    return transpose(matrix.conj())
+    return matrix.conj().swapaxes(-1, -2)
 
 
 def unfold(backend: Backend, array: Array, rows: Sequence[int], lead: int = 0) -> Array:
     """The matrix whose rows run over the modes `rows`, and whose columns over the others."""
-    return _matricise(backend, array, rows, range(lead, array.ndim), lead)
+    axes, shape = _layout(tuple(array.shape), tuple(rows), tuple(range(array.ndim)), lead)
+    return backend.permute(array, axes).reshape(shape)
 
 
 def fibres(backend: Backend, array: Array, mode: int, lead: int = 0) -> Array:
     """The unfolding along `mode`, with its columns in whichever order is cheapest."""
-    return _matricise(backend, array, [mode], backend.memory_order(array, lead)[lead:], lead)
+    axes, shape = _layout(
+        tuple(array.shape), (mode,), tuple(backend.memory_order(array, lead)), lead
+    )
+    return backend.permute(array, axes).reshape(shape)
 
 
-def _matricise(
-    backend: Backend, array: Array, rows: Sequence[int], order: Sequence[int], lead: int
-) -> Array:
-    columns = [mode for mode in order if mode not in rows]
-    sizes = [prod(array.shape[mode] for mode in side) for side in (rows, columns)]
-    moved = backend.permute(array, [*range(lead), *rows, *columns])
-    return moved.reshape((*array.shape[:lead], *sizes))
+@lru_cache(1024)
+def _layout(
+    shape: tuple[int, ...], rows: tuple[int, ...], order: tuple[int, ...], lead: int
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    columns = [mode for mode in order[lead:] if mode not in rows]
+    sizes = [prod(shape[mode] for mode in side) for side in (rows, columns)]
+    return (*range(lead), *rows, *columns), (*shape[:lead], *sizes)
 
 
 def multiply(backend: Backend, array: Array, matrices: Mapping[int, Array]) -> Array:
@@ -100,7 +106,7 @@ def completed(backend: Backend, columns: Array, rank: int, spare: Array | None =
                 backend, np.random.default_rng(0), (*lead, size, rank), backend.dtype(columns)
             )
         columns = backend.concatenate([columns, spare[..., known:rank]], -1)
-    return backend.qr(columns)[0]
+    return backend.orthonormal(columns)
 
 
 def gaussian(

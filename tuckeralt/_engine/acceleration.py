@@ -1,14 +1,55 @@
-"""Locally optimal conjugate gradient (LOCG) acceleration of any sweep."""
+"""Making sweeps converge faster: by over-relaxation, and by LOCG."""
 
 from __future__ import annotations
+
+from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, adjoint, aligned
 from .measures import Tally
 from .run_state import State, Sweep
+from .subproblem import Subproblem
 from .sweeps import gauss_seidel
-from .updates import hooi
+from .updates import Update, hooi
 
 INNER_SWEEPS = 2
+LEAST_REACH = 0.1  # less does not repay its arithmetic
+MOST_REACH = 0.6  # on a plateau, Young's formula would ask for 1
+
+
+class Overrelaxed:
+    """Once the sweeps converge slowly, carry each update further along its own direction.
+
+    That is successive over-relaxation. Unlike mixing whole iterates, it leaves every shared
+    product valid, and so takes no pass. A step that would lower f is not carried further.
+    """
+
+    def __init__(self, update: Update) -> None:
+        self._update, self._reach = update, 0.0
+        self._plain, self._relaxed = gauss_seidel(update), gauss_seidel(self._further)
+
+    def __call__(self, state: State) -> Tally:
+        if state.report and (rate := state.report.kkt_rate) == rate:
+            self._reach = _best_reach(self._reach, rate)
+        return (self._relaxed if self._reach > LEAST_REACH else self._plain)(state)
+
+    def _further(self, problem: Subproblem) -> Array:
+        backend, old, new = problem.backend, problem.P, self._update(problem)
+        overlap = adjoint(old) @ new
+        behind = old @ overlap - new @ (
+            adjoint(overlap) @ overlap
+        )  # the old span, seen from the new
+        further = backend.orthonormal(new - self._reach * behind)
+        before, after = backend.inner_product(old, problem.HP), problem.C.captured(further)
+        return backend.where(problem.gain(further, before, after)[0] >= 0, further, new)
+
+
+def _best_reach(reach: float, rate: float) -> float:
+    """Young's optimal ω − 1, from the rate at which the residual fell with ω = 1 + `reach`."""
+    if rate <= reach:
+        return 0.8 * reach
+    rate = min(rate, 1.0)
+    plain_rate = (rate + reach) ** 2 / (rate * (1 + reach) ** 2)
+    return float(min(MOST_REACH, 2 / (1 + abs(1 - plain_rate) ** 0.5) - 1))
 
 
 def widened(rank: int) -> int:

@@ -26,7 +26,7 @@ class Data:
 
     def start_at(self, factors: Factors) -> Start:
         """A start from orthonormal factors on the device."""
-        return Start(Products(self.tensor), factors, least_error=None)
+        return Start(Products(self.tensor), factors, error=None)
 
     def sweep(self, plain: Sweep) -> Sweep:
         """The sweep that fits this data, made from one that fits a whole tensor."""

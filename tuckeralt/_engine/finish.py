@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, phases, times_power_of_two
+from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, times_power_of_two
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
 from .._tensors.matrices import Small
@@ -27,47 +27,46 @@ def canonical(
     """
     factors, turns = dict(factors), Factors()
     weakest: Any = np.inf
+    dtype, drifts = backend.dtype(core), []
     for mode in modes:
-        slices = Small(backend, fibres(backend, core, mode, lead))
+        slices, rank = Small(backend, fibres(backend, core, mode, lead)), core.shape[mode]
         spectrum = Spectrum.of(slices, precise=False)
-        weights = spectrum.on_host()
-        if np.any(weights[..., -1] < epsilon(backend.dtype(core)) ** 0.5 * weights[..., 0]):
+        weights = spectrum.on_host().T
+        if np.count_nonzero(weights[-1] < epsilon(dtype) ** 0.5 * weights[0]):
             spectrum = Spectrum.of(slices, precise=True)
+        factor = turn = spectrum.leading(rank)
         if mode in factors:
-            weakest = np.minimum(weakest, weights[..., -1])
-        turn = spectrum.leading(core.shape[mode])
-        factor = factors[mode] @ turn if mode in factors else turn
-        signs = phases(backend, _largest_entries(backend, factor)).conj()[..., None, :]
+            factor, weakest = factors[mode] @ turn, np.minimum(weakest, weights[-1])
+        largest = _largest_entries(backend, factor, dtype)
+        signs = (abs(largest) / largest)[..., None, :]
         factors[mode], turns[mode] = backend.contiguous(factor * signs), adjoint(turn * signs)
-    _check_orthonormal(backend, factors, modes)
-    return backend.contiguous(multiply(backend, core, turns)), factors, weakest
+        drift = adjoint(factor) @ factor - backend.asarray(_identity(rank), dtype)
+        drifts.append(backend.squared_norm(drift))
+    # Some GPU solvers fail silently. Never hand their output on.
+    if modes and not sum(backend.read_scalars(drifts).tolist()) <= epsilon(dtype) ** 0.75:
+        raise FloatingPointError(
+            f"{backend.name} on {backend.device} gave a factor that is not "
+            "orthonormal. Try double precision, or another back end."
+        )
+    for mode, turn in turns.items():
+        core = backend.mode_product(core, turn, mode)
+    return backend.contiguous(core), factors, weakest
 
 
-def _largest_entries(backend: Backend, factor: Array) -> Array:
+def _largest_entries(backend: Backend, factor: Array, dtype: np.dtype[Any]) -> Array:
     """Of each column. A slight tilt gives ties to the first, so that rounding cannot choose."""
-    real, rows = np.finfo(backend.dtype(factor)).dtype, np.arange(factor.shape[-2])[:, None]
-    tilt = backend.asarray(1 - epsilon(real) ** 0.5 * rows / len(rows), real)
-    largest = (abs(factor) * tilt).argmax(-2)[..., None, :]
+    rows, tilt = _tilt(factor.shape[-2], dtype)
+    largest = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)[..., None, :]
     return (factor * (backend.asarray(rows, np.int64) == largest)).sum(-2)
 
 
-def _drift(backend: Backend, factor: Array) -> Array:
-    """‖Pᴴ P − I‖², summed over a batch."""
-    identity = backend.asarray(np.eye(factor.shape[-1]), backend.dtype(factor))
-    return backend.squared_norm(adjoint(factor) @ factor - identity)
+@lru_cache(16)
+def _tilt(size: int, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+    rows = np.arange(size)[:, None]
+    return rows, (1 - epsilon(dtype) ** 0.5 * rows / size).astype(np.finfo(dtype).dtype)
 
 
-def _check_orthonormal(backend: Backend, factors: Factors, modes: Collection[int]) -> None:
-    """Some GPU solvers fail silently. Never hand their output on."""
-    drifts = (
-        backend.read_scalars([_drift(backend, factors[mode]) for mode in modes]) if modes else ()
-    )
-    for mode, value in zip(modes, drifts, strict=True):
-        if not value <= epsilon(backend.dtype(factors[mode])) ** 0.75:
-            raise FloatingPointError(
-                f"{backend.name} on {backend.device} gave a factor for mode {mode} that is not "
-                "orthonormal. Try double precision, or another back end."
-            )
+_identity = lru_cache(16)(np.eye)
 
 
 def scaled_back(backend: Backend, core: Array, exponent: Any, lead: int = 0) -> Array:
@@ -82,10 +81,10 @@ def scaled_back(backend: Backend, core: Array, exponent: Any, lead: int = 0) -> 
 def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
     """‖B − B̂‖² / ‖B‖², for a core that is the tensor times the factors."""
     backend, energy = tensor.backend, tensor.energy()
-    total = np.where(energy > 0, energy, 1.0)
+    total = energy + (energy == 0)
     share = (energy - backend.to_numpy(backend.squared_norm(core, tensor.lead))) / total
     # That difference is off by a few ε, so it keeps half the digits only well above √ε.
-    if np.all((share > 10 * epsilon(tensor.dtype) ** 0.5) | (energy == 0)):
+    if not np.count_nonzero((share <= 10 * epsilon(tensor.dtype) ** 0.5) & (energy > 0)):
         return share
     return (
         backend.to_numpy(tensor.reduce(Reduction(partial(_misfit, core, factors, tensor.lead))))

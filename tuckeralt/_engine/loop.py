@@ -58,7 +58,7 @@ def iterate(state: State, sweep: Sweep, rule: Rule, max_sweeps: int, watch: Watc
         roster = Batch(state) if state.tensor.lead else Alone(state)
     rounds: list[Round] = []
     report, interrupted = None, False
-    while len(rounds) < max_sweeps and not (interrupted or roster.converged.all()):
+    while len(rounds) < max_sweeps and not (interrupted or roster.done):
         state, began = roster.state, perf_counter()
         with backend.running():
             report = state.end_sweep(sweep(state) if state.free else at_rest(state))

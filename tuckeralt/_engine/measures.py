@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,9 @@ class Report(NamedTuple):
     kkt: Any
     error: Any
     """‖B − B̂‖²."""
+    rate: Any
+    """The gain over that of the sweep before, and NaN in the first sweep."""
+    kkt_rate: Any
 
 
 def residual_of(problem: Subproblem) -> Residual:
@@ -83,7 +87,7 @@ def tally_of(steps: Sequence[Step], objective: Array) -> Tally:
     return Tally(residuals[0].source, objective, gains, blurs, residuals)
 
 
-def read(backend: Backend, tally: Tally, energy: Any) -> Report:
+def read(backend: Backend, tally: Tally, energy: Any, last: Report | None) -> Report:
     """Bring a tally to the host, in the one transfer that a sweep makes."""
     misfit = [] if tally.misfit is None else [tally.misfit]
     terms = [value for residual in tally.residuals for value in residual]
@@ -92,12 +96,20 @@ def read(backend: Backend, tally: Tally, energy: Any) -> Report:
     )
     if not np.isfinite(values).all():
         raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
-    shares = iter(values / (energy + TINY))
+    values = values / (energy + TINY)
+    shares = iter(values if values.ndim > 1 else values.tolist())
     previous, objective = next(shares), next(shares)
-    gain, blur = (sum(next(shares) for _ in parts) for parts in (tally.gains, tally.blurs))
-    kkt = 0.0 * objective
+    gain, blur = (
+        sum(islice(shares, len(parts)), 0 * previous) for parts in (tally.gains, tally.blurs)
+    )
+    kkt = 0 * previous
     for _ in tally.residuals:  # (4.4)
-        square, image, source = next(shares), next(shares), next(shares)
+        square, image, source = islice(shares, 3)
         kkt = kkt + (square / (image + TINY) * abs(source)) ** 0.5
     error = next(shares, (energy > 0) - objective)
-    return Report(previous, objective, gain, blur, kkt, np.maximum(error, 0))
+    rates = (
+        (np.nan,) * 2
+        if last is None
+        else (gain / (abs(last.gain) + 1e-150), kkt / (last.kkt + 1e-150))
+    )
+    return Report(previous, objective, gain, blur, kkt, error * (error > 0), *rates)

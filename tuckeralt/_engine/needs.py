@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -20,10 +20,13 @@ class Route:
 
 
 def room(
-    shape: Sequence[int], ranks: Mapping[int, int], route: Route, widen: Callable[[int], int] = int
+    shape: Sequence[int],
+    ranks: Mapping[int, int],
+    route: Route,
+    widths: Mapping[int, int] | None = None,
 ) -> Room:
-    """For a start along `route`, and sweeps that multiply by `widen(rank)` columns."""
-    widths = {mode: min(shape[mode], widen(rank)) for mode, rank in ranks.items()}
+    """For a start along `route`, and sweeps that multiply by `widths` columns, or by the ranks."""
+    widths = {mode: min(shape[mode], width) for mode, width in (widths or ranks).items()}
     core = prod(widths.get(mode, size) for mode, size in enumerate(shape))
     matrices, grams, left = [core], [0], prod(shape)
     for mode, width in widths.items():  # C as it is or as a square factor, or a Krylov basis

@@ -15,13 +15,38 @@ leaves a product nearly as large as the tensor. So the first mode is chosen by c
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from math import inf
+from functools import cache, lru_cache
+from math import inf, prod
+from typing import NamedTuple
 
 from .._tensors.base import Tensor
 
 REREAD_COST = 16  # multiply-adds to read an entry of a product
 WRITE_COST = 48  # multiply-adds to write an entry to fresh memory
 LOOKAHEAD = 6  # sweeps over which the choices are costed
+
+
+class Costs(NamedTuple):
+    """What a plan depends on, of the tensor."""
+
+    shape: tuple[int, ...]
+    read_cost: float
+    keep_entries: int
+
+
+def plan_for(
+    tensor: Tensor, ranks: Mapping[int, int], free: Sequence[int], across_sweeps: bool
+) -> Plan:
+    """Plans are kept: for a small tensor, making one takes as long as a sweep."""
+    costs = Costs(tensor.shape, tensor.read_cost, tensor.keep_entries)
+    return _plan(costs, tuple(ranks.items()), tuple(free), across_sweeps)
+
+
+@lru_cache(128)
+def _plan(
+    costs: Costs, ranks: tuple[tuple[int, int], ...], free: tuple[int, ...], across_sweeps: bool
+) -> Plan:
+    return Plan(costs, dict(ranks), free, across_sweeps)
 
 
 class Plan:
@@ -31,13 +56,14 @@ class Plan:
     """
 
     def __init__(
-        self, tensor: Tensor, ranks: Mapping[int, int], free: Sequence[int], across_sweeps: bool
+        self, tensor: Costs, ranks: Mapping[int, int], free: Sequence[int], across_sweeps: bool
     ) -> None:
         self._free = list(free)
+        self.remaining = cache(self._remaining)
         self._share = {mode: rank / tensor.shape[mode] for mode, rank in ranks.items()}
         self._first = self._cheapest_starts(tensor, ranks, across_sweeps) if len(free) > 1 else {}
 
-    def remaining(self, target: int, done: Sequence[int]) -> list[int]:
+    def _remaining(self, target: int, done: tuple[int, ...]) -> list[int]:
         """The modes that still have to be multiplied for the update of `target`, in order."""
         todo = [mode for mode in self._share if mode != target and mode not in done]
         changing = [mode for mode in done if mode in self._free]
@@ -61,10 +87,12 @@ class Plan:
         return (self._free.index(mode) - self._free.index(target)) % len(self._free)
 
     def _cheapest_starts(
-        self, tensor: Tensor, ranks: Mapping[int, int], across_sweeps: bool
+        self, tensor: Costs, ranks: Mapping[int, int], across_sweeps: bool
     ) -> dict[int, int]:
         free, count = self._free, len(self._free)
-        too_large = max(tensor.keep_entries / tensor.size, 2 * min(self._share[m] for m in free))
+        too_large = max(
+            tensor.keep_entries / prod(tensor.shape), 2 * min(self._share[m] for m in free)
+        )
 
         def cost(mode: int, uses: float) -> float:
             share = self._share[mode]

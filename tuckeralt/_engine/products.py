@@ -14,7 +14,7 @@ from .._tensors.memory import InMemory
 from .spectrum import Spectrum
 
 
-@dataclass
+@dataclass(slots=True)
 class _Kept:
     mode: int
     factor: Array
@@ -31,14 +31,14 @@ class Products:
         self._chain: list[_Kept] = []
         self._condensed: tuple[Tensor, bool, Array] | None = None
 
-    def valid(self, factors: Factors, without: int | None = None) -> list[int]:
+    def valid(self, factors: Factors, without: int | None = None) -> tuple[int, ...]:
         """Drop the products that involve `without` or an old factor, and name the modes left."""
         for depth, kept in enumerate(self._chain):
             if kept.mode == without or factors.get(kept.mode) is not kept.factor:
                 del self._chain[depth:]
                 self._condensed = None
                 break
-        return [kept.mode for kept in self._chain]
+        return tuple([kept.mode for kept in self._chain])
 
     def extend(self, factors: Factors, modes: Iterable[int] = ()) -> Tensor:
         """The last product that is kept, multiplied along `modes` as well."""
@@ -49,6 +49,14 @@ class Products:
                 _Kept(mode, factors[mode], product, parent.is_input > product.is_input)
             )
         return product
+
+    def narrow(self, turns: Factors, factors: Factors) -> None:
+        """The factors are now the old ones times `turns`. Carry the first product over."""
+        # A product that is taken again at each use has saved nothing.
+        del self._chain[int(any(not kept.product.is_input for kept in self._chain[:1])) :]
+        for kept in self._chain:
+            kept.product = kept.product.times(adjoint(turns[kept.mode]), kept.mode)
+            kept.factor = factors[kept.mode]
 
     def count(self) -> None:
         """Charge the sweeps with the pass behind the kept products, even if the start took it."""
@@ -73,6 +81,8 @@ class Products:
 
         An update depends on C through C Cᴴ alone, so either serves.
         """
+        if not product.is_input and product.size <= self.tensor.matrix_entries:
+            return fibres(product.backend, product.array(), mode, product.lead)
         if self._condensed and self._condensed[0] is product and self._condensed[1] >= precise:
             return self._condensed[2]
         self.passes += product.is_input

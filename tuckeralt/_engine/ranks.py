@@ -1,4 +1,4 @@
-"""Choosing ranks for a bound on the error."""
+"""Searching for the ranks that store least within a bound on the error."""
 
 from __future__ import annotations
 
@@ -11,105 +11,64 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, epsilon, multiply
+from .._base.linalg import Factors, multiply
 from .._tensors.base import Tensor
-from .._tensors.matrices import unfolding
-from . import starts
 from .finish import squared_error
-from .missing import Observed
 from .needs import Route, room
-from .products import Products
 from .run_state import Settings, Start, State
-from .spectrum import Spectrum, gram_floor
+from .spectrum import gram_floor
 
 MAX_ROUNDS = 20
+PROGRESS = 0.005  # of the storage: a round that saves less is the last
+PROBES = 2
+NEAR_MISS = 1.02  # of what is allowed
+WORTH_PROBING = 0.015  # of the storage
 MAX_CANDIDATES = 10**5  # rank tuples that one round compares
-TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
 
 
-def allowance(error: float, dtype: np.dtype[Any]) -> float:
-    """The share of ‖B‖² that may be dropped, with room left for rounding."""
-    eps = epsilon(dtype)
-    return float(max(0.0, error * (1 - 2 * eps**0.5) - 20 * eps) ** 2)
-
-
-def within(tensor: Tensor, route: Route, allowed: float) -> Start:
-    """`truncated`, with its error measured. If rounding has broken the bound, it is tightened."""
-    limit = (allowed**0.5 * (1 + epsilon(tensor.dtype) ** 0.5) + 10 * epsilon(tensor.dtype)) ** 2
-    for tightening in 1, 0.9, 0.5, 0:
-        if error_of(start := truncated(tensor, route, allowed * tightening)) <= limit:
-            return start
-    return Start(Products(tensor), {})  # every mode at full rank
-
-
-def error_of(start: Start) -> float:
-    """The squared relative error of a start."""
-    core = start.products.core(start.factors)
-    return float(squared_error(start.products.tensor, core, start.factors))
-
-
-def truncated(tensor: Tensor, route: Route, allowed: float) -> Start:
-    """The HOSVD in which each mode drops at most an equal part of the `allowed` share."""
-    share, ranks = allowed / len(route.modes), dict.fromkeys(route.modes, 1)
-
-    def cut(current: Tensor, mode: int) -> tuple[Array | None, float]:
-        matrix = unfolding(current, mode)
-        if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
-            tensor.reserve(room(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route))
-        spectrum = Spectrum.of(matrix, share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8))
-        tails = np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
-        energy = float(tensor.energy()) or 1.0
-        ranks[mode] = rank = max(1, int(np.argmax(tails <= share * energy)))
-        tensor.reserve(room(tensor.shape, ranks, route))
-        return (spectrum.leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
-
-    return starts.hosvd(tensor, route, cut)
-
-
-def smallest(candidates: list[Start], modes: list[int], allowed: float) -> Start:
+def smallest(
+    candidates: list[Start], modes: list[int], allowed: float, shape: Sequence[int]
+) -> Start:
     """From the least of some starts that meet the bound, search for the ranks that store least.
 
     Each round takes a HOOI sweep that keeps a few vectors too many. The error of any leading
-    part of that wider core is known exactly, so all nearby ranks are compared at once.
+    part of that wider core is known exactly, so all nearby ranks are compared at once. Storage
+    is that of a tensor of `shape`, of which the starts' tensor may be a projection.
     """
     tensor = candidates[0].products.tensor
-    best = min(candidates, key=lambda start: storage(tensor.shape, _ranks(start, modes)))
-    least = storage(tensor.shape, _ranks(best, modes))
+    best = point = min(candidates, key=lambda start: storage(shape, _ranks(start, modes)))
+    least, probes = storage(shape, _ranks(best, modes)), PROBES
     for _ in range(MAX_ROUNDS):
-        ranks = _ranks(best, modes)
-        options = {mode: _nearby(ranks[mode], tensor.shape[mode], len(modes)) for mode in modes}
-        wide = _widened(best, {mode: int(options[mode][-1]) for mode in modes}, allowed)
-        core = best.products.core(wide)
-        errors = squared_error(tensor, core, wide) + _dropped(tensor, core, options)
-        grid = dict(zip(sorted(modes), np.ix_(*(options[m] for m in sorted(modes))), strict=True))
-        sizes = np.where(errors <= allowed, storage(tensor.shape, grid), np.inf)
-        choice = np.unravel_index(np.lexsort((errors.ravel(), sizes.ravel()))[0], sizes.shape)
-        if sizes[choice] >= least:
+        ranks = _ranks(point, modes)
+        options = {m: _nearby(ranks[m], tensor.shape[m], len(modes)) for m in sorted(modes)}
+        wide = _widened(point, {mode: int(options[mode][-1]) for mode in modes}, allowed)
+        core = point.products.core(wide)
+        errors = (squared_error(tensor, core, wide) + _dropped(tensor, core, options)).ravel()
+        sizes = storage(shape, dict(zip(options, np.ix_(*options.values()), strict=True))).ravel()
+
+        choice = np.lexsort((errors, np.where(errors <= allowed, sizes, np.inf)))[0]
+        before = least
+        if errors[choice] <= allowed and sizes[choice] < least:
+            best, least = _leading_part(point, wide, options, choice), sizes[choice]
+        if least <= (1 - PROGRESS) * before:
+            point = best
+            continue
+        # Smaller ranks that just miss the bound may meet it after a sweep of their own.
+        near = np.where(sizes <= (1 - WORTH_PROBING) * least, errors, np.inf)
+        if not probes or near.min() > NEAR_MISS * allowed:
             break
-        least = sizes[choice]
-        ranks = {mode: int(options[mode][i]) for mode, i in zip(grid, choice, strict=True)}
-        factors = {
-            mode: tensor.backend.contiguous(wide[mode][:, :rank])
-            for mode, rank in ranks.items()
-            if rank < tensor.shape[mode]
-        }
-        best = Start(best.products, factors)
+        point, probes = _leading_part(point, wide, options, near.argmin()), probes - 1
     tensor.reserve(room(tensor.shape, _ranks(best, modes), Route()))
     return best
 
 
-def fill_in(observed: Observed, modes: list[int], allowed: float) -> float:
-    """Guess the missing entries by models of falling error, so that poor guesses cost no rank.
-
-    Returns the allowed share of the filled-in tensor's energy.
-    """
-    known, share = float(observed.known.energy()), 1.0
-    floor = max(allowed, epsilon(observed.known.dtype) ** 2)
-    while share > floor:
-        share = max(floor, share * TIGHTENING)
-        for _ in range(len(modes)):
-            observed.refill(truncated(observed.tensor, Route(modes, sequential=True), share))
-    return allowed * known / (float(observed.tensor.energy()) or 1.0)
+def _leading_part(start: Start, wide: Factors, options: Mapping[int, Any], choice: Any) -> Start:
+    tensor, factors = start.products.tensor, Factors()
+    index = np.unravel_index(choice, [len(ranks) for ranks in options.values()])
+    for (mode, ranks), at in zip(options.items(), index, strict=True):
+        if ranks[at] < tensor.shape[mode]:
+            factors[mode] = tensor.backend.contiguous(wide[mode][:, : int(ranks[at])])
+    return Start(start.products, factors)
 
 
 def _ranks(start: Start, modes: list[int]) -> dict[int, int]:

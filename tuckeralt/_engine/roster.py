@@ -23,6 +23,7 @@ class Alone:
     items: Any = None
     """The items that the last sweep counts for."""
     converged: Any = np.False_
+    done = False
 
     def __init__(self, state: State) -> None:
         self.state = state
@@ -33,7 +34,7 @@ class Alone:
 
     def mark(self, met: Any, report: Report) -> None:
         """Note who has met the stopping rule."""
-        self.converged = met
+        self.converged, self.done = np.bool_(met), bool(met)
 
     def outcome(self) -> tuple[Array, Factors]:
         """The core and the factors."""
@@ -61,6 +62,7 @@ class Batch(Alone):
         self._keep(met & self._running)
         self.converged[self.items] = met[self._running]
         staying = np.flatnonzero(~self.converged[self._held])
+        self.done = not len(staying)
         if 0 < len(staying) <= (1 - IDLE_SHARE) * len(self._held):
             state, self._held = self.state, self._held[staying]
             rows = state.backend.asarray(staying, np.int64)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._base.linalg import Factors
 from .._tensors.base import Tensor
 from .._tensors.matrices import Small
 from .measures import TINY, Report, Tally, read
-from .plan import Plan
+from .plan import plan_for
 from .products import Products
 from .subproblem import PreciseSubproblem, Subproblem
 
@@ -28,8 +28,16 @@ class Start:
 
     products: Products
     factors: Factors
-    least_error: float | None = 0.0
-    """The least squared relative error that the sweeps can meet, or None to go by the start's."""
+    error: float | None = 0.0
+    """The squared relative error to be prepared for, or None to measure the start's."""
+    least_error: float = 0.0
+    """No model of these ranks has a lower squared relative error."""
+    guards: Factors = field(default_factory=dict)
+    """For some modes, the vectors that came next after the factor's."""
+    last: int | None = None
+    """A mode to update last, because the kept products begin with it."""
+    lively: bool = False
+    """Whether sweeps have already brought it here, and were seen to gain on their way."""
 
 
 @dataclass(frozen=True)
@@ -52,10 +60,12 @@ class State:
         self.energy = self.tensor.energy() if energy is None else energy
         """The ‖B‖² that the sweeps are measured against."""
         ranks = {mode: factor.shape[-1] for mode, factor in self.factors.items()}
-        self._plan = Plan(self.tensor, ranks, self.free, settings.across_sweeps)
+        self._plan = plan_for(self.tensor, ranks, self.free, settings.across_sweeps)
         self._kind, self._core = Subproblem, None
+        self.report: Report | None = None
+        """Of the last sweep."""
         self.take_passes()
-        self._allow_for(self._error() if start.least_error is None else start.least_error)
+        self._allow_for(self._error() if start.error is None else start.error)
 
     @property
     def tensor(self) -> Tensor:
@@ -95,9 +105,10 @@ class State:
         return self.projection() if self._core is None else self._core
 
     def end_sweep(self, tally: Tally) -> Report:
-        report, self._core = read(self.backend, tally, self.energy), tally.core
-        self._allow_for(report.error)
-        return report
+        self.report = read(self.backend, tally, self.energy, self.report)
+        self._core = tally.core
+        self._allow_for(self.report.error)
+        return self.report
 
     def take_passes(self) -> int:
         """The passes over the input since this was last asked."""

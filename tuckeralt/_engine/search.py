@@ -23,15 +23,7 @@ from .traps import Signs
 
 PUSHES = 0.3, 0.05, 0.6  # the norm of what is added to each column
 SMALL = 2**20  # entries: on a larger tensor, one push that fails is enough
-NARROWING = (
-    1,
-    1,
-    0.65,
-    0.45,
-    0.25,
-    0.1,
-    0,
-)  # the share of its spare columns that a restart still has
+NARROWING = 1, 1, 0.65, 0.45, 0.25, 0.1, 0  # the share of its spare columns that a restart keeps
 MAX_PUSHES = 24
 PROGRESS = 1e-3  # of the error or of f: a smaller gain is the same optimum, better converged
 
@@ -59,7 +51,8 @@ class Search:
     ) -> None:
         self.best, self._data, self._attempt = fit, data, attempt
         self._modes, self._free, self._rng = list(start.factors), free, rng
-        self._least = (data.known is data.tensor and start.least_error) or 0.0
+        self._least = start.least_error if data.known is data.tensor else 0.0
+        self._lively = start.lively
         self._backend, self._lead = data.tensor.backend, data.tensor.lead
 
     def escape(self) -> None:
@@ -69,7 +62,7 @@ class Search:
             return  # a singular value problem, which has no bad optimum
         with self._backend.running():
             signs = Signs(known, self.best, self._free, self._least)
-            low, stuck = signs.below_largest_entry(), signs.of_saddle()
+            low, stuck = signs.below_largest_entry(), signs.of_saddle(self._lively)
         self._try(low, self._through_largest_entry)
         patience = len(PUSHES) if np.prod(known.shape[self._lead :]) <= SMALL else 1
         left = patience * (low | stuck)

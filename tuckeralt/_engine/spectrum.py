@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tuckeralt_backends import Array
 
@@ -23,8 +21,7 @@ def gram_floor(dtype: np.dtype[Any], rank: int) -> float:
     return float(rank * epsilon(dtype) ** 0.6)
 
 
-@dataclass(frozen=True)
-class Spectrum:
+class Spectrum(NamedTuple):
     """The squared singular values of a matrix, descending, and the vectors of its short side."""
 
     matrix: Matrix
@@ -46,9 +43,9 @@ class Spectrum:
             return completed(self.matrix.backend, self.matrix.times(top.conj()), rank, spare)
         return self.matrix.backend.contiguous(top)
 
-    def on_host(self) -> NDArray[np.float64]:
+    def on_host(self) -> Any:
         """The squared singular values."""
-        return np.asarray(self.matrix.backend.to_numpy(self.squares).clip(0), np.float64)
+        return np.maximum(self.matrix.backend.to_numpy(self.squares), 0, dtype=np.float64)
 
     def factor(self) -> Array:
         """A square L with L Lᴴ = X Xᴴ, for a wide matrix X."""

@@ -27,10 +27,14 @@ Cut = Callable[[Tensor, int], tuple[Array | None, float]]
 """Gives a factor for one mode (None at full rank), and the share of the energy that it drops."""
 
 
-def hosvd(tensor: Tensor, route: Route, cut: Cut) -> Start:
-    """Cut each mode of the tensor (6.2) or, on a sequential route, of what earlier cuts left."""
-    products, factors, dropped = Products(tensor), Factors(), [0.0]
-    for mode in route.modes:
+def hosvd(tensor: Tensor, route: Route, cut: Cut, begun: Start | None = None) -> Start:
+    """Cut each mode of the tensor (6.2) or, on a sequential route, of what earlier cuts left.
+
+    The first cuts may have been made already, in `begun`.
+    """
+    products, factors = (begun.products, dict(begun.factors)) if begun else (Products(tensor), {})
+    dropped = [0.0] * (1 + len(factors))
+    for mode in route.modes[len(factors) :]:
         todo = [m for m in factors if m not in products.valid(factors)] if route.sequential else []
         factor, share = cut(products.extend(factors, todo), mode)
         dropped.append(share)
@@ -38,7 +42,7 @@ def hosvd(tensor: Tensor, route: Route, cut: Cut) -> Start:
             factors[mode] = factor
     # Every approximation drops what the first cut does, and the classic cuts are all first.
     least = dropped[min(1, len(route.modes))] if route.sequential else max(dropped)
-    return Start(products, factors, least)
+    return Start(products, factors, least, least)
 
 
 def cheapest_order(shape: tuple[int, ...], ranks: Mapping[int, int]) -> list[int]:

@@ -15,6 +15,12 @@ DOUBLE_TOL = 1e-8  # the paper's
 SINGLE_TOL = 50  # in ε: rounding holds the residual at a tenth of this
 SETTLED_KKT = 1e-3
 SETTLED_GAIN = 1e-4  # at every error this is stricter than TensorLy's and pyttb's default rules
+LEFT_GAIN = 1.6e-5  # of the squared error or of f: what a run may be predicted to leave
+NOISY = 0.1  # of ‖B‖²: below, f is what users look at, and it is held to more digits
+CONFIRMING_GAIN = 0.02  # of the squared error
+STALLED_GAIN = 6e-5  # where they fall slowly, a gain this small ends it
+FIRST_RATE = 0.05  # that of a start which has little to gain
+FAST_RATE = 0.25
 SETTLED_SWEEPS = 3  # TensorLy never takes fewer
 
 
@@ -67,6 +73,39 @@ def when_settled(tol: float | None, eps: float) -> Rule:
     return Rule(SETTLED_KKT, "KKT residual", lambda r: r.kkt, settled)
 
 
+def when_little_is_left(tol: float | None, eps: float) -> Rule:
+    """`on_kkt`, but by default a loose residual and little left to gain.
+
+    Where the gains fall fast, their rate tells what later sweeps would still bring.
+    """
+    if tol is not None:
+        return on_kkt(tol, eps)
+
+    def residual(r: Report) -> Any:  # it was taken before the updates, so allow for their work
+        return r.kkt * (r.rate / FAST_RATE) ** 0.5 if 0 < r.rate < FAST_RATE else r.kkt
+
+    def settled(r: Report, sweeps: int) -> bool:
+        signal = r.objective if r.objective > NOISY else r.objective / 6
+        scale = min(max(r.error - ROUNDING * eps, 0), signal)
+        rate = FIRST_RATE if sweeps == 1 else r.rate
+        left = r.gain * rate / (1 - rate) if 0 <= rate < 1 else r.gain if rate < 0 else np.inf
+        stalled = sweeps >= SETTLED_SWEEPS and r.gain <= STALLED_GAIN * scale
+        return bool(left <= LEFT_GAIN * scale or stalled or r.gain <= _rounding(r, sweeps, eps))
+
+    return Rule(SETTLED_KKT, "KKT residual", residual, settled)
+
+
+def when_confirmed(tol: float | None, eps: float) -> Rule:
+    """`on_kkt`, but by default a sweep that changes little, for a start that meets a bound."""
+    if tol is not None:
+        return on_kkt(tol, eps)
+
+    def calm(r: Report, sweeps: int) -> Any:
+        return r.gain <= CONFIRMING_GAIN * r.error + _rounding(r, sweeps, eps)
+
+    return Rule(SETTLED_KKT**0.5, "KKT residual", lambda r: r.kkt, calm)
+
+
 def when_error_settles(tol: float | None, eps: float) -> Rule:
     """`on_kkt`, but by default an error that falls by less than `SETTLED_GAIN` of itself.
 
@@ -81,14 +120,18 @@ def when_error_settles(tol: float | None, eps: float) -> Rule:
 
 def _settled(small_gain: Callable[[Report], Any], eps: float) -> Callable[[Report, int], Any]:
     def test(r: Report, sweeps: int) -> Any:
-        # Rounding can repeat itself at a fixed point. The allowance grows, so that this ends.
-        noise = eps * (2 + sweeps / ROUNDING)
         allowed = small_gain(r)
         if sweeps < SETTLED_SWEEPS:  # so early, only a fixed point ends the run
             allowed = np.minimum(allowed, ROUNDING * eps * r.blur)
-        return r.gain <= allowed + noise * (r.blur + 4 * noise)
+        return r.gain <= allowed + _rounding(r, sweeps, eps)
 
     return test
+
+
+def _rounding(r: Report, sweeps: int, eps: float) -> Any:
+    """Rounding can repeat itself at a fixed point. The allowance grows, so that this ends."""
+    noise = eps * (2 + sweeps / ROUNDING)
+    return noise * (r.blur + 4 * noise)
 
 
 def _default(eps: float) -> float:

@@ -17,10 +17,11 @@ from .loop import Fit
 
 SAFE_GAP = 2  # where each kept direction holds this many times the error, no other fit is near
 EXACT = 100  # in ε: a relative error that is only rounding
+NEAR = 1e-6  # of the least possible error
 UNSEEN = 1e-8  # a factor with a squared row norm below this does not see that slice
 TIE = 1e-4  # squared row norms this close are the same
 TIED_SHARE = 0.25  # of the rows: too many ties for chance
-FIXED_POINT = 1e-13  # a KKT residual that geometric convergence does not reach before it stops
+FIXED_POINT = 1e-4  # of the squared error: a residual at rounding level means little above this
 
 
 class Signs:
@@ -29,7 +30,7 @@ class Signs:
     def __init__(self, tensor: Tensor, fit: Fit, free: Sequence[int], least: float) -> None:
         self._tensor, self._fit = tensor, fit
         rounding = EXACT * epsilon(tensor.dtype)
-        inexact = fit.error**0.5 > least**0.5 + rounding  # no model has an error below `least`
+        inexact = fit.error**0.5 > (1 + NEAR) * least**0.5 + rounding  # none is below `least`
         self._doubtful = inexact & (fit.weakest <= SAFE_GAP * fit.error * tensor.energy())
         self._rows: dict[int, Any] = {}
         if np.count_nonzero(self._doubtful):
@@ -53,24 +54,21 @@ class Signs:
         peak = np.asarray(self._tensor.peak(), np.float64)
         return possible & (slack * peak**2 > kept * self._tensor.energy())
 
-    def of_saddle(self) -> Any:
+    def of_saddle(self, lively: bool) -> Any:
         """Whether structure may have held the run at a saddle."""
         if not self._rows:
             return self._doubtful
-        signs = self._stood_still()
+        signs, eps = self._stood_still() & (not lively), epsilon(self._tensor.dtype)
         for mode, rows in self._rows.items():
-            signs = signs | _has_ties(rows) | self._misses_slices(mode, rows < UNSEEN)
+            signs = signs | _has_ties(rows, eps) | self._misses_slices(mode, rows < UNSEEN)
         return self._doubtful & self._fit.run.converged & signs
 
     def _stood_still(self) -> Any:
-        """The run ended after one sweep, or began its second at a fixed point."""
-        rounds = self._fit.run.rounds
-        if not self._tensor.lead:
-            return len(rounds) < 2 or rounds[1].kkt < FIXED_POINT
-        still = np.ones(self._tensor.shape[0], bool)
-        if len(rounds) > 1:
-            still[rounds[1].items] = rounds[1].kkt < FIXED_POINT
-        return still
+        """The first or the second sweep began at a fixed point."""
+        kkt = np.full(np.shape(self._fit.error), np.inf)
+        for each in self._fit.run.rounds[:2]:
+            kkt[... if each.items is None else each.items] = each.kkt
+        return (kkt < EXACT * epsilon(self._tensor.dtype)) & (kkt < FIXED_POINT * self._fit.error)
 
     def _misses_slices(self, mode: int, unseen: Any) -> Any:
         """The factor is zero on slices that hold about as much as a kept direction."""
@@ -79,8 +77,9 @@ class Signs:
         return 4 * (self._tensor.slice_energies(mode) * unseen).sum(-1) > self._fit.weakest
 
 
-def _has_ties(rows: Any) -> Any:
+def _has_ties(rows: Any, eps: float) -> Any:
     rows, size = np.sort(rows, -1), rows.shape[-1]
-    closeness = min(TIE, 0.01 / size)  # many rows lie close by chance
-    tied = rows[..., :-1] > (1 - closeness) * rows[..., 1:] + closeness * UNSEEN
-    return tied.sum(-1) >= TIED_SHARE * size
+    lower, upper = rows[..., :-1], rows[..., 1:]
+    closeness = min(TIE, 0.01 / size)  # many rows lie close by chance, and near 1 at a high rank
+    gap = closeness * np.minimum(upper, 1 - lower) + EXACT * eps * upper
+    return ((upper - lower < gap) & (upper > UNSEEN)).sum(-1) >= TIED_SHARE * size

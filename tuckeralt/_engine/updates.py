@@ -8,8 +8,8 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import aligned, gaussian
-from . import krylov
+from .._base.linalg import Factors, adjoint, aligned, gaussian
+from . import krylov, subspace
 from .subproblem import Basis, Subproblem
 
 ITERATIVE_SIDE = 1000  # from about this size, a Krylov step is several times faster than `eigh`
@@ -63,3 +63,26 @@ def fastest_hooi(rng: np.random.Generator) -> Update:
     """`Iterative` where C is long both ways, and `hooi` elsewhere."""
     iterative = Iterative(rng)
     return lambda p: iterative(p) if krylov.pays(p.C, p.rank, ITERATIVE_SIDE) else hooi(p)
+
+
+class Guarded:
+    """HOOI by a few steps of subspace iteration from P, and from the last sweep's guard vectors.
+
+    It gains at least what an ASI step would, so (4.1) holds and f never falls.
+    """
+
+    def __init__(self, rng: np.random.Generator, guards: Factors, entries: int) -> None:
+        self._rng, self._guards, self._entries = rng, dict(guards), entries
+
+    def __call__(self, problem: Subproblem) -> Array:
+        backend, P, rank, steps = problem.backend, problem.P, problem.rank, subspace.STEPS
+        if not subspace.pays(problem.C.shape, rank):
+            return hooi(problem)
+        if (guards := self._guards.get(problem.mode)) is None:
+            guards = gaussian(backend, self._rng, (P.shape[0], subspace.GUARDS), backend.dtype(P))
+            guards, steps = guards - P @ (adjoint(P) @ guards), steps + 2
+        block = backend.concatenate([P, guards], -1)
+        degree = subspace.affordable(problem.C.shape, block.shape[-1], self._entries * (16 + rank))
+        block = subspace.refined(problem.C, block, problem.precise, steps, degree)
+        self._guards[problem.mode] = block[:, rank:]
+        return backend.contiguous(block[:, :rank])

@@ -5,9 +5,10 @@ from __future__ import annotations
 import operator
 from bisect import bisect_right
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from math import isfinite, prod
 from numbers import Real
-from typing import Any, SupportsIndex, TypeAlias, TypeVar
+from typing import Any, SupportsIndex, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,7 +53,21 @@ def choice(value: Any, name: str, choices: Mapping[Any, Choice]) -> Choice:
 def generator(seed: Seed) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
-    return np.random.default_rng(integer(seed, "seed", 0))
+    return cast(np.random.Generator, _Seeded(integer(seed, "seed", 0)))
+
+
+class _Seeded:
+    """A generator that is made at its first use. Many small calls draw nothing."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    @cached_property
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._generator, name)
 
 
 def is_scalar(value: Any) -> bool:

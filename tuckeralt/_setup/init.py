@@ -11,11 +11,11 @@ import numpy as np
 
 from .._base.arrays import moved
 from .._base.linalg import Factors, times_power_of_two
-from .._engine import ranks as search
-from .._engine import starts
+from .._engine import quick_ranks, quick_start, starts, truncation
 from .._engine.data import Data
 from .._engine.missing import Observed
 from .._engine.needs import Route
+from .._engine.ranks import smallest
 from .._engine.run_state import Start
 from . import checks
 from .given import given_factors, is_result
@@ -34,13 +34,17 @@ class Starter:
     route: Route
 
 
+def is_large(shape: Sequence[int]) -> bool:
+    return prod(shape) > CLASSIC_ENTRIES
+
+
 def _automatic(shape: tuple[int, ...], ranks: Ranks) -> Route:
     """The cheapest ST-HOSVD, unless the classic one costs next to nothing.
 
-    Neither leads to better optima on the whole. But the classic one is TensorLy's start, from
-    which we take TensorLy's steps and more, and so cannot end at a worse optimum than it does.
+    Neither leads to better optima on the whole. But the classic one is TensorLy's start, so it
+    leads to the optimum that its users know.
     """
-    if prod(shape) <= CLASSIC_ENTRIES:
+    if not is_large(shape):
         return Route(list(ranks))
     return Route(starts.cheapest_order(shape, ranks), sequential=True)
 
@@ -53,7 +57,7 @@ NAMED: dict[str, Callable[[tuple[int, ...], Ranks], Route | None]] = {
 }
 
 
-def at_rank(init: Any, source: Input, ranks: Ranks, fixed: Collection[int]) -> Starter:
+def at_rank(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quick: bool) -> Starter:
     """Check `init` now, for a start that is made once the tensor is open."""
     wanted = {m: k for m, k in ranks.items() if k < source.shape[m] or m in fixed}
     if isinstance(init, Starter):
@@ -66,6 +70,9 @@ def at_rank(init: Any, source: Input, ranks: Ranks, fixed: Collection[int]) -> S
             "fixed needs the factors to keep: pass them, or an earlier result, as init"
         )
     route = checks.choice(init, "init", NAMED)(source.shape, wanted)
+
+    if route and quick and init == "auto":
+        return Starter(lambda data, rng: quick_start.quick(data.tensor, wanted, route, rng), route)
 
     def make(data: Data, rng: np.random.Generator) -> Start:
         if isinstance(data, Observed):
@@ -91,8 +98,8 @@ def _from_factors(factors: Factors, init: Any) -> Starter:
 
 def by_truncation(init: str, source: Input, modes: Sequence[int], error: float) -> Starter:
     """The HOSVD that meets a bound on the error."""
-    route, allowed = Route(modes, init == "st-hosvd"), search.allowance(error, source.dtype)
-    return Starter(lambda data, _: search.within(data.tensor, route, allowed), route)
+    route, allowed = Route(modes, init == "st-hosvd"), truncation.allowance(error, source.dtype)
+    return Starter(lambda data, _: truncation.within(data.tensor, route, allowed), route)
 
 
 def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> Starter:
@@ -105,12 +112,19 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
         raise ValueError(f"init={init!r} needs a rank; with error= the search makes the start")
 
     def make(data: Data, _: np.random.Generator) -> Start:
-        allowed = search.allowance(error, source.dtype)
+        allowed = truncation.allowance(error, source.dtype)
         if isinstance(data, Observed):
-            allowed = search.fill_in(data, list(modes), allowed)
-        truncated = search.within(data.tensor, route, allowed)
+            allowed = truncation.fill_in(data, list(modes), allowed)
+        elif (
+            is_large(source.shape)
+            and not own
+            and init == "auto"
+            and (start := quick_ranks.quick(data.tensor, modes, allowed))
+        ):
+            return start
+        truncated = truncation.within(data.tensor, route, allowed)
         given = [starts.given(Data(data.tensor), factors) for factors in own]
-        candidates = [start for start in given if search.error_of(start) <= allowed]
-        return search.smallest([*candidates, truncated], list(modes), allowed)
+        candidates = [start for start in given if truncation.error_of(start) <= allowed]
+        return smallest([*candidates, truncated], list(modes), allowed, source.shape)
 
     return Starter(make, route)

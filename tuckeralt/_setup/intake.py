@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import prod
 from typing import Any
 
@@ -13,12 +14,14 @@ from .._base.arrays import held, is_dask, moved, refuse_sparse, working_dtype
 from .._engine.missing import Observed
 from .._tensors.base import Tensor
 from .._tensors.budget import Room, parse_bytes
+from .._tensors.converted import Converted
 from .._tensors.memory import InMemory
 from .._tensors.sources import Unloaded, sliceable
 from .._tensors.streamed import Streamed
 
 FREE_SHARE = 0.25  # of the free memory: the default budget
 DEVICE_SHARE = 0.8  # of a device's free memory: a larger tensor is streamed through it
+CONVERTED_WHOLE = 2**19  # entries: so small a copy is faster than converting at each use
 _STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
 
 
@@ -33,10 +36,13 @@ class Input:
         memory: int | str | None = None,
         mask: Any = None,
         lead: int = 0,
+        shortcut: bool = False,
     ) -> None:
         self._mask, self.lead = mask, lead
         self._memory = None if memory is None else parse_bytes(memory)
         self._hidden = None
+        self.home: Backend | None = None
+        """Where the result belongs, if the work takes a shortcut through another back end."""
         if type(value).__module__.startswith("xarray."):
             value = _inside_xarray(value, streamed=memory is not None)
         value = sliceable(value)
@@ -49,6 +55,8 @@ class Input:
         else:
             home, value = held(value)
             self.dtype = working_dtype(home.dtype(value))
+            if shortcut and backend is None and device is None and (faster := home.shortcut(value)):
+                self.home, (home, value) = home, faster
         self._value = value
         self.shape = _checked_shape(value.shape)
         if lead and (len(self.shape) < 3 or self.is_masked):
@@ -59,6 +67,12 @@ class Input:
         self.backend = _chosen_backend(home, backend, device)
         if self._dask:
             _check_dask(value, self.backend)
+        width = getattr(value, "itemsize", self.dtype.itemsize)  # PyTorch's halves pass for float32
+        self._needs_converting = (
+            self.backend is home
+            and not (self._dask or stored)
+            and (home.dtype(value) != self.dtype or width != self.dtype.itemsize)
+        )
         leaves_host = home.device == "cpu" and self.backend.device != "cpu"
         self._streamed = (
             stored
@@ -70,8 +84,8 @@ class Input:
     def _bytes(self) -> int:
         return prod(self.shape) * self.dtype.itemsize
 
-    def open(self, room: Room) -> Tensor:
-        """The tensor, with this room beside it."""
+    def open(self, room: Callable[[], Room]) -> Tensor:
+        """The tensor. Under a budget, it is given this room beside it."""
         if self.lead:
             return InMemory.of_input(self.backend, self._whole("a batch"), self.lead)
         if self._hidden is not None:
@@ -82,11 +96,13 @@ class Input:
             from .._tensors.distributed import Distributed
 
             return Distributed.of_input(self._value, self.dtype, self._memory)
+        if not self._streamed and self._needs_converting and prod(self.shape) > CONVERTED_WHOLE:
+            return Converted(self.backend, self._value, self.dtype)
         if not self._streamed:
             return InMemory.of_input(self.backend, moved(self._value, self.backend, self.dtype))
         memory = self._memory or default_budget(self.backend)
         tensor = Streamed(self.backend, self._value, self.dtype, memory)
-        tensor.reserve(room)
+        tensor.reserve(room())
         return tensor
 
     def _whole(self, purpose: str) -> Array:

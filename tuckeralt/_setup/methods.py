@@ -11,20 +11,20 @@ import numpy as np
 
 from .._base.linalg import positive_qr
 from .._engine import acceleration, stopping, sweeps, updates
-from .._engine.run_state import Sweep
+from .._engine.run_state import Start, Sweep
 from .._engine.spectrum import gram_floor
 from .._engine.updates import Update
 from .checks import choice
 
 Floor = Callable[[np.dtype[Any], int], float]
-Solver = Callable[[np.random.Generator], Update]
+Solver = Callable[[np.random.Generator, Start], Update]
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
     update: Solver
-    """Makes the update rule for one run."""
+    """Makes the update rule for one run, from a generator and the start."""
     rule: Callable[[float | None, float], stopping.Rule]
     sweep: Callable[[Update], Sweep] = sweeps.gauss_seidel
     floor: Floor = gram_floor
@@ -36,14 +36,18 @@ class Method:
     """Whether, for a bound on the error, it starts from the best ranks that it can find."""
     escapes: bool = False
     """Whether it tries to leave a trap that a named start has led to."""
+    quick: bool = False
+    """Whether it may take a rough start, and a shortcut through another back end."""
     takes_mask: bool = False
+    with_mask: Method | None = None
+    """What takes its place where entries are missing."""
 
 
 _SOLVERS: dict[str, tuple[Solver, Floor]] = {
-    "auto": (updates.fastest_hooi, gram_floor),
-    "svd": (lambda _: updates.hooi, lambda *_: inf),
-    "eig": (lambda _: updates.hooi, lambda *_: -inf),
-    "iterative": (updates.Iterative, gram_floor),
+    "auto": (lambda rng, _: updates.fastest_hooi(rng), gram_floor),
+    "svd": (lambda *_: updates.hooi, lambda *_: inf),
+    "eig": (lambda *_: updates.hooi, lambda *_: -inf),
+    "iterative": (lambda rng, _: updates.Iterative(rng), gram_floor),
 }
 _BASES = {"polar": updates.polar, "qr": positive_qr}
 _ORDERS = {"gauss-seidel": sweeps.gauss_seidel, "jacobi": sweeps.jacobi}
@@ -52,13 +56,13 @@ _RULES = {"kkt": stopping.on_kkt, "objective": stopping.on_objective}
 
 def hooi(solver: str = "auto", align: bool = False, **scheme: Any) -> Method:
     make, floor = choice(solver, "solver", _SOLVERS)
-    update: Solver = (lambda rng: updates.greedy(make(rng))) if align else make
+    update: Solver = (lambda *given: updates.greedy(make(*given))) if align else make
     return _method("HOOI", update, floor, **scheme)
 
 
 def asi(basis: str = "polar", **scheme: Any) -> Method:
     update = updates.asi(choice(basis, "basis", _BASES))
-    return _method("ASI", lambda _: update, gram_floor, **scheme)
+    return _method("ASI", lambda *_: update, gram_floor, **scheme)
 
 
 def _method(
@@ -78,15 +82,21 @@ def _method(
     return method
 
 
-DEFAULT = Method(
-    "tucker",
-    updates.fastest_hooi,
-    stopping.when_settled,
-    searches=True,
-    escapes=True,
-    takes_mask=True,
+def _guarded(rng: np.random.Generator, start: Start) -> Update:
+    return updates.Guarded(rng, start.guards, start.products.tensor.size)
+
+
+FILLING = Method(
+    "tucker", _guarded, stopping.when_settled, searches=True, escapes=True, takes_mask=True
+)
+DEFAULT = replace(
+    FILLING,
+    rule=stopping.when_little_is_left,
+    sweep=acceleration.Overrelaxed,
+    quick=True,
+    with_mask=FILLING,
 )
 BATCHED = {
-    "hooi": Method("HOOI", lambda _: updates.hooi, stopping.when_error_settles, escapes=True),
+    "hooi": Method("HOOI", lambda *_: updates.hooi, stopping.when_error_settles, escapes=True),
     "asi": replace(asi(), rule=stopping.when_settled, escapes=True),  # its sweeps gain less
 }

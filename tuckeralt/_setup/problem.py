@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .._engine import needs, search
+from .._engine import needs, search, stopping
 from .._engine.data import Data
+from .._tensors.budget import Room
 from . import checks, init
 from .given import modes_of
 from .intake import Input
@@ -30,8 +31,13 @@ class Problem:
         source, route = self.source, self.starter.route
         if source.is_masked and self.method.takes_mask:
             return source.observed()
-        widen = search.widened if self.restarts else self.method.widen
-        return Data(source.open(needs.room(source.shape, self.ranks, route, widen)))
+
+        def room() -> Room:
+            widen = search.widened if self.restarts else self.method.widen
+            widths = {mode: widen(rank) for mode, rank in self.ranks.items()}
+            return needs.room(source.shape, self.ranks, route, widths)
+
+        return Data(source.open(room))
 
 
 def pose(
@@ -48,7 +54,11 @@ def pose(
 ) -> Problem:
     """Check a call's arguments. With a `lead` of 1, axis 0 counts the tensors of a batch."""
     checks.one_target(rank, error)
-    source = Input(tensor, options.backend, options.device, options.memory, mask, lead)
+    source = Input(
+        tensor, options.backend, options.device, options.memory, mask, lead, method.quick
+    )
+    if source.is_masked:
+        method = method.with_mask or method
     shape = source.shape[lead:]
     modes = modes_of(options.init, options.modes, len(shape))
     kept = [] if fixed is None else checks.modes(fixed, len(shape), "fixed")
@@ -58,12 +68,14 @@ def pose(
         )
     if error is None:
         ranks = {lead + mode: k for mode, k in checks.ranks(rank, shape, modes).items()}
-        starter = init.at_rank(options.init, source, ranks, kept)
+        starter = init.at_rank(options.init, source, ranks, kept, method.quick)
     elif fixed is None:
         ranks, bounded = (
             dict.fromkeys(modes, 1),
             init.by_search if method.searches else init.by_truncation,
         )
+        if method.quick and init.is_large(shape):
+            method = replace(method, rule=stopping.when_confirmed)
         starter = bounded(options.init, source, modes, checks.error_bound(error, source.dtype))
     else:
         raise ValueError("fixed needs a rank: with error=, the search may change every factor")

@@ -6,7 +6,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -19,7 +19,7 @@ from .._base.linalg import fibres
 from .blocks import Region
 from .budget import MAX_GRAM_SIDE, Room
 
-RUN = 128  # entries: a sum over fewer is slow
+RUN = 256  # entries: a sum over fewer is slow
 
 
 class NotFiniteError(ValueError):
@@ -40,6 +40,13 @@ class Reduction:
     """The modes that a block must hold in full."""
     entries: int = 1
     """The size of the value. A block is not worth its while unless it is larger."""
+    dtype: Any = None
+    """What it will convert a block to. One that needs converting anyway may come as that."""
+    in_place: bool = False
+    """Whether it makes no temporary of a block's size, so that blocks may be large."""
+
+
+_NOTHING = Reduction(lambda *_: 0, in_place=True)
 
 
 class Tensor(ABC):
@@ -114,7 +121,7 @@ class Tensor(ABC):
     def energy(self) -> NDArray[np.float64]:
         """The squared Frobenius norm, on the host."""
         if self._unchecked:
-            self.reduce(Reduction(lambda *_: 0))
+            self.reduce(_NOTHING)
         if self._energy is None:
             lead = self.lead
             total = self._reduce(
@@ -141,8 +148,12 @@ class Tensor(ABC):
         return energies
 
     def _check(self, energy: Any, ceiling: Any) -> None:
-        safe = _in_safe_range(energy, self.dtype)
-        exponent = 0 if safe.all() else _normalising_exponent(np.where(safe, 0, self.peak()))
+        least, most = _safe_range(self.dtype)
+        energy = energy[()]
+        safe = (least < energy) & (energy < most)
+        exponent = (
+            _normalising_exponent(np.where(safe, 0, self.peak())) if np.count_nonzero(~safe) else 0
+        )
         self._unchecked = False
         if np.count_nonzero(exponent):
             self.exponent = exponent
@@ -151,11 +162,11 @@ class Tensor(ABC):
             self._energy, self.ceiling = energy, ceiling
 
 
-def _in_safe_range(energy: Any, dtype: np.dtype[Any]) -> Any:
-    """Whether H, of the size of this squared norm, can be squared in double precision."""
+@cache
+def _safe_range(dtype: np.dtype[Any]) -> tuple[float, float]:
+    """The squared norms at which H can be formed, and squared in double precision."""
     limits = np.finfo(dtype)
-    least, most = max(float(limits.tiny) ** 0.5, 1e-100), min(float(limits.max) ** 0.5, 1e100)
-    return (least < energy) & (energy < most)
+    return max(float(limits.tiny) ** 0.5, 1e-100), min(float(limits.max) ** 0.5, 1e100)
 
 
 def _normalising_exponent(peak: NDArray[Any]) -> Any:
@@ -192,8 +203,13 @@ def _slice_energies(
     mode: int, size: int, lead: int, backend: Backend, block: Array, region: Region
 ) -> NDArray[np.float64]:
     energies = np.zeros((*block.shape[:lead], size))
-    slices = fibres(backend, block, mode, lead)
-    energies[..., region[mode]] = backend.to_numpy(backend.squared_norm(slices, lead + 1))
+    order = backend.memory_order(block, lead)
+    if (at := order.index(mode)) < block.ndim - 1:  # sums along memory, with no copy
+        norms = backend.to_numpy(backend.squared_norm(backend.permute(block, order), at + 1))
+        energies[..., region[mode]] = norms.sum(tuple(range(lead, at)))
+    else:
+        norms = backend.squared_norm(fibres(backend, block, mode, lead), lead + 1)
+        energies[..., region[mode]] = backend.to_numpy(norms)
     return energies
 
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
+
+import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import adjoint, fibres, transpose, unfold
 from .base import Reduction, Tensor
 from .blocks import Region
+from .memory import MIN_BLOCK, InMemory
 
 
 class Matrix(Protocol):
@@ -39,15 +42,11 @@ def is_tall(matrix: Matrix) -> bool:
     return matrix.shape[0] > matrix.shape[1]
 
 
-@dataclass
 class Small:
-    backend: Backend
-    array: Array
-    _gram: Array = None
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.array.shape[-2], self.array.shape[-1]
+    def __init__(self, backend: Backend, array: Array) -> None:
+        self.backend, self.array = backend, array
+        self.shape: tuple[int, int] = array.shape[-2], array.shape[-1]
+        self._gram: Array = None
 
     def gram(self) -> Array:
         if self._gram is None:
@@ -85,6 +84,8 @@ class Unfolding:
 
     tensor: Tensor
     mode: int
+    coarse: bool = False
+    """Whether single precision will do for its Gram matrix."""
 
     @property
     def backend(self) -> Backend:
@@ -96,10 +97,18 @@ class Unfolding:
         return rows, self.tensor.size // rows
 
     def gram(self) -> Array:
-        of_block = partial(_block_gram, self._rows())
-        return self.tensor.reduce(
-            Reduction(of_block, whole=self._rows(), entries=min(self.shape) ** 2)
+        reduction = Reduction(
+            partial(_block_gram, self._rows()), whole=self._rows(), entries=min(self.shape) ** 2
         )
+        if self.coarse:
+            single = np.complex64 if self.tensor.dtype.kind == "c" else np.float32
+            of_block = partial(_coarse_gram, self._rows(), single)
+            gram = self.tensor.reduce(
+                replace(reduction, of_block=of_block, dtype=single, combine=_quiet_sum)
+            )
+            if 1e-20 < self.backend.to_numpy(self.backend.peak(gram)) < 1e30:  # in single's range
+                return self.backend.asarray(gram, self.tensor.dtype)
+        return self.tensor.reduce(reduction)
 
     def square_factor(self) -> Array:
         of_block = partial(_block_factor, self._rows())
@@ -125,7 +134,7 @@ class Unfolding:
 
 def unfolding(tensor: Tensor, mode: int) -> Matrix:
     """The unfolding of a tensor, or of each tensor of a batch."""
-    if tensor.lead:
+    if tensor.lead or (isinstance(tensor, InMemory) and tensor.size <= MIN_BLOCK):
         return Small(tensor.backend, fibres(tensor.backend, tensor.array(), mode, tensor.lead))
     return Unfolding(tensor, mode)
 
@@ -140,6 +149,18 @@ def _short_side(rows: list[int], backend: Backend, block: Array) -> Array:
 
 def _block_gram(rows: list[int], backend: Backend, block: Array, _: Region) -> Array:
     return backend.gram(_short_side(rows, backend, block))
+
+
+def _coarse_gram(
+    rows: list[int], single: Any, backend: Backend, block: Array, region: Region
+) -> Array:
+    with np.errstate(all="ignore"):  # the sum will tell
+        return _block_gram(rows, backend, backend.asarray(block, single), region)
+
+
+def _quiet_sum(_: Backend, first: Array, second: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return first + second
 
 
 def _block_factor(rows: list[int], backend: Backend, block: Array, _: Region) -> Array:

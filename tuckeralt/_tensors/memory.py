@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from functools import partial, reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,24 +16,42 @@ from .._base.linalg import dense, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, shifted, tiles
 
+TINY = 2**14  # entries: work on so few takes the time of its calls, not of its arithmetic
 SMALL = 2**20  # entries: a copy of this size is not worth avoiding
 MIN_BLOCK = 2**17  # entries: smaller blocks cost more in calls than they save in memory
+AMPLE = 12  # a block this many times its value spends next to no time on adding that up
 BLOCKS_IN_FLIGHT = 32  # the blocks being worked on are together this part of the tensor
 
 
 class InMemory(Tensor):
-    def __init__(self, backend: Backend, array: Array, lead: int = 0) -> None:
+    _converts = False
+
+    def __init__(self, backend: Backend, array: Array, lead: int = 0, room: int = 0) -> None:
+        """Temporaries stay small beside `room`: the entries of what this was made from."""
         self.backend, self._array, self.lead = backend, array, lead
         self.shape, self.dtype = tuple(array.shape), backend.dtype(array)
-        self.keep_entries = max(self.size // 8, SMALL)
-        self.matrix_entries = self.size if lead else self.keep_entries
+        size = prod(self.shape)
+        self._room = max(size, room)
+        self.keep_entries = size // 8 if size > 8 * SMALL else SMALL
+        self.matrix_entries = size if lead else self.keep_entries
 
     @classmethod
     def of_input(cls, backend: Backend, array: Array, lead: int = 0) -> InMemory:
         """The user's tensor or batch, checked at once."""
-        tensor = cls(backend, backend.contiguous(array) if lead else dense(backend, array), lead)
+        tensor = cls(
+            backend,
+            backend.contiguous(array)
+            if lead or prod(array.shape) <= TINY
+            else dense(backend, array),
+            lead,
+        )
         tensor.is_input = tensor._unchecked = True
-        tensor.energy()
+        if tensor.size > TINY:
+            tensor.energy()
+        else:
+            with np.errstate(all="ignore"):  # the energy will tell
+                energy = backend.to_numpy(backend.squared_norm(tensor._array, lead))
+            tensor._check(energy, energy)
         return tensor
 
     def items(self, chosen: NDArray[np.intp]) -> InMemory:
@@ -43,37 +62,57 @@ class InMemory(Tensor):
         part.ceiling = np.inf
         return part
 
+    def slices(self, mode: int, picks: slice) -> InMemory:
+        """A view of some slices."""
+        part = copy(self)
+        part._array = self._array[(slice(None),) * mode + (picks,)]
+        part.shape, part._energy = tuple(part._array.shape), None
+        return part
+
+    def slowest_modes(self) -> list[int]:
+        return self.backend.memory_order(self._array)
+
     def array(self) -> Array:
         return self._array
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
-        return InMemory(
-            self.backend, self.backend.mode_product(self._array, matrix, mode), self.lead
-        )
+        product = self.backend.mode_product(self._array, matrix, mode)
+        return InMemory(self.backend, product, self.lead, self._room // 2)
+
+    def _block_entries(self) -> int:
+        return self.backend.block_bytes // self.dtype.itemsize
+
+    def _block(self, region: Region, dtype: Any = None) -> Array:
+        return self._array[region] if region else self._array
 
     def _rescale(self) -> None:
         self._array = times_power_of_two(self.backend, self._array, self.exponent)
 
     def _reduce(self, reduction: Reduction) -> Any:
-        return self.reduce_at(reduction, everything(self.shape), self.size)
+        return self.reduce_at(reduction, everything(self.shape), self._room)
 
     def reduce_at(self, reduction: Reduction, origin: Region, room: int) -> Any:
         """Reduce this as the part `origin` of a tensor, with temporaries small beside `room`."""
         backend, size = self.backend, self.size
-        if self.lead or size <= 3 * MIN_BLOCK:
-            return reduction.of_block(backend, self._array, origin)
+        if self.lead or size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK:
+            return reduction.of_block(backend, self._block((), reduction.dtype), origin)
         workers = max(1, min(backend.workers(), room // (16 * reduction.entries)))
-        entries = min(
-            backend.block_bytes // self.dtype.itemsize, room // (BLOCKS_IN_FLIGHT * workers)
-        )
-        entries = max(entries, MIN_BLOCK, 2 * reduction.entries)
+        entries = min(self._block_entries(), room // (BLOCKS_IN_FLIGHT * workers))
+        ample = min(AMPLE * reduction.entries, room // (8 * workers))
+        entries = max(entries, MIN_BLOCK, 2 * reduction.entries, ample)
+        entries = min(entries, max(-(-size // workers), 2 * reduction.entries))
+        if reduction.in_place and not self._converts:
+            entries = max(entries, min(size // (2 * workers), 8 * self._block_entries()))
         order = backend.memory_order(self._array)
         block = block_shape(self.shape, entries, order, reduction.whole)
         regions = tiles(everything(self.shape), block, order)
         combine = partial(reduction.combine, backend)
 
         def of_share(share: list[Region]) -> Any:
-            parts = (reduction.of_block(backend, self._array[r], shifted(r, origin)) for r in share)
+            parts = (
+                reduction.of_block(backend, self._block(r, reduction.dtype), shifted(r, origin))
+                for r in share
+            )
             return reduce(combine, parts)
 
         shares = [regions[first::workers] for first in range(min(workers, len(regions)))]

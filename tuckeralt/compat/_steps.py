@@ -66,7 +66,7 @@ def hooi_from(
             else factor / (abs(factor).max() or 1)
             for mode, factor in start.factors.items()
         }
-        return replace(starts.given(data, factors), least_error=0.0)
+        return replace(starts.given(data, factors), error=0.0)
 
     init = Starter(make, Route()) if start else "hosvd"
     options = Options(modes=list(ranks), init=init, tol=0, max_sweeps=sweeps, callback=callback)

@@ -1,4 +1,8 @@
-"""Dense routines for NumPy arrays, where NumPy's own call is slower or can fail."""
+"""Dense routines for NumPy arrays, where NumPy's own call is slower.
+
+Like NumPy's, the factorisations work in double precision. On a small matrix, NumPy's checks take
+longer than LAPACK does.
+"""
 
 from __future__ import annotations
 
@@ -8,32 +12,80 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from .threads import in_worker
 
 PARTIAL_SIDE = 128  # from here on, computing only the wanted eigenvectors saves time
 WORKSPACE = 128  # columns: enough for LAPACK's blocked code
+CHOLESKY_ENTRIES = 2**12  # from here on, Cholesky-QR is faster than Householder's
+CHOLESKY_CONDITION = 1e5  # twice over, it is accurate up to this condition number
+
+_REAL = lapack.dsyevd, lapack.dgeqrf, lapack.dorgqr, lapack.dpotrf, lapack.dtrtri
+_COMPLEX = lapack.zheevd, lapack.zgeqrf, lapack.zungqr, lapack.zpotrf, lapack.ztrtri
+_ROUTINES = {"f": _REAL, "c": _COMPLEX}
 
 
 def eigh(matrix: NDArray[Any], count: int) -> Sequence[Any]:
-    """All eigenvalues, descending, and the first `count` eigenvectors.
-
-    These are the steps of LAPACK's divide and conquer driver, but its last and, for complex
-    matrices, dearest step is taken on the wanted vectors only.
-    """
-    size = matrix.shape[-1]
-    if matrix.ndim > 2 or size < PARTIAL_SIDE or 2 * count > size:
+    """All eigenvalues, descending, and the first `count` eigenvectors."""
+    if matrix.ndim > 2:
         values, vectors = np.linalg.eigh(matrix)
-        return values[..., ::-1], np.ascontiguousarray(vectors[..., ::-1][..., :count])
-    double = matrix.astype(np.result_type(matrix, np.float64), order="F")  # as NumPy does
+    elif PARTIAL_SIDE <= len(matrix) >= 2 * count:
+        values, vectors = _top_eigenvectors(matrix, count)
+    else:
+        values, vectors, failed = _ROUTINES[matrix.dtype.kind][0](matrix, 1, 1)
+        if failed:
+            raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    if matrix.dtype.char in "fF":
+        values = values.astype(np.float32)
+    return values[..., ::-1], vectors[..., : -count - 1 : -1].astype(matrix.dtype, "C")
+
+
+def _top_eigenvectors(matrix: NDArray[Any], count: int) -> Sequence[Any]:
+    """The steps of LAPACK's divide and conquer driver, ascending as it has them.
+
+    Its last and, for complex matrices, dearest step is taken on the wanted vectors only.
+    """
+    double = matrix.astype(np.result_type(matrix, np.float64), order="F")
     names = ("hetrd", "unmqr") if np.iscomplexobj(matrix) else ("sytrd", "ormqr")
     reduce, reflect = scipy.linalg.get_lapack_funcs(names, [double])
-    work = WORKSPACE * size
+    work = WORKSPACE * len(matrix)
     reflectors, diagonal, below, scales, _ = reduce(double, lower=1, lwork=work, overwrite_a=1)
     values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, below, lapack_driver="stevd")
-    top = vectors[:, ::-1][:, :count].astype(double.dtype)
+    top = vectors[:, -count:].astype(double.dtype)
     top[1:] = reflect("L", "N", reflectors[1:, :-1], scales, top[1:], work)[0]
-    return values[::-1].astype(matrix.real.dtype), top.astype(matrix.dtype, order="C")
+    return values, top
+
+
+def orthonormal(matrix: NDArray[Any]) -> Any:
+    """The Q of one matrix that is not wide."""
+    basis = _cholesky_qr(matrix) if matrix.size >= CHOLESKY_ENTRIES else None
+    if basis is None:
+        _, factorise, expand, _, _ = _ROUTINES[matrix.dtype.kind]
+        work = WORKSPACE * matrix.shape[1]
+        reflectors, scales, _, _ = factorise(matrix, work)
+        basis = expand(reflectors, scales, work, 1)[0]
+    return basis if basis.dtype == matrix.dtype else basis.astype(matrix.dtype)
+
+
+def _cholesky_qr(matrix: NDArray[Any]) -> Any:
+    """None if the columns are too nearly dependent for it."""
+    *_, cholesky, invert = _ROUTINES[matrix.dtype.kind]
+    matrix = matrix.astype(np.result_type(matrix, np.float64), copy=False)
+    for _ in range(2):
+        squares = matrix.conj().T @ matrix
+        triangle, failed = cholesky(squares)
+        if failed:
+            return None
+        inverse = invert(triangle)[0]
+        # With columns of unit norm, this is the condition number but for a small factor.
+        condition = (abs(inverse).T @ np.sqrt(squares.diagonal().real)).max()
+        if not condition < CHOLESKY_CONDITION:
+            return None
+        matrix = matrix @ inverse
+        if condition < 4:  # it has lost next to nothing
+            break
+    return matrix
 
 
 def gram(matrix: NDArray[Any]) -> Any:
@@ -51,3 +103,11 @@ def gram(matrix: NDArray[Any]) -> Any:
     parts = np.concatenate([matrix.real, matrix.imag])
     blocks = parts @ parts.T
     return (blocks[:n, :n] + blocks[n:, n:]) + 1j * (blocks[n:, :n] - blocks[:n, n:])
+
+
+def tiled_gram(matrix: NDArray[Any], width: int) -> Any:
+    """matrix @ matrixᴴ as a sum over tiles of `width` columns."""
+    rows, whole = len(matrix), matrix.shape[1] - matrix.shape[1] % width
+    other = np.conjugate(matrix)  # even if real: on one array, NumPy would take the slower update
+    left, right = (x[:, :whole].reshape(rows, -1, width).swapaxes(0, 1) for x in (matrix, other))
+    return (left @ right.swapaxes(1, 2)).sum(0) + matrix[:, whole:] @ other[:, whole:].T

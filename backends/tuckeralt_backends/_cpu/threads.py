@@ -72,17 +72,23 @@ def split(length: int, parts: int) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(length * i // parts for i in range(parts + 1))]
 
 
+def has_team() -> bool:
+    return getattr(_local, "size", None) is not None
+
+
 @contextmanager
-def team(workers: int) -> Iterator[ThreadPoolExecutor]:
+def team(workers: int) -> Iterator[None]:
     """Helpers for this thread. They start when first needed, and end with the outermost block."""
-    if pool := getattr(_local, "pool", None):
-        yield pool
+    if has_team():
+        yield
         return
-    with ThreadPoolExecutor(max(1, workers - 1), "tuckeralt") as _local.pool:
-        try:
-            yield _local.pool
-        finally:
-            _local.pool = None
+    _local.size, _local.pool = workers, None
+    try:
+        yield
+    finally:
+        pool, _local.size, _local.pool = _local.pool, None, None
+        if pool:
+            pool.shutdown()
 
 
 def parallel_map(
@@ -106,8 +112,9 @@ def parallel_map(
             _local.working = False
             list(_drain(waiting))  # after a failure, the others start nothing new
 
-    with team(workers) as pool:
-        helpers = [pool.submit(work) for _ in range(workers - 1)]
+    with team(workers):
+        _local.pool = _local.pool or ThreadPoolExecutor(max(1, _local.size - 1), "tuckeralt")
+        helpers = [_local.pool.submit(work) for _ in range(workers - 1)]
         try:
             work()
         finally:

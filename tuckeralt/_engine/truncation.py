@@ -1,0 +1,75 @@
+"""The HOSVD that meets a bound on the error."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array
+
+from .._base.linalg import epsilon
+from .._tensors.base import Tensor
+from .._tensors.matrices import unfolding
+from . import starts
+from .finish import squared_error
+from .missing import Observed
+from .needs import Route, room
+from .products import Products
+from .run_state import Start
+from .spectrum import Spectrum, gram_floor
+
+TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
+
+
+def allowance(error: float, dtype: np.dtype[Any]) -> float:
+    """The share of ‖B‖² that may be dropped, with room left for rounding."""
+    eps = epsilon(dtype)
+    return float(max(0.0, error * (1 - 2 * eps**0.5) - 20 * eps) ** 2)
+
+
+def within(tensor: Tensor, route: Route, allowed: float) -> Start:
+    """`truncated`, with its error measured. If rounding has broken the bound, it is tightened."""
+    limit = (allowed**0.5 * (1 + epsilon(tensor.dtype) ** 0.5) + 10 * epsilon(tensor.dtype)) ** 2
+    for tightening in 1, 0.9, 0.5, 0:
+        if error_of(start := truncated(tensor, route, allowed * tightening)) <= limit:
+            return start
+    return Start(Products(tensor), {})  # every mode at full rank
+
+
+def error_of(start: Start) -> float:
+    """The squared relative error of a start."""
+    core = start.products.core(start.factors)
+    return float(squared_error(start.products.tensor, core, start.factors))
+
+
+def truncated(tensor: Tensor, route: Route, allowed: float) -> Start:
+    """The HOSVD in which each mode drops at most an equal part of the `allowed` share."""
+    share, ranks = allowed / len(route.modes), dict.fromkeys(route.modes, 1)
+
+    def cut(current: Tensor, mode: int) -> tuple[Array | None, float]:
+        matrix = unfolding(current, mode)
+        if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
+            tensor.reserve(room(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route))
+        spectrum = Spectrum.of(matrix, share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8))
+        tails = np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
+        energy = float(tensor.energy()) or 1.0
+        ranks[mode] = rank = max(1, int(np.argmax(tails <= share * energy)))
+        tensor.reserve(room(tensor.shape, ranks, route))
+        return (spectrum.leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
+
+    return starts.hosvd(tensor, route, cut)
+
+
+def fill_in(observed: Observed, modes: list[int], allowed: float) -> float:
+    """Guess the missing entries by models of falling error, so that poor guesses cost no rank.
+
+    Returns the allowed share of the filled-in tensor's energy.
+    """
+    known, share = float(observed.known.energy()), 1.0
+    floor = max(allowed, epsilon(observed.known.dtype) ** 2)
+    while share > floor:
+        share = max(floor, share * TIGHTENING)
+        for _ in range(len(modes)):
+            observed.refill(truncated(observed.tensor, Route(modes, sequential=True), share))
+    return allowed * known / (float(observed.tensor.energy()) or 1.0)

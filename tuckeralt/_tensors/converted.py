@@ -1,0 +1,63 @@
+"""A tensor in memory whose dtype is not the working one, such as uint8 or float16."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend
+
+from .._base.linalg import times_power_of_two
+from .base import Tensor
+from .blocks import Region, block_shape, everything, tiles
+from .memory import BLOCKS_IN_FLIGHT, InMemory
+
+CACHED = 4  # a tile is this part of a block, so that it is still in cache when it is multiplied
+
+
+class Converted(InMemory):
+    """It is converted tile by tile at each use, and never whole."""
+
+    is_input = _converts = True
+    read_cost = 24.0
+
+    def __init__(self, backend: Backend, array: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__(backend, array)
+        self.dtype, self._unchecked = dtype, True
+        self._room //= 2
+        self.energy()
+
+    def array(self) -> Array:
+        return self._block(())
+
+    def _block_entries(self) -> int:
+        return super()._block_entries() // CACHED
+
+    def _block(self, region: Region, dtype: Any = None) -> Array:
+        direct = dtype is not None and not self.exponent
+        block = self.backend.asarray(super()._block(region), dtype if direct else self.dtype)
+        return times_power_of_two(self.backend, block, self.exponent)
+
+    def _rescale(self) -> None:
+        """Each tile is scaled as it is converted."""
+
+    def _times(self, matrix: Array, mode: int) -> Tensor:
+        backend, order = self.backend, self.backend.memory_order(self._array)
+        shape = [matrix.shape[0] if axis == mode else self.shape[axis] for axis in order]
+        stored = backend.zeros(shape, self.dtype)
+        out = backend.permute(stored, [order.index(axis) for axis in range(len(order))])
+
+        def add(region: Region) -> None:  # the tiles fill parts of `out` that do not overlap
+            nonlocal out
+            place = (*region[:mode], slice(None), *region[mode + 1 :])
+            out = backend.added_at(
+                out, place, backend.mode_product(self._block(region), matrix, mode)
+            )
+
+        entries = min(self._block_entries(), self.size // (BLOCKS_IN_FLIGHT * backend.workers()))
+        backend.map(
+            add,
+            tiles(everything(self.shape), block_shape(self.shape, entries, order, [mode]), order),
+        )
+        return InMemory(backend, out, room=self._room // 2)
