@@ -9,7 +9,9 @@ Writes compare.json, compare.md and compare.png.
 import argparse
 import json
 import time
+from math import prod
 from pathlib import Path
+from statistics import median
 
 from . import measure, report
 from .suites import SUITES, Settings
@@ -33,9 +35,12 @@ def run(race, repeats, pause):
 
 
 def _timed(contender, pause):
+    """A call too short to time alone is repeated."""
     time.sleep(pause)
-    seconds, outcome = contender.target.seconds(contender.call)
-    return outcome.seconds or seconds, outcome
+    runs = [contender.target.seconds(contender.call)]
+    while sum(seconds for seconds, _ in runs) < pause:
+        runs.append(contender.target.seconds(contender.call))
+    return median(outcome.seconds or seconds for seconds, outcome in runs), runs[0][1]
 
 
 def _warm_up(race, contender):
@@ -51,7 +56,7 @@ def _warm_up(race, contender):
             seconds, outcome = _timed(contender, 0)
     except Exception as error:  # a failed run is a result too
         return row | {"failed": f"{type(error).__name__}: {error}"[:200]}
-    if race.tensor.ndim == len(race.rank):
+    if outcome.factors[0].ndim == 2:
         errors = [measure.true_error(race.tensor, outcome.core, outcome.factors)]
     else:
         items = zip(race.tensor, outcome.core, *outcome.factors, strict=True)
@@ -63,6 +68,7 @@ def _warm_up(race, contender):
         "errors": errors,
         "sweeps": outcome.sweeps,
         "passes": outcome.passes,
+        "stored": sum(prod(part.shape) for part in [outcome.core, *outcome.factors]),
         "memory": peak[0] / race.tensor.nbytes,
     }
 
@@ -89,7 +95,7 @@ def main():
     parser.add_argument(
         "--precisions", nargs="+", choices=["double", "single"], default=["double", "single"]
     )
-    parser.add_argument("--data", type=Path, help="a folder with wmag91.float and mri_kspace.npy")
+    parser.add_argument("--data", type=Path, help="a folder with the data sets of docs/speed.md")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     available = {str(target): target for target in measure.targets()}

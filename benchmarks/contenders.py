@@ -14,6 +14,7 @@ from tensorly import decomposition
 
 import tuckeralt as ta
 
+from . import release
 from .measure import NUMPY, Target
 
 SWEEPS = 7  # in a run that times sweeps. The last four are timed: two of our two-sweep cycles.
@@ -41,11 +42,22 @@ def of_result(result):
     return Outcome(*result, result.sweeps, result.passes)
 
 
+def ours(name, target, call):
+    """`call` of this library, and of the release if that is at hand and has the back end."""
+    yield Contender(name, target, lambda: call(ta))
+    if target.name in ("numpy", "torch") and (old := release.load()):
+        yield Contender(name.replace("tuckeralt", "release"), target, lambda: call(old))
+
+
+def tucker(target, array, *rank, **options):
+    return ours("tuckeralt", target, lambda lib: of_result(lib.tucker(array, *rank, **options)))
+
+
 def sweeps(target, array, rank, start):
     """The same HOOI sweeps from the same start, and ASI's."""
     order = len(rank)
 
-    def ours(method):
+    def timed(method):
         result = method(array, rank, init=start, tol=0, max_sweeps=SWEEPS)
         extra = method(array, rank, init=start, tol=0, max_sweeps=SWEEPS - 4).passes
         return Outcome(
@@ -60,8 +72,8 @@ def sweeps(target, array, rank, start):
             )
         return Outcome(*parts, SWEEPS, order + 1, watch.sweep())
 
-    yield Contender("tuckeralt hooi", target, lambda: ours(ta.hooi))
-    yield Contender("tuckeralt asi", target, lambda: ours(ta.asi))
+    yield from ours("tuckeralt hooi", target, lambda lib: timed(lib.hooi))
+    yield from ours("tuckeralt asi", target, lambda lib: timed(lib.asi))
     yield Contender("TensorLy", target, peer)
     if dense := _for_pyttb(target, array):
         import pyttb
@@ -84,7 +96,7 @@ def default_calls(target, array, rank):
             parts, errors = decomposition.tucker(array, rank, return_errors=True)
         return Outcome(*parts, len(errors), (order + 1) * len(errors))
 
-    yield Contender("tuckeralt", target, lambda: of_result(ta.tucker(array, rank)))
+    yield from tucker(target, array, rank)
     yield Contender("TensorLy", target, peer)
     if dense := _for_pyttb(target, array):
         import pyttb
@@ -127,8 +139,8 @@ def hosvds(target, array, rank):
 
 
 def batches(target, array, rank):
-    def ours(method):
-        result = ta.tucker_batch(array, rank, method=method)
+    def batch(library, method):
+        result = library.tucker_batch(array, rank, method=method)
         return Outcome(result.core, result.factors, round(result.sweeps.mean()))
 
     def loop():
@@ -137,8 +149,8 @@ def batches(target, array, rank):
             cores, *factors = zip(*([core, *rest] for core, rest in parts), strict=True)
             return Outcome(tensorly.stack(cores), [tensorly.stack(each) for each in factors])
 
-    yield Contender("tuckeralt hooi", target, lambda: ours("hooi"))
-    yield Contender("tuckeralt asi", target, lambda: ours("asi"))
+    yield from ours("tuckeralt hooi", target, lambda lib: batch(lib, "hooi"))
+    yield from ours("tuckeralt asi", target, lambda lib: batch(lib, "asi"))
     yield Contender("TensorLy", target, loop)
     if _has_tntorch(target, array):
         import tntorch

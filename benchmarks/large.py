@@ -22,6 +22,7 @@ from distributed import Client, LocalCluster, wait
 import tuckeralt as ta
 from tuckeralt.datasets import random_tucker
 
+from . import release
 from .measure import NUMPY, machine, table
 
 RANK, SHAPE, BUDGET = (12, 11, 10), (700, 690, 680), "256MB"
@@ -55,10 +56,15 @@ def compress(path):
     } | {name: facts[name] for name in ("sweeps", "passes")}
 
 
-def sweep(source, start, **options):
+def sweep(source, start, library=ta, **options):
     """The seconds and the passes of a sweep, and the objective."""
-    result = ta.hooi(source, RANK, init=start, tol=0, max_sweeps=4, **options)
+    result = library.hooi(source, RANK, init=start, tol=0, max_sweeps=4, **options)
     return np.mean(result.history.seconds), result.passes / 4, result.history.objective[-1]
+
+
+def released_sweep(source, start, **options):
+    old = release.load()
+    return sweep(source, start, old, **options)[0] if old else np.nan
 
 
 def bare_read(source):
@@ -78,11 +84,13 @@ def streamed(name, source, tensor, start, repeats):
         seconds, passes, objective = sweep(source, start, memory=BUDGET)
         memory, _, expected = sweep(tensor, start)
         np.testing.assert_allclose(objective, expected, rtol=1e-10)
-        samples.append([seconds, memory, passes * NUMPY.seconds(lambda: bare_read(source))[0]])
-    seconds, memory, reads = np.median(samples[1:], 0)
+        reads = passes * NUMPY.seconds(lambda: bare_read(source))[0]
+        samples.append([seconds, released_sweep(source, start, memory=BUDGET), memory, reads])
+    seconds, released, memory, reads = np.median(samples[1:], 0)
     return {
         "source": name,
         "streamed sweep": f"{seconds:.3g} s",
+        "the release": f"{released:.3g} s",
         "in memory": f"{memory:.3g} s",
         "bare reads": f"{reads:.3g} s",
         "of the larger": f"{seconds / max(memory, reads):.2f}×",
@@ -93,6 +101,7 @@ def on_dask(path, tensor, start, workers, repeats):
     def chunk(rows):
         return np.array(np.load(path, mmap_mode="r")[rows[0] : rows[-1] + 1])
 
+    release.load()  # the workers inherit its path
     cluster = LocalCluster(
         n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
@@ -104,15 +113,17 @@ def on_dask(path, tensor, start, workers, repeats):
         ).persist()
         wait(array)
         samples = [
-            [sweep(source, start)[0] for source in (array, tensor)] for _ in range(repeats + 1)
+            [sweep(array, start)[0], released_sweep(array, start), sweep(tensor, start)[0]]
+            for _ in range(repeats + 1)
         ]
         began = time.perf_counter()
         ta.tucker(array, RANK)
         whole = time.perf_counter() - began
-    seconds, memory = np.median(samples[1:], 0)
+    seconds, released, memory = np.median(samples[1:], 0)
     return {
         "workers": workers,
         "sweep": f"{seconds:.3g} s",
+        "the release": f"{released:.3g} s",
         "sweep in memory": f"{memory:.3g} s",
         "default call": f"{whole:.3g} s",
         "default call in memory": f"{NUMPY.seconds(lambda: ta.tucker(tensor, RANK))[0]:.3g} s",

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from threadpoolctl import threadpool_info
 
 from tuckeralt_backends import BackendUnavailableError, get_backend, owner
 
@@ -144,6 +145,8 @@ def machine():
     for name in "tuckeralt", "numpy", "torch", "tensorly", "pyttb", "tntorch", "llvmlite":
         with suppress(metadata.PackageNotFoundError):
             facts[name] = metadata.version(name)
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    facts["blas"] = sorted({f"{p['internal_api']} {p.get('architecture', '')}" for p in pools})
     return facts | {"targets": list(map(str, targets()))}
 
 

@@ -2,15 +2,56 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.stats import gmean
 
 from .measure import table
 from .suites import SUITES
 
-COLOURS = {"tuckeralt": "#1f77b4", "TensorLy": "#999999", "pyttb": "#e6a23c", "tntorch": "#8e6bb8"}
+COLOURS = {
+    "tuckeralt": "#1f77b4",
+    "release": "#9ecae1",
+    "TensorLy": "#999999",
+    "pyttb": "#e6a23c",
+    "tntorch": "#8e6bb8",
+}
 
 
 def section(name, rows):
-    return f"## {SUITES[name].__doc__.rstrip('.')}\n\n{table([_line(row, rows) for row in rows])}\n"
+    tables = [table([_line(row, rows) for row in rows])]
+    if name == "data":
+        tables.append(table(list(_summary(rows))))
+    return "\n\n".join([f"## {SUITES[name].__doc__.rstrip('.')}", *tables]) + "\n"
+
+
+def _summary(rows):
+    """Our speed over each rival's, as the geometric mean over the workloads and at its worst."""
+    cases = {}
+    for row in rows:
+        if "failed" not in row:
+            cases.setdefault(row["case"], {}).setdefault((row["backend"], row["name"]), row)
+    for backend in dict.fromkeys(row["backend"] for row in rows):
+        rivals = {
+            "the release": [(backend, "release")],
+            "the faster peer": [(backend, "TensorLy"), (backend, "pyttb")],
+            "ours on NumPy": [("numpy", "tuckeralt")] * (backend != "numpy"),
+        }
+        for against, names in rivals.items():
+            speeds, excess = {}, []
+            for case, by_name in cases.items():
+                own, others = by_name.get((backend, "tuckeralt")), by_name.keys() & names
+                if own and others:
+                    rival = min(map(by_name.get, others), key=lambda r: np.median(r["seconds"]))
+                    speeds[case] = np.median(rival["seconds"]) / np.median(own["seconds"])
+                    excess.append(own["errors"][0] / rival["errors"][0] - 1)
+            if speeds:
+                worst = min(speeds, key=speeds.get)
+                yield {
+                    "backend": backend,
+                    "against": against,
+                    "geometric mean": f"{gmean(list(speeds.values())):.2f}×",
+                    "worst row": f"{speeds[worst]:.2f}× ({worst})",
+                    "excess error, mean and most": f"{np.mean(excess):+.1e}, {max(excess):+.1e}",
+                }
 
 
 def _line(row, rows):
@@ -31,6 +72,7 @@ def _line(row, rows):
             line["items worse"] = int(np.sum(np.divide(row["errors"], base["errors"]) > 1 + 1e-6))
     return line | {
         "error": f"{np.mean(row['errors']):.9f}",
+        "stored": "" if row["rank"] else row["stored"],
         "sweeps": row["sweeps"] or "",
         "passes": f"{row['passes']:g}" if row["passes"] else "",
         "of limit": f"{seconds / row['limit']:.1f}×" if "limit" in row else "",
@@ -52,7 +94,7 @@ def figure(suites):
         for row in suites[name]:
             if "failed" not in row:
                 groups.setdefault((name, row["case"]), []).append(row)
-    columns = min(3, len(groups))
+    columns = min(4, len(groups))
     lines = -(-len(groups) // columns)
     picture = Figure((4.3 * columns, 2.5 * lines), layout="constrained")
     for index, ((name, case), rows) in enumerate(groups.items(), 1):

@@ -5,12 +5,11 @@ from math import ceil
 from pathlib import Path
 
 import numpy as np
-from tensorly.datasets import load_indian_pines
 
 import tuckeralt as ta
 from tuckeralt.datasets import random_tucker
 
-from . import contenders
+from . import contenders, workloads
 from .measure import NUMPY
 
 RANK = 12, 11, 10
@@ -64,17 +63,10 @@ def _races(settings, name, tensor, rank, make, limit=False):
         yield Race(name, data, rank, entries, arrays=arrays if limit else {})
 
 
-def _real_data(settings):
-    cube, step = (
-        load_indian_pines().tensor,
-        1 if settings.scale >= 0.5 else 2 if settings.scale > 0.1 else 4,
-    )
+def _pines(settings):
+    step = 1 if settings.scale >= 0.5 else 2 if settings.scale > 0.1 else 4
     name = "Indian Pines" if step == 1 else f"Indian Pines, 1 in {step} of each index"
-    yield name, cube[::step, ::step, ::step].copy("K"), (30, 30, 10)
-    if settings.data:
-        field = ta.read_tensor(settings.data / "wmag91.float", shape=(91, 91, 91), dtype="<f4")
-        yield "wmag91", field, (30, 30, 30)
-        yield "mri_kspace", ta.read_tensor(settings.data / "mri_kspace.npy"), (4, 40, 40)
+    return name, workloads.pines()[::step, ::step, ::step].copy("K"), (30, 30, 10)
 
 
 def sweep(settings):
@@ -101,14 +93,35 @@ def default(settings):
 
 
 def data(settings):
-    """The default call, on real data."""
-    for name, tensor, rank in _real_data(settings):
+    """The default call, on the workloads."""
+    for name, tensor, rank in workloads.every(settings.scale, settings.data):
         yield from _races(settings, name, tensor, rank, contenders.default_calls)
+
+
+def bound(settings):
+    """The default call with a bound on the error."""
+    cases = [(*_pines(settings)[:2], (0.05, 0.02, 0.01))]
+    if settings.data and settings.scale >= 1:
+        cases.append(("Video", workloads.video(settings.data), (0.1, 0.05)))
+    for name, tensor, errors in cases:
+        for error in errors:
+            entries = contenders.tucker(NUMPY, tensor, error=error)
+            yield Race(f"{name}, error={error}", tensor, (), list(entries), "release")
+
+
+def narrow(settings):
+    """The default call on narrow dtypes. Memory is a share of their own bytes."""
+    tensor = random_tucker(settings.shrunk((400, 400, 400)), RANK, 2**-10)[0]
+    tensor = 100 + 100 / abs(tensor).max() * tensor
+    for dtype in "uint8", "int16", "float16":
+        array = tensor.astype(dtype)
+        entries = contenders.tucker(NUMPY, array, RANK)
+        yield Race(_label(array), array, RANK, list(entries), "release")
 
 
 def hosvd(settings):
     """The truncated HOSVD."""
-    yield from _races(settings.one_precision(), *next(_real_data(settings)), contenders.hosvds)
+    yield from _races(settings.one_precision(), *_pines(settings), contenders.hosvds)
 
 
 def batch(settings):
@@ -129,14 +142,9 @@ def hard(settings):
     """The default call at η = 2⁻³, beside a start from the planted factors."""
     for shape, dtype in (REAL, float), (COMPLEX, complex):
         tensor, planted = random_tucker(settings.shrunk(shape), RANK, 2**-3, dtype=dtype)
-        choices = {"default": {}, "planted start": {"init": planted}}
-        yield Race(
-            _label(tensor),
-            tensor,
-            RANK,
-            list(contenders.variants(ta.tucker, tensor, RANK, choices)),
-            "default",
-        )
+        entries = contenders.variants(ta.tucker, tensor, RANK, {"planted start": {"init": planted}})
+        entries = [*contenders.tucker(NUMPY, tensor, RANK), *entries]
+        yield Race(_label(tensor), tensor, RANK, entries, "tuckeralt")
 
 
 def growth(settings):
@@ -149,7 +157,7 @@ def growth(settings):
 
 def variant(settings):
     """LOCG from a random start to 1e-8, and three sweeps of each HOOI solver."""
-    name, cube, rank = next(_real_data(settings))
+    name, cube, rank = _pines(settings)
     for method in ta.asi, ta.hooi:
         choices = {"plain": {}, "locg": {"accelerate": "locg"}}
         entries = contenders.variants(method, cube, rank, choices, init="random")
@@ -161,4 +169,5 @@ def variant(settings):
     yield Race(_label(tensor), tensor, rank, list(entries), "eig")
 
 
-SUITES = {f.__name__: f for f in (sweep, default, data, hosvd, batch, hard, growth, variant)}
+_ALL = data, sweep, default, bound, narrow, hosvd, batch, hard, growth, variant
+SUITES = {suite.__name__: suite for suite in _ALL}

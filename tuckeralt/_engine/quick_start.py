@@ -85,7 +85,7 @@ def _polished(tensor: Tensor, core: Array, factors: Factors) -> tuple[Factors, f
     """HOOI steps on a small array, with nothing kept or measured. Also the error, and `lively`."""
     backend, energy = tensor.backend, float(tensor.energy()) or 1.0
     adjoints = {mode: adjoint(factor) for mode, factor in factors.items()}
-    error, lively, rounding = np.inf, False, ROUNDING * epsilon(tensor.dtype)
+    errors, rounding = list[float](), ROUNDING * epsilon(tensor.dtype)
     for _ in range(POLISHING):
         for mode, own in adjoints.items():
             product = core
@@ -93,10 +93,11 @@ def _polished(tensor: Tensor, core: Array, factors: Factors) -> tuple[Factors, f
                 product = product if other == mode else backend.mode_product(product, matrix, other)
             squares, vectors = _top(backend, fibres(backend, product, mode), rank := own.shape[0])
             adjoints[mode] = adjoint(vectors)
-        before, error = error, 1 - sum(backend.to_numpy(squares)[:rank].tolist()) / energy
-        lively = lively or rounding < before - error < np.inf
-        if before - error <= 4 * STALLED_GAIN * min(error, 1 - error) + rounding:
+            errors.append(error := 1 - sum(backend.to_numpy(squares)[:rank].tolist()) / energy)
+        # What the later updates gained on the first foretells the next sweep.
+        if errors[-len(adjoints)] - error <= STALLED_GAIN / 2 * min(error, 1 - error) + rounding:
             break
+    lively = errors[0] - error > rounding / 4
     return {mode: adjoint(matrix) for mode, matrix in adjoints.items()}, error, lively
 
 

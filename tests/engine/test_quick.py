@@ -1,0 +1,99 @@
+"""The route of the default call, against the paper's HOOI run to its end."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import tuckeralt as ta
+
+from .. import textbook as tb
+
+
+def decaying(shape, power, dtype=np.float64, seed=0):
+    tensor = tb.gaussian(shape, dtype, seed)
+    for mode, basis in enumerate(tb.orthonormal(shape, shape, dtype, seed)):
+        tensor = tb.times(tensor, basis * np.arange(1, shape[mode] + 1) ** -power, mode)
+    return np.ascontiguousarray(tensor)
+
+
+def storage(result):
+    return result.core.size + sum(factor.size for factor in result.factors)
+
+
+@pytest.fixture(scope="module")
+def large():
+    """Its first cut is made from a sample."""
+    return decaying((150, 170, 160), 1.0)
+
+
+@given(
+    st.lists(st.integers(4, 24), min_size=3, max_size=4),
+    st.floats(0.7, 2),
+    st.sampled_from(["f8", "c16"]),
+    st.integers(1, 4),
+)
+def test_little_is_left_for_further_sweeps(shape, power, dtype, rank):
+    tensor = decaying(shape, power, dtype)
+    result = ta.tucker(tensor, rank)
+    *_, (factors, _) = tb.sweeps(tensor, result.factors, tb.hooi_step, 10)
+    best = tb.true_error(tensor, tb.project(tensor, factors), factors)
+    assert result.relative_error <= best * (1 + 2e-4) + 1e-14
+
+
+@pytest.mark.parametrize("rank", [(6, 5, 4), (30, 30, 10)])
+def test_a_sampled_start_reaches_the_optimum_of_a_whole_one(large, rank):
+    best = ta.hooi(large, rank, init="hosvd", tol=1e-6).relative_error
+    assert ta.tucker(large, rank).relative_error <= best * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("mode", range(3))
+def test_a_feature_in_one_slice_is_not_missed(large, mode):
+    tensor, sides = large.copy(), [n for m, n in enumerate(large.shape) if m != mode]
+    spike = np.outer(*(vector[:, 0] for vector in tb.orthonormal(sides, (1, 1), seed=9)))
+    np.moveaxis(tensor, mode, 0)[0] += 0.5 * np.linalg.norm(large) * spike
+    best = ta.hooi(tensor, 6, init="hosvd", tol=1e-6).relative_error
+    assert ta.tucker(tensor, 6).relative_error <= best * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-13, 1e-10])
+def test_tiny_errors_keep_their_digits(noise):
+    tensor = tb.low_rank((150, 170, 160), (5, 4, 3), noise=noise)
+    planted = noise * tensor.size**0.5 / np.linalg.norm(tensor)
+    assert ta.tucker(tensor, (5, 4, 3)).relative_error == pytest.approx(planted, 1e-2, abs=1e-14)
+
+
+def test_a_seed_fixes_the_result(large):
+    assert_array_equal(ta.tucker(large, 6, seed=3).core, ta.tucker(large, 6, seed=3).core)
+
+
+def test_a_given_tol_bounds_the_residual(large):
+    assert tb.kkt(large, ta.tucker(large, 6, tol=1e-9).factors) < 1e-9
+
+
+@pytest.mark.parametrize("error", [0.2, 0.1, 0.03])
+def test_the_search_on_a_projected_core_stores_as_little(pines, large, error):
+    for tensor in pines, large:
+        quick, plain = (ta.tucker(tensor, error=error, init=i) for i in ("auto", "st-hosvd"))
+        assert tb.true_error(tensor, *quick) <= error
+        assert storage(quick) <= 1.02 * storage(plain)
+
+
+@pytest.mark.parametrize(("narrow", "working"), [("u1", "f8"), ("i2", "f8"), ("f2", "f4")])
+def test_a_narrow_dtype_is_never_converted_whole(narrow, working):
+    tensor = tb.low_rank((260, 250, 240), (4, 4, 4), noise=1e-4)
+    tensor = (100 + 100 / abs(tensor).max() * tensor).astype(narrow)
+    assert tb.peak_bytes(lambda: ta.tucker(tensor, 5)) < 1.5 * tensor.nbytes
+    result, whole = ta.tucker(tensor, 5), ta.tucker(tensor.astype(working), 5)
+    assert result.core.dtype == working
+    assert result.relative_error == pytest.approx(whole.relative_error, 1e-4)
+
+
+def test_a_tensor_of_pytorch_on_the_cpu_comes_back_as_one():
+    tensor = decaying((20, 18, 16), 1.0)
+    for options in {}, {"backend": "torch"}:
+        result = ta.tucker(torch.tensor(tensor), 3, **options)
+        assert {type(part) for part in [result.core, *result.factors]} == {torch.Tensor}
+        assert result.relative_error == pytest.approx(ta.tucker(tensor, 3).relative_error)
