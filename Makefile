@@ -1,8 +1,11 @@
 # Each of `demo`, `test` and `test-gpu` makes its own virtual environment.
 PYTHON ?= python3
 CUDA ?= 13
+# PyTorch's default build is for CUDA 13.
+TORCH_13 = torch==2.13.0
+TORCH_12 = torch==2.13.0+cu126 --extra-index-url https://download.pytorch.org/whl/cu126
 
-.PHONY: demo test test-gpu check clean
+.PHONY: demo test test-jax test-gpu check clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/tuckeralt demo --figure demo.png --force
@@ -15,13 +18,17 @@ check: .venv/ready
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
+# The whole conformance suite on JAX, which compiles for many minutes. `test` runs a part of it.
+test-jax: .venv/ready
+	.venv/bin/pytest -q -n 2 tests/conformance --backends jax
+
 # The conformance suite on real CUDA. It fails, and does not skip, where there is no GPU.
-test-gpu: .venv-gpu/ready
-	.venv-gpu/bin/pytest -q tests/conformance --backends torch-cuda,cupy
+test-gpu: .venv-gpu$(CUDA)/ready
+	.venv-gpu$(CUDA)/bin/pytest -q tests/conformance --backends torch-cuda,cupy
 
 .venv/ready: INSTALL = -e ".[test]"
 .venv-demo/ready: INSTALL = -e ".[plot]"
-.venv-gpu/ready: INSTALL = -e ".[cupy-cuda$(CUDA)]" torch==2.13.0 pytest hypothesis
+.venv-gpu$(CUDA)/ready: INSTALL = -e ".[cupy-cuda$(CUDA)]" $(TORCH_$(CUDA)) pytest hypothesis
 
 %/ready: pyproject.toml
 	$(PYTHON) -m venv $*
@@ -29,4 +36,4 @@ test-gpu: .venv-gpu/ready
 	touch $@
 
 clean:
-	rm -rf .venv .venv-demo .venv-gpu demo.png
+	rm -rf .venv .venv-demo .venv-gpu* demo.png

@@ -90,7 +90,7 @@ def main():
     )
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument(
-        "--backends", nargs="+", choices=["numpy", "torch-cpu", "torch-cuda", "cupy"]
+        "--backends", nargs="+", help="numpy, cupy, or torch or jax with -cpu or -cuda"
     )
     parser.add_argument(
         "--precisions", nargs="+", choices=["double", "single"], default=["double", "single"]

@@ -6,7 +6,7 @@ import os
 import platform
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -28,7 +28,7 @@ class Target:
     device: str
 
     def __str__(self):
-        return self.name if self.name != "torch" else f"torch-{self.device}"
+        return self.name if self.name in ("numpy", "cupy") else f"{self.name}-{self.device}"
 
     @property
     def backend(self):
@@ -39,14 +39,19 @@ class Target:
 
     def wait(self):
         """Reading a value back waits for all the work that was queued before it."""
-        if self.device != "cpu":
+        if self.name == "jax":
+            import jax
+
+            jax.block_until_ready(jax.live_arrays())
+        elif self.device != "cpu":
             with self.backend.running():
                 self.backend.to_numpy(self.backend.zeros((1,), np.float32))
 
     def seconds(self, call):
         self.wait()
         began = time.perf_counter()
-        value = call()
+        with self.backend.running() if self.name == "jax" else nullcontext():  # for its float64
+            value = call()
         self.wait()
         return time.perf_counter() - began, value
 
@@ -57,7 +62,8 @@ NUMPY = Target("numpy", "cpu")
 def targets():
     """Every back end and device that this machine has."""
     found = []
-    for target in NUMPY, Target("torch", "cpu"), Target("torch", "cuda"), Target("cupy", "cuda"):
+    others = [Target(name, device) for name in ("torch", "jax") for device in ("cpu", "cuda")]
+    for target in NUMPY, *others, Target("cupy", "cuda"):
         with suppress(BackendUnavailableError):
             get_backend(target.name, target.device)
             found.append(target)
@@ -69,7 +75,7 @@ def peak_memory(target):
     """Yields a list that gets the most memory that the block added, in bytes."""
     gc.collect()
     peak = []
-    if target.device == "cpu":
+    if target.device == "cpu" or target.name == "jax":
         with _resident_peak(peak):
             yield peak
     elif target.name == "torch":
@@ -127,7 +133,7 @@ def true_error(tensor, core, factors):
 def pass_limit(target, array, dtype, rank):
     """The least time for one product over `array`: to read it, or to multiply at GEMM speed."""
     side = min(2048, 8 * round(np.prod(array.shape) ** (1 / 3)))
-    square, flat = target.put(np.ones((side, side), dtype)), array.reshape(-1)
+    square, flat = target.put(np.ones((side, side), dtype)), target.seconds(array.ravel)[1]
     read, gemm = (
         min(target.seconds(call)[0] for _ in range(5))
         for call in (lambda: flat @ flat, lambda: square @ square)
@@ -142,7 +148,7 @@ def machine():
         processor = next(line for line in lines if "model name" in line).split(":")[1].strip()
     facts = {"processor": processor, "cores": os.cpu_count(), "python": platform.python_version()}
     facts["memory_gb"] = round(psutil.virtual_memory().total / 1e9)
-    for name in "tuckeralt", "numpy", "torch", "tensorly", "pyttb", "tntorch", "llvmlite":
+    for name in "tuckeralt", "numpy", "torch", "jax", "tensorly", "pyttb", "tntorch", "llvmlite":
         with suppress(metadata.PackageNotFoundError):
             facts[name] = metadata.version(name)
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Compiling takes nearly all the time of the tests on JAX.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40,
     suppress_health_check=list(HealthCheck),
@@ -16,7 +18,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--backends",
         default="numpy,torch",
-        help="where the conformance suite runs: numpy, torch, torch-cuda, cupy, "
+        help="where the conformance suite runs: numpy, torch, jax, torch-cuda, cupy, "
         "torch-simulated, cupy-stand-in. One that is missing fails the run.",
     )
 

@@ -102,7 +102,10 @@ def benchmark(line, folder):
 
 
 def test_the_comparison_runs(tmp_path):
-    benchmark("benchmarks --scale 0.02 --repeats 1 --precisions double --pause 0", tmp_path)
+    benchmark(
+        "benchmarks --scale 0.02 --repeats 1 --precisions double --pause 0 --backends numpy torch-cpu",
+        tmp_path,
+    )
     suites = json.loads((tmp_path / "compare.json").read_text())["suites"]
     rows = [row for suite in suites.values() for row in suite]
     assert not [row for row in rows if "failed" in row]

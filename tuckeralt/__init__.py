@@ -1,4 +1,4 @@
-"""Fast Tucker decomposition of real and complex tensors, on NumPy, PyTorch and CuPy.
+"""Fast Tucker decomposition of real and complex tensors, on NumPy, PyTorch, CuPy and JAX.
 
 >>> import numpy as np, tuckeralt as ta
 >>> tensor = np.random.default_rng(0).standard_normal((20, 30, 40))

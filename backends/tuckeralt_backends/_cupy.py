@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -12,11 +12,20 @@ import cupyx
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
+from ._accelerator import Accelerator, in_chunks
+from ._cpu.threads import SharedSetting
+from ._protocol import OUT_OF_MEMORY, Array, BackendUnavailableError
 from ._rescue import rescued
 
+_DEFAULT_COMPUTE = 1  # CuPy's COMPUTE_TYPE_DEFAULT. CUPY_TF32 sets another, for the whole process.
+_full_precision = SharedSetting(
+    lambda: cupy._core.get_compute_type(np.float32),
+    lambda kind: cupy._core.set_compute_type(np.float32, kind),
+    _DEFAULT_COMPUTE,
+)
 
-class CupyBackend(Backend):
+
+class CupyBackend(Accelerator):
     name = "cupy"
     block_bytes = 2**28
 
@@ -63,6 +72,7 @@ class CupyBackend(Backend):
     def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
         return cupy.where(condition, chosen, otherwise)
 
+    @in_chunks
     @rescued()
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         basis = None
@@ -71,6 +81,7 @@ class CupyBackend(Backend):
         left, values, right = cupy.linalg.svd(matrix, full_matrices=False)
         return (left if basis is None else basis @ left), values, right
 
+    @in_chunks
     @rescued()
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = cupy.linalg.eigh(matrix)
@@ -83,10 +94,43 @@ class CupyBackend(Backend):
     def triangle(self, matrix: Array) -> Array:
         return cupy.linalg.qr(matrix, mode="r")
 
+    def inner_product(self, left: Array, right: Array) -> Array:
+        if left.ndim > 2:
+            return super().inner_product(left, right)
+        wide = self.asarray(left, np.result_type(left.dtype, np.float64))
+        return cupy.vdot(wide, wide if right is left else self.asarray(right, wide.dtype)).real
+
+    def squared_norm(self, array: Array, lead: int = 0) -> Array:
+        if array.ndim == 2 and not lead:
+            return self.inner_product(array, array)
+        return super().squared_norm(array, lead)
+
+    @in_chunks
+    def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
+        from cupyx.scipy.linalg import solve_triangular
+
+        rows = matrix.conj().swapaxes(-1, -2)
+        with cupyx.errstate(linalg="ignore"):  # checking would wait
+            lower = cupy.linalg.cholesky(squares := rows @ matrix)
+        return solve_triangular(lower, rows, lower=True).conj().swapaxes(-1, -2), lower, squares
+
+    def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Callable[[], Array]:
+        pinned = cupyx.empty_pinned(slab.shape, dtype)
+        pinned[...] = slab
+        array, side = cupy.empty(slab.shape, dtype), cupy.cuda.Stream(non_blocking=True)
+        side.wait_event(cupy.cuda.get_current_stream().record())  # queued work may use its memory
+        array.set(pinned, side)
+
+        def arrive(keeping: object = pinned) -> Array:
+            side.synchronize()
+            return array
+
+        return arrive
+
     @contextmanager
     def running(self) -> Iterator[None]:
         # Work goes to the current device, and cuSOLVER fails silently unless told otherwise.
-        with cupy.cuda.Device(self._index), cupyx.errstate(linalg="raise"):
+        with cupy.cuda.Device(self._index), cupyx.errstate(linalg="raise"), _full_precision.held():
             try:
                 yield
             except cupy.cuda.memory.OutOfMemoryError as error:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from math import prod
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
@@ -95,6 +95,10 @@ class Backend(Protocol):
         array[index] += values
         return array
 
+    def uploaded(self, slabs: Iterable[NDArray[Any]], dtype: DTypeLike) -> Iterator[Array]:
+        """Each of a run of NumPy arrays, on this device."""
+        return (self.asarray(slab, dtype) for slab in slabs)
+
     # Factorisations of small matrices.
 
     @abstractmethod
@@ -165,6 +169,14 @@ class Backend(Protocol):
         wide = np.result_type(self.dtype(left), np.float64)
         return (self.asarray(left, wide).conj() * self.asarray(right, wide)).real.sum((-2, -1))
 
+    def inner_products(self, *matrices: Array) -> Callable[[int, int], Array]:
+        """`inner_product` of any two of some matrices of one shape, by their places."""
+        return lambda i, j: self.inner_product(matrices[i], matrices[j])
+
+    def less_product(self, array: Array, left: Array, right: Array, weight: float = 1) -> Array:
+        """array − weight · left @ right."""
+        return array - (left @ right if weight == 1 else left @ right * weight)
+
     def peak(self, array: Array, lead: int = 0) -> Array:
         """The largest |entry| over all but `lead` leading axes. NaN wins."""
         return abs(array).max(tuple(range(lead, array.ndim)))
@@ -179,6 +191,10 @@ class Backend(Protocol):
     def running(self) -> AbstractContextManager[object]:
         """The settings that all our work runs under. It may be nested, and restores them."""
         return nullcontext()
+
+    def attempt(self, work: Callable[[], Outcome]) -> Outcome | None:
+        """`work`, which ends in `read_scalars`. Checks may wait for that: None if one fails."""
+        return work()
 
     def for_slabs(self) -> Self:
         """This back end, tuned for many products of one shape while another thread reads."""

@@ -11,10 +11,16 @@ import numpy as np
 from ._numpy import NumpyBackend
 from ._protocol import Backend, BackendUnavailableError
 
-_BUILT_IN = {"numpy": "NumpyBackend", "torch": "TorchBackend", "cupy": "CupyBackend"}
+_BUILT_IN = {
+    "numpy": "NumpyBackend",
+    "torch": "TorchBackend",
+    "cupy": "CupyBackend",
+    "jax": "JaxBackend",
+}
 _INSTALL = {
     "torch": "the extra tuckeralt[torch] (pip install torch)",
     "cupy": "the extra tuckeralt[cupy-cuda12] or tuckeralt[cupy-cuda13], to match your driver",
+    "jax": "the extra tuckeralt[jax] (pip install jax)",
 }
 _NUMPY = NumpyBackend()
 _registered: dict[str, type[Backend]] = {}
@@ -22,7 +28,7 @@ _registered: dict[str, type[Backend]] = {}
 
 def register(backend: type[Backend]) -> type[Backend]:
     """Make a back end known by its name and for its arrays. Also a class decorator."""
-    if backend.name in _BUILT_IN:
+    if backend.name in _BUILT_IN.keys() - {"jax"}:  # a user's own may have that name, and wins
         raise ValueError(f"the name {backend.name!r} belongs to a built-in back end")
     _registered[backend.name] = backend
     return backend
@@ -30,7 +36,7 @@ def register(backend: type[Backend]) -> type[Backend]:
 
 def names() -> list[str]:
     """Every back end's name, installed or not."""
-    return [*_BUILT_IN, *_registered]
+    return list(_BUILT_IN | _registered)
 
 
 def get_backend(name: str | Backend | None = None, device: Any = None) -> Backend:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import copy
 from typing import Any, Self
@@ -12,6 +12,7 @@ import torch
 from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
+from ._accelerator import Accelerator, in_chunks
 from ._cpu.compiled import MIN_SLAB_BYTES, compiled_product
 from ._cpu.threads import split
 from ._numpy import NumpyBackend
@@ -24,7 +25,7 @@ GRAM_BAND = 128  # rows from which a band of a Gram matrix is an efficient produ
 _FAILURE: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 
-class TorchBackend(Backend):
+class TorchBackend(Accelerator):
     name = "torch"
     _in_slabs = False
 
@@ -97,6 +98,7 @@ class TorchBackend(Backend):
     def permute(self, array: Array, axes: Sequence[int]) -> Array:
         return array.permute(tuple(axes))
 
+    @in_chunks
     @rescued(_FAILURE)
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         # CUDA's default, Jacobi, is less accurate. It is kept for a batch, which gesvd would
@@ -105,17 +107,22 @@ class TorchBackend(Backend):
         left, values, right = _finite(torch.linalg.svd(matrix, full_matrices=False, driver=driver))
         return left, values, right
 
+    @in_chunks
     @rescued(_FAILURE)
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = _finite(torch.linalg.eigh(matrix))
         return values.flip(-1), vectors[..., -count:].flip(-1)
 
+    @in_chunks
     @rescued(_FAILURE)
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         basis, triangle = _finite(torch.linalg.qr(matrix))
         return basis, triangle
 
     def triangle(self, matrix: Array) -> Array:
+        if not matrix.is_cpu:  # checking would wait, so keep dependent columns from underflowing
+            wide = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+            return torch.linalg.qr(wide, mode="r")[1].to(matrix.dtype)
         try:
             return _finite(torch.linalg.qr(matrix, mode="r"))[1]
         except _FAILURE:
@@ -128,7 +135,52 @@ class TorchBackend(Backend):
                 out := compiled_product(*views, torch.get_num_threads(), self._in_slabs)
             ) is not None:
                 return torch.from_numpy(out)
-        return super().stack_product(stack, matrix)
+        (left, _, right), matrix = stack.shape[-3:], matrix.resolve_conj()
+        if 1 in (left, right):
+            return super().stack_product(stack, matrix)
+        # `matmul` would copy the matrix for each one of the stack.
+        if matrix.ndim == 2:
+            return torch.bmm(matrix.expand(left, -1, -1), stack)
+        if matrix.shape[-2] <= right:
+            return super().stack_product(stack, matrix)
+        product = stack.mT.flatten(-3, -2) @ matrix.mT
+        return product.unflatten(-2, (left, right)).mT.contiguous()
+
+    def inner_product(self, left: Array, right: Array) -> Array:
+        if left.ndim > 2:
+            return super().inner_product(left, right)
+        wide = torch.promote_types(left.dtype, torch.float64)
+        flat = left.reshape(-1).to(wide)
+        return torch.vdot(flat, flat if right is left else right.reshape(-1).to(wide)).real
+
+    @in_chunks
+    def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
+        lower = torch.linalg.cholesky_ex(squares := matrix.mH @ matrix)[0]
+        return (
+            torch.linalg.solve_triangular(lower.mH, matrix, upper=True, left=False),
+            lower,
+            squares,
+        )
+
+    def less_product(self, array: Array, left: Array, right: Array, weight: float = 1) -> Array:
+        return (torch.addmm if left.ndim == 2 else torch.baddbmm)(array, left, right, alpha=-weight)
+
+    def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Callable[[], Array]:
+        module = getattr(torch, self._place.type)
+        if not hasattr(module, "Stream"):
+            return super()._upload(slab, dtype)
+        pinned = torch.empty(slab.shape, dtype=_torch_dtype(dtype), pin_memory=True)
+        pinned.numpy()[...] = slab
+        array, side = torch.empty_like(pinned, device=self._place), module.Stream(self._place)
+        side.wait_stream(module.current_stream(self._place))  # queued work may still use its memory
+        with module.stream(side):
+            array.copy_(pinned, non_blocking=True)
+
+        def arrive() -> Array:
+            side.synchronize()
+            return array
+
+        return arrive
 
     def gram(self, matrix: Array) -> Array:
         rows = matrix.shape[-2]
@@ -144,6 +196,8 @@ class TorchBackend(Backend):
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
         flat = self.permute(array, self.memory_order(array, lead)).flatten(lead)
+        if not lead and flat.numel() < DOT_LENGTH**2:
+            return self.inner_product(flat, flat)
         if flat.is_complex():
             flat = torch.view_as_real(flat.resolve_conj()).flatten(lead)
         whole = flat.shape[-1] - flat.shape[-1] % DOT_LENGTH

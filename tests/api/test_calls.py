@@ -65,7 +65,7 @@ START = tb.orthonormal(G.shape, (2, 2, 2))
         ({"max_sweeps": 2.5}, TypeError, "max_sweeps"),
         ({"seed": "a"}, TypeError, "seed"),
         ({"callback": 1}, TypeError, "callback"),
-        ({"backend": "jax"}, ValueError, "backend must be one of"),
+        ({"backend": "mxnet"}, ValueError, "backend must be one of"),
         ({"memory": "lots"}, ValueError, "256MB"),
         ({"n_iter_max": 5}, TypeError, "n_iter_max.*max_sweeps"),
     ],

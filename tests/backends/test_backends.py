@@ -57,13 +57,25 @@ def test_the_gpu_suite_fails_without_a_gpu():
 
 
 def test_heavy_libraries_are_not_imported():
-    heavy = {"torch", "cupy", "dask", "matplotlib", "tensorly", "h5py", "llvmlite"}
+    heavy = {
+        "torch",
+        "jax",
+        "sklearn",
+        "constriction",
+        "sparse",
+        "cupy",
+        "dask",
+        "matplotlib",
+        "tensorly",
+        "h5py",
+        "llvmlite",
+    }
     code = "import sys, tuckeralt; tuckeralt.tucker([[1, 2], [3, 4]], 1)"
     code += f"; print({heavy} & set(sys.modules))"
     assert python("-c", code).stdout == "set()\n"
 
 
-@pytest.mark.parametrize("name", ["torch", "cupy"])
+@pytest.mark.parametrize("name", ["torch", "cupy", "jax"])
 def test_a_missing_library_names_its_extra(monkeypatch, name):
     monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ta.BackendUnavailableError, match=rf"tuckeralt\[{name}"):

@@ -180,3 +180,12 @@ def test_ctrl_c_saves_a_finished_sweep(run, monkeypatch):
 )
 def test_ways_to_type_a_shape(text):
     assert values.integers(text) == (12, 11, 10)
+
+
+def test_the_check_passes_here_and_catches_a_wrong_solver(run, monkeypatch):
+    monkeypatch.setattr("tuckeralt._cli.backends._TARGETS", [("numpy", "cpu"), ("torch", "cpu")])
+    code, out, _ = run("backends --check --json")
+    assert (code, len(json.loads(out)["checks"])) == (0, 2 * 4 * 2 * 3)
+    monkeypatch.setattr("torch.linalg.eigh", lambda x: (x[..., 0].real, x))
+    code, out, error = run("backends --check")
+    assert (code, "WRONG" in out, "answers are wrong" in error) == (1, True, True)

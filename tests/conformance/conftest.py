@@ -15,7 +15,8 @@ PLACES = {
     "torch-cuda": ("torch", "cuda:0"),
     "cupy": ("cupy", "cuda:0"),
     "torch-simulated": ("torch", "simgpu:0"),
-    "cupy-stand-in": ("cupy", "cuda:0"),
+    "cupy-stand-in": ("cupy", "cuda:1"),
+    "jax": ("jax", "cpu"),
 }
 
 

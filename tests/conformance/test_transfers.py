@@ -1,4 +1,6 @@
-"""What crosses to and from a device. Only a simulated one can count it."""
+"""What is asked of a device. Only a simulated one can count it."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -44,6 +46,7 @@ def test_a_tensor_too_large_for_the_device_is_streamed(place):
     METER.capacity = tensor.nbytes * 2 // 3
     result = ta.tucker(tensor, RANK, **place.options)
     assert max(METER.uploads) < tensor.size / 10
+    assert sum(METER.overlapped) > 0.95 * sum(METER.uploads)
     assert place.check(tensor, result) == pytest.approx(ta.tucker(tensor, RANK).relative_error)
 
 
@@ -52,3 +55,83 @@ def test_running_out_of_memory_points_to_streaming(place):
     METER.capacity = 1000
     with pytest.raises(MemoryError, match=r"memory='2GB'.*large-tensors"):
         ta.tucker(array, RANK)
+
+
+def solvers(meter):
+    return {name for name, _ in meter.solvers}
+
+
+@pytest.mark.parametrize("basis", ["polar", "qr"])
+def test_an_asi_sweep_waits_once_and_takes_the_same_steps(place, dtype, eps, basis):
+    tensor, start = tb.low_rank(SHAPE, RANK, dtype, 0.01), tb.orthonormal(SHAPE, RANK, dtype)
+    call = partial(ta.asi, place.put(tensor), RANK, init=start, basis=basis)
+    two = METER.of_sweeps(call)
+    assert two.waits == 2
+    assert solvers(two) == {"cholesky", "triangular"}
+    seen, step = [], tb.asi_step if basis == "polar" else tb.asi_qr_step
+    call(tol=0, max_sweeps=3, callback=lambda iterate: seen.append(place.parts(iterate)[1]))
+    for ours, (theirs, _) in zip(seen, tb.sweeps(tb.double(tensor), start, step, 3), strict=True):
+        assert max(abs(a - b).max() for a, b in zip(ours, theirs, strict=True)) < 2000 * eps
+
+
+@pytest.mark.parametrize("weakest", [1e-2, 1e-4, 1e-6])
+def test_an_ill_conditioned_asi_sweep_is_taken_again(place, double, weakest):
+    weights = np.einsum("i,ij,ik->ijk", [1, 0.5, weakest], np.eye(3), np.eye(3))
+    start = tb.orthonormal(SHAPE, (3, 3, 3), double)
+    rest = tb.project(tb.gaussian(SHAPE, double), [np.eye(len(f)) - f @ f.conj().T for f in start])
+    tensor = tb.expand(weights, start) + 1e-3 * rest
+    result = ta.asi(place.put(tensor), 3, init=start, tol=0, max_sweeps=2)
+    place.check(tensor, result)
+    assert ("svd" in solvers(METER)) == (weakest < 1e-3)
+    assert max(map(tb.distance, place.parts(result)[1], start)) < 1e-15 / weakest**2 + 1e-13
+
+
+def test_a_hooi_sweep_takes_few_kernels(place, dtype):
+    for shape, rank in (SHAPE, RANK), (SHAPE, (8, 8, 8)):
+        array = place.put(tb.low_rank(shape, rank, dtype, 0.01))
+        kernels = len(METER.of_sweeps(partial(ta.hooi, array, rank)).kernels) / 2
+        eager_conjugates = place.backend.name == "cupy" and dtype.kind == "c"
+        assert kernels <= (85 if eager_conjugates else 60)
+
+
+def test_the_default_sweeps_solve_only_small_problems(place, dtype):
+    array = place.put(tb.low_rank((90, 80, 70), (10, 10, 10), dtype, 0.01))
+    sweeps = METER.of_sweeps(partial(ta.tucker, array, 10))
+    assert max(min(shape) for _, shape in sweeps.solvers) <= 2 * 10 + 8
+
+
+@pytest.mark.parametrize("method", ["hooi", "asi"])
+@pytest.mark.parametrize("init", ["hosvd", "random"])
+def test_only_the_odd_item_of_a_batch_takes_the_slow_path(place, double, method, init):
+    tensors = np.stack([tb.low_rank((9, 8, 7), (2, 2, 2), double, 0.02, i) for i in range(12)])
+    call = partial(ta.tucker_batch, rank=2, method=method, init=init)
+    assert solvers(METER.of(lambda: call(place.put(tensors)))).isdisjoint({"qr", "svd"})
+    tensors[5] = 1
+    METER.clear()
+    assert call(place.put(tensors)).relative_error[5] < 1e-14
+    assert {shape[0] for name, shape in METER.solvers if name in ("qr", "svd")} == {1}
+
+
+@pytest.mark.parametrize("method", ["hooi", "asi"])
+def test_a_large_batch_is_solved_in_chunks(place, monkeypatch, method):
+    monkeypatch.setattr("tuckeralt_backends._accelerator.CHUNK", 4)
+    tensors = tb.gaussian((10, 6, 5, 4))
+    call = partial(ta.tucker_batch, rank=2, method=method, tol=0, max_sweeps=2)
+    errors = call([place.put(tensor) for tensor in tensors]).relative_error
+    assert max(shape[0] for _, shape in METER.solvers) == 4
+    assert errors == pytest.approx(call(tensors).relative_error)
+
+
+@pytest.mark.parametrize("method", [ta.tucker, ta.asi, ta.tucker_batch])
+def test_no_allocation_is_far_above_the_tensor(place, method):
+    tensor = tb.gaussian((2, 200, 200, 2) if method is ta.tucker_batch else (200, 200, 2), "c8")
+    method(place.put(tensor), (40, 40, 2), tol=0, max_sweeps=2)
+    assert max(METER.allocations) <= 3 * tensor.nbytes
+
+
+def test_the_users_tf32_and_device_are_restored(place):
+    assert place.check(x := tb.low_rank(SHAPE, RANK, "f4"), ta.tucker(place.put(x), RANK)) < 3e-6
+    if place.backend.name == "cupy":
+        from ..devices import cupy_stand_in
+
+        assert (cupy_stand_in.compute_type, cupy_stand_in.current()) == ([cupy_stand_in.TF32], 0)

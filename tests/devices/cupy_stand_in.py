@@ -2,28 +2,38 @@
 
 It is built from the real CuPy, which imports without a GPU: every name must exist there, and every
 call must fit the real signature. Like CuPy, it refuses host operands and implicit conversion. It
-also refuses work off the array's device, and a factorisation whose failure would be silent.
+has two devices, solves in the array's own precision, and has TF32 on, as CUPY_TF32=1 would. It
+refuses work off the array's device, and a factorisation whose failure would be silent.
 """
 
+import ast
 import inspect
 import operator
 import sys
 import threading
 from contextlib import contextmanager
 from functools import reduce
+from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
 import cupy as real
 import cupyx as realx
 import numpy as np
+import scipy.linalg
 
-from .meter import METER
+from .meter import METER, WAITING
 
 state = threading.local()
+TF32 = real._core._routines_linalg.COMPUTE_TYPE_TF32
+compute_type = [TF32]
 
 
 class OutOfMemoryError(MemoryError):
     pass
+
+
+def current():
+    return getattr(state, "devices", [0])[-1]
 
 
 class Device:
@@ -31,26 +41,53 @@ class Device:
         self.id = id
 
     def __enter__(self):
-        state.entered = getattr(state, "entered", 0) + 1
+        state.devices = [*getattr(state, "devices", [0]), self.id]
 
     def __exit__(self, *_):
-        state.entered -= 1
+        state.devices.pop()
+
+
+class Stream:
+    """A copy lands only when it is waited for."""
+
+    def __init__(self, non_blocking=False):
+        self.copies, self.ordered, self.apart = [], False, non_blocking
+
+    def record(self):
+        return object()
+
+    def wait_event(self, event):
+        self.ordered = True
+
+    def synchronize(self):
+        for target, source in self.copies:
+            target[...] = source
+
+
+class Pinned(np.ndarray):
+    pass
 
 
 class ndarray:
     __array_ufunc__ = None
-    device = Device()
 
-    def __init__(self, values):
-        self._values = np.asarray(values)
+    def __init__(self, values, device=None):
+        self._values, self.device = np.asarray(values), device or Device(current())
         if self._values.nbytes > METER.capacity:
             raise OutOfMemoryError("the stand-in is full")
+
+    def set(self, arr, stream):
+        assert stream.ordered, "the copy may overwrite memory that is still in use"
+        METER.uploads.append(arr.size)
+        if isinstance(arr, Pinned) and stream.apart:
+            METER.overlapped.append(arr.size)
+        stream.copies.append((self._values, arr))
 
     shape = property(lambda self: self._values.shape)
     ndim = property(lambda self: self._values.ndim)
     dtype = property(lambda self: self._values.dtype)
     strides = property(lambda self: self._values.strides)
-    real = property(lambda self: ndarray(self._values.real))
+    real = property(lambda self: ndarray(self._values.real, self.device))
 
     def __array__(self, *args, **kwargs):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
@@ -59,8 +96,11 @@ class ndarray:
         METER.reads.append(1)
         return bool(self._values)
 
-    def __getitem__(self, index):
-        return ndarray(self._values[bare(index)])
+
+def arrays_in(value):
+    if isinstance(value, list | tuple):
+        return [array for item in value for array in arrays_in(item)]
+    return [value] if isinstance(value, ndarray) else []
 
 
 def bare(value):
@@ -71,10 +111,10 @@ def bare(value):
     return value._values if isinstance(value, ndarray) else value
 
 
-def wrapped(value):
-    if isinstance(value, tuple):
+def wrapped(value, device=None):
+    if isinstance(value, tuple | list):
         return tuple(map(wrapped, value))  # CuPy's solvers return plain tuples
-    return ndarray(value) if isinstance(value, np.ndarray | np.generic) else value
+    return ndarray(value, device) if isinstance(value, np.ndarray | np.generic) else value
 
 
 def checked(original, function):
@@ -92,20 +132,75 @@ def checked(original, function):
     return call
 
 
-def on_values(function, kernel=True, solver=False):
+def on_values(function, name, may_view=False):
     def call(*args, **kwargs):
-        assert not kernel or getattr(state, "entered", 0), "work outside `with device`"
-        assert not solver or getattr(state, "linalg", None) == "raise", "a failure would be silent"
-        return wrapped(function(*bare(args), **kwargs))
+        with np.errstate(all="ignore"):
+            out, inputs = function(*bare(args), **kwargs), arrays_in(args)
+        if may_view and (not np.size(out) or np.may_share_memory(out, inputs[0]._values)):
+            return wrapped(out, inputs[0].device)
+        assert len(getattr(state, "devices", [])) > 1, "work outside `with device`"
+        assert all(x.device.id == current() for x in inputs), "an array is on another device"
+        METER.kernels.append(name)
+        METER.allocations.extend(x._values.nbytes for x in arrays_in(wrapped(out)))
+        return wrapped(out)
 
     return call
 
 
+def solver(function, name):
+    def solve(a, *rest, **options):
+        checks = getattr(state, "linalg", None) == "raise"
+        assert checks or name not in WAITING, "a failure would be silent"
+        METER.solvers.append((name, a.shape))
+        METER.reads.extend([1] * (checks and name == "cholesky"))
+        return function(a, *rest, **options)
+
+    return on_values(solve, name)
+
+
+def svd(a, full_matrices):
+    return scipy.linalg.svd(a, full_matrices, check_finite=False, lapack_driver="gesvd")
+
+
+def eigh(a):
+    return scipy.linalg.eigh(a, driver="evd", check_finite=False)
+
+
+def qr(a, mode):
+    parts = scipy.linalg.qr(a, mode="economic", check_finite=False)
+    return parts[1] if mode == "r" else parts
+
+
+def cholesky(a):
+    """Where it fails, what is left is not a factor, and nothing says so."""
+    potrf = scipy.linalg.get_lapack_funcs("potrf", [a])
+    return np.reshape([potrf(x, lower=1)[0] for x in a.reshape(-1, *a.shape[-2:])], a.shape)
+
+
+def triangular(a, b, lower):
+    trsm = scipy.linalg.get_blas_funcs("trsm", [a])
+    pairs = zip(a.reshape(-1, *a.shape[-2:]), b.reshape(-1, *b.shape[-2:]), strict=True)
+    return np.reshape([trsm(1, x, y, lower=lower) for x, y in pairs], b.shape)
+
+
+def indexed(a, index):
+    """CuPy has no scalars: one entry is a view, too."""
+    index = np.index_exp[index]
+    return a[index if any(part is ... for part in index) else (*index, ...)]
+
+
+def matmul(a, b):
+    if compute_type == [TF32] and a.dtype.char in "fF":  # ten bits of the mantissa are left
+        a, b = ((x.copy().view("u4") & 0xFFFFE000).view(x.dtype) for x in (a, b))
+    return a @ b
+
+
 def asarray(a, dtype=None, order=None):
-    if isinstance(a, ndarray):
-        return ndarray(np.asarray(a._values, dtype, order))
-    METER.uploads.append(np.size(a))
-    return ndarray(np.array(a, dtype, order=order or "K"))
+    if isinstance(a, ndarray) and a.device.id == current():
+        return on_values(np.asarray, "copy", may_view=True)(a, dtype, order)
+    if not isinstance(a, ndarray):
+        METER.uploads.append(np.size(a))
+    return ndarray(np.array(getattr(a, "_values", a), dtype, order=order or "K"))
 
 
 def asnumpy(a):
@@ -123,23 +218,28 @@ def errstate(linalg):
 
 
 for name in ["reshape", "swapaxes", "transpose", "conj", "sum", "max", "argmax"]:
-    method = on_values(getattr(np.ndarray, name), kernel=name in ("conj", "sum", "max", "argmax"))
+    method = on_values(getattr(np.ndarray, name), name, name not in ("sum", "max", "argmax"))
     setattr(ndarray, name, checked(getattr(real.ndarray, name), method))
+ndarray.__getitem__ = on_values(indexed, "take", may_view=True)
 for name in "add sub mul truediv pow matmul and or lt le gt ge eq ne abs neg iadd setitem".split():  # noqa: SIM905
-    function = getattr(operator, f"__{name}__")
+    function = matmul if name == "matmul" else getattr(operator, f"__{name}__")
     assert hasattr(real.ndarray, f"__{name}__")
-    setattr(ndarray, f"__{name}__", on_values(function))
+    setattr(ndarray, f"__{name}__", on_values(function, name))
     if hasattr(real.ndarray, f"__r{name}__"):
-        setattr(ndarray, f"__r{name}__", on_values(lambda a, b, f=function: f(b, a)))
+        setattr(ndarray, f"__r{name}__", on_values(lambda a, b, f=function: f(b, a), name))
 
 NAMES = {
     "asarray": asarray,
     "asnumpy": asnumpy,
-    **{name: on_values(getattr(np, name)) for name in ("zeros", "concatenate", "where")},
-    **{f"linalg.{n}": on_values(getattr(np.linalg, n), solver=True) for n in ("svd", "eigh", "qr")},
+    "empty": lambda shape, dtype: ndarray(np.full(shape, np.nan, dtype)),
+    **{n: on_values(getattr(np, n), n) for n in ("zeros", "concatenate", "where", "vdot")},
+    **{f"linalg.{f.__name__}": solver(f, f.__name__) for f in (svd, eigh, qr, cholesky)},
+    "_core.get_compute_type": lambda dtype: compute_type[0],
+    "_core.set_compute_type": lambda dtype, kind: compute_type.__setitem__(0, kind),
     "cuda.Device": Device,
-    "cuda.runtime.getDeviceCount": lambda: 1,
-    "cuda.runtime.getDevice": lambda: 0,
+    "cuda.get_current_stream": Stream,
+    "cuda.runtime.getDeviceCount": lambda: 2,
+    "cuda.runtime.getDevice": current,
     "cuda.runtime.memGetInfo": lambda: (METER.capacity, METER.capacity),
     "get_default_memory_pool": lambda: SimpleNamespace(free_bytes=lambda: 0),
 }
@@ -148,7 +248,11 @@ NAMES = {
 def install():
     cupy, cupyx = ModuleType("cupy"), ModuleType("cupyx")
     cupy.ndarray, cupy.linalg = ndarray, SimpleNamespace()
-    cupy.cuda = SimpleNamespace(runtime=SimpleNamespace())
+    cupy.cuda, cupy._core = (
+        SimpleNamespace(runtime=SimpleNamespace(), Stream=Stream),
+        SimpleNamespace(),
+    )
+    assert all(hasattr(real.cuda.Stream, name) for name in vars(Stream) if name[0] != "_")
     cupy.cuda.memory = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
     assert issubclass(real.cuda.memory.OutOfMemoryError, MemoryError)
     assert hasattr(real.cuda.MemoryPool, "free_bytes")
@@ -157,4 +261,11 @@ def install():
         original = reduce(getattr, path.split("."), real)
         setattr(reduce(getattr, parents, cupy), name, checked(original, function))
     cupyx.errstate = checked(realx.errstate, errstate)
+    cupyx.empty_pinned = checked(realx.empty_pinned, lambda *given: np.empty(*given).view(Pinned))
+    # The real module needs cuBLAS to be imported, so its source has to tell.
+    source = Path(realx.__file__).parent / "scipy" / "linalg" / "_solve_triangular.py"
+    (found,) = (n for n in ast.parse(source.read_text()).body if isinstance(n, ast.FunctionDef))
+    assert {"a", "b", "lower"} < {argument.arg for argument in found.args.args}
+    solve = solver(triangular, "triangular")
+    sys.modules["cupyx.scipy.linalg"] = SimpleNamespace(solve_triangular=solve)
     sys.modules.update(cupy=cupy, cupyx=cupyx)

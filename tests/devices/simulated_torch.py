@@ -1,7 +1,9 @@
-"""A PyTorch device that carries values, refuses host operands, and counts transfers.
+"""A PyTorch device that carries values, refuses host operands, and counts its work.
 
 Registering it is private PyTorch API and holds for the whole process.
 """
+
+from contextlib import contextmanager
 
 import torch
 from torch.utils import backend_registration
@@ -11,9 +13,43 @@ from .meter import METER
 
 NAME = "simgpu"
 aten = torch.ops.aten
+SOLVERS = {
+    "_linalg_svd": "svd",
+    "_linalg_eigh": "eigh",
+    "linalg_qr": "qr",
+    "linalg_cholesky_ex": "cholesky",
+    "linalg_solve_triangular": "triangular",
+}
+FREE = {"_unsafe_view", "empty", "empty_like", "new_empty", "_local_scalar_dense"}
+pinned = set()
+
+
+class Stream:
+    """A copy lands only when it is waited for."""
+
+    current = None
+
+    def __init__(self, device=None):
+        self.copies, self.ordered = [], False
+
+    def wait_stream(self, other):
+        self.ordered = True
+
+    def synchronize(self):
+        while self.copies:
+            target, source = self.copies.pop()
+            target.copy_(source)
 
 
 class Runtime(backend_registration._DummyBackendModule):
+    Stream = current_stream = Stream
+
+    @contextmanager
+    def stream(self, stream):
+        Stream.current = stream
+        yield
+        Stream.current = None
+
     def mem_get_info(self, device):
         return METER.capacity, METER.capacity
 
@@ -55,14 +91,21 @@ def each_tensor(function, value):
 
 
 def dispatch(func, args, kwargs):
+    if kwargs.get("pin_memory"):
+        out = func(*args, **kwargs | {"pin_memory": False})
+        pinned.add(out.data_ptr())
+        return out
+    if func is aten.copy_.default and Stream.current:
+        return copy_on_a_stream(*args)
     tensors = []
     each_tensor(tensors.append, args)
-    stays = any(isinstance(x, OnDevice) for x in tensors)
+    stays, name = any(isinstance(x, OnDevice) for x in tensors), func.overloadpacket.__name__
     if stays and any(not isinstance(x, OnDevice) and x.ndim for x in tensors):
         raise RuntimeError(f"{func} got tensors on two devices")
+    crosses = False
     if (device := kwargs.get("device")) is not None:
         arrives = torch.device(device).type == NAME
-        if func is aten._to_copy.default and arrives != stays:
+        if crosses := func is aten._to_copy.default and arrives != stays:
             (METER.uploads if arrives else METER.reads).append(args[0].numel())
         stays, kwargs = arrives, kwargs | {"device": torch.device("cpu")}
     if stays and func is aten._local_scalar_dense.default:
@@ -70,10 +113,24 @@ def dispatch(func, args, kwargs):
     out = func(*each_tensor(lambda x: getattr(x, "host_values", x), args), **kwargs)
     if not stays:
         return out
+    if not (func.is_view or crosses or name in FREE):
+        METER.kernels.append(name)
+        each_tensor(lambda x: METER.allocations.append(x.nbytes), out)
+    if name in SOLVERS:
+        METER.solvers.append((SOLVERS[name], tuple(args[0].shape)))
     if func._schema.is_mutable:
         return args[0]
     wrapped = each_tensor(OnDevice, out)
     return tuple(wrapped) if isinstance(out, tuple) else wrapped
+
+
+def copy_on_a_stream(target, source, non_blocking=False):
+    assert Stream.current.ordered, "the copy may overwrite memory that is still in use"
+    METER.uploads.append(source.numel())
+    if non_blocking and source.data_ptr() in pinned:
+        METER.overlapped.append(source.numel())
+    Stream.current.copies.append((target.host_values.fill_(torch.nan), source))
+    return target
 
 
 def install():

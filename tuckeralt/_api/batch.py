@@ -115,5 +115,6 @@ def _stacked(tensors: Any) -> Any:
             raise ValueError("the tensors of a batch must all have the same shape")
         if any(map(np.ma.is_masked, tensors)):
             raise ValueError("a batch cannot have masked entries; use tucker() on each tensor")
-        return backend.concatenate([tensor[None] for tensor in tensors], 0)
+        with backend.running():
+            return backend.concatenate([tensor[None] for tensor in tensors], 0)
     return tensors

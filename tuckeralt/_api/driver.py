@@ -61,7 +61,8 @@ def _attempt(
     """Sweep from one start, and finish."""
     backend, method, options = problem.source.backend, problem.method, problem.options
     widest = max((factor.shape[-1] for factor in start.factors.values()), default=1)
-    settings = Settings(free, method.floor(data.tensor.dtype, widest), method.across_sweeps)
+    floor = method.floor(data.tensor.dtype, widest)
+    settings = Settings(free, floor, method.across_sweeps, method.repeatable)
     update = watcher.noting(method.update(checks.generator(options.seed), start))
     with backend.running():
         state, sweep = State(start, settings, data.energy()), data.sweep(method.sweep(update))

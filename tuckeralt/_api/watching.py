@@ -21,7 +21,7 @@ from .solution import Solution
 class Watcher:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._callback = problem, problem.options.callback
-        self._updates: list[tuple[Subproblem, Array]] = []
+        self._updates: dict[int, tuple[Subproblem, Array]] = {}
         self._bar: Any = None
 
     def __enter__(self) -> Self:
@@ -41,7 +41,7 @@ class Watcher:
         """`update`, with its steps kept for a callback such as `diagnostics.Recorder`."""
 
         def noted(problem: Subproblem) -> Array:
-            self._updates.append((problem, factor := update(problem)))
+            self._updates[problem.mode] = problem, (factor := update(problem))
             return factor
 
         return noted if self._callback else update
@@ -63,7 +63,9 @@ class Watcher:
             }
             run = Run(state.core(), state.factors | factors, met, rounds, last)
             iterate = Solution.of(run, last.error, tensor, self._problem).result()
-        iterate._updates.extend((*update, -2 * tensor.exponent) for update in self._updates)
+        iterate._updates.extend(
+            (*update, -2 * tensor.exponent) for update in self._updates.values()
+        )
         self._updates.clear()
         try:
             return bool(self._callback(iterate))

@@ -86,10 +86,8 @@ def phases(backend: Backend, values: Array) -> Array:
 
 def positive_qr(backend: Backend, matrix: Array) -> Array:
     """The Q of the thin QR decomposition whose R has a positive diagonal."""
-    basis, triangle = backend.qr(matrix)
-    size = triangle.shape[-1]
-    diagonal = triangle.reshape((*triangle.shape[:-2], size * size))[..., :: size + 1]
-    return basis * phases(backend, diagonal)[..., None, :]
+    basis = backend.orthonormal(matrix)
+    return basis * phases(backend, (basis.conj() * matrix).sum(-2))[..., None, :]
 
 
 def aligned(backend: Backend, basis: Array, target: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The commands `expand`, `info`, `plot` and `backends`."""
+"""The commands `expand`, `info` and `plot`."""
 
 from __future__ import annotations
 
@@ -8,8 +8,6 @@ from argparse import Namespace
 from math import prod
 from pathlib import Path
 from typing import Any
-
-from tuckeralt_backends import BackendUnavailableError, get_backend
 
 from .._api.result import TuckerResult, region_indices
 from .._base.extras import require
@@ -22,7 +20,6 @@ from ..plot import summary
 from . import paths, report
 
 SLAB_ENTRIES = 2**21
-_TARGETS = [("numpy", "cpu"), ("torch", "cpu"), ("torch", "cuda"), ("cupy", "cuda")]
 
 
 def expand(options: Namespace) -> None:
@@ -99,20 +96,3 @@ def draw(path: Path, result: TuckerResult, tensor: Any = None) -> None:
     with paths.writing(path), replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
     print(f"wrote {path}")
-
-
-def backends(options: Namespace) -> None:
-    rows = []
-    for name, device in _TARGETS:
-        try:
-            get_backend(name, device)
-            reason = None
-        except BackendUnavailableError as error:
-            reason = " ".join(str(error).split())
-        rows.append(
-            {"backend": name, "device": device, "available": reason is None, "reason": reason}
-        )
-        if not options.json:
-            print(f"{name:7}{device:6}{f'no: {reason}' if reason else 'yes'}")
-    if options.json:
-        print(json.dumps({"backends": rows}))

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from tuckeralt_backends import BackendUnavailableError
 
 from .._io.entry import InputFileError
-from . import commands, compress, demo, parser
+from . import backends, commands, compress, demo, parser
 from .paths import OutputError
 
 INTERRUPTED = 130
@@ -21,10 +21,11 @@ _COMMANDS = {
     "expand": commands.expand,
     "info": commands.info,
     "plot": commands.plot,
-    "backends": commands.backends,
+    "backends": backends.run,
     "demo": demo.run,
 }
 _EXIT_CODES: list[tuple[tuple[type[Exception], ...], int]] = [
+    ((backends.WrongAnswerError,), 1),
     ((OutputError,), 4),
     ((InputFileError, OSError), 3),
     ((BackendUnavailableError, ImportError, MemoryError), 5),

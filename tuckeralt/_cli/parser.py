@@ -20,12 +20,13 @@ _EXAMPLES = {
     "expand": "  tuckeralt expand scan.npz -o part.npy --region 0:10,:,5",
     "info": "  tuckeralt info scan.mat\n  tuckeralt info scan.npz --json",
     "plot": "  tuckeralt plot scan.npz -o scan.png --original scan.mat",
-    "backends": "  tuckeralt backends --json",
+    "backends": "  tuckeralt backends --check",
     "demo": "  tuckeralt demo --figure demo.png",
 }
 _EXIT_CODES = """\
 exit codes:
   0    done
+  1    a back end gave a wrong answer in the check
   2    a wrong argument
   3    an input that cannot be read or used
   4    an output that cannot be written
@@ -76,7 +77,11 @@ def build() -> ArgumentParser:
     _var(plot)
     _raw(plot)
 
-    _json(command("backends", "show what this machine can run, and why not the rest"))
+    backends = command("backends", "show what this machine can run, and why not the rest")
+    backends.add_argument(
+        "--check", action="store_true", help="solve problems with known answers on each"
+    )
+    _json(backends)
 
     demo = command("demo", "decompose the Indian Pines cube that TensorLy ships")
     demo.add_argument("--figure", type=Path, metavar="FIG.png", help="also draw the result")
@@ -100,7 +105,7 @@ def _compress(parser: ArgumentParser) -> None:
     add("--start", help="hosvd, st-hosvd, random, or an earlier OUT to resume from")
     add("--restarts", type=int, metavar="N", help="further random starts; the best result is kept")
     add("--seed", type=int, help="for a random start; default: 0")
-    add("--backend", type=str.lower, help="numpy, torch or cupy")
+    add("--backend", type=str.lower, help="numpy, torch, cupy or jax")
     add("--device", type=str.lower, help="cpu, cuda or cuda:N (CUDA is untested on a real GPU)")
     add(
         "--memory", type=values.size, help="read the tensor in slabs, within a budget such as 256MB"

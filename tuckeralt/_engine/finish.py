@@ -32,8 +32,8 @@ def canonical(
         slices, rank = Small(backend, fibres(backend, core, mode, lead)), core.shape[mode]
         spectrum = Spectrum.of(slices, precise=False)
         weights = spectrum.on_host().T
-        if np.count_nonzero(weights[-1] < epsilon(dtype) ** 0.5 * weights[0]):
-            spectrum = Spectrum.of(slices, precise=True)
+        if np.count_nonzero(blurred := weights[-1] < epsilon(dtype) ** 0.5 * weights[0]):
+            spectrum = Spectrum.of(slices, blurred)
         factor = turn = spectrum.leading(rank)
         if mode in factors:
             factor, weakest = factors[mode] @ turn, np.minimum(weakest, weights[-1])

@@ -61,7 +61,7 @@ def iterate(state: State, sweep: Sweep, rule: Rule, max_sweeps: int, watch: Watc
     while len(rounds) < max_sweeps and not (interrupted or roster.done):
         state, began = roster.state, perf_counter()
         with backend.running():
-            report = state.end_sweep(sweep(state) if state.free else at_rest(state))
+            report = state.advance(sweep if state.free else at_rest)
             roster.mark(rule.met(report, len(rounds) + 1), report)
         series = roster.own(report.objective * state.energy), roster.own(report.kkt)
         rounds.append(Round(roster.items, *series, perf_counter() - began, state.take_passes()))

@@ -71,10 +71,10 @@ class Report(NamedTuple):
 
 def residual_of(problem: Subproblem) -> Residual:
     """How far P is from the KKT condition H P = P Ω (3.6)."""
-    P, HP, inner = problem.P, problem.HP, problem.backend.inner_product
+    backend, P, HP = problem.backend, problem.P, problem.HP
     omega = adjoint(P) @ HP
-    difference = HP - P @ omega
-    return Residual(inner(difference, difference), inner(HP, HP), inner(P, HP))
+    inner = backend.inner_products(backend.less_product(HP, P, omega), HP, P)
+    return Residual(inner(0, 0), inner(1, 1), inner(2, 1))
 
 
 def step_to(factor: Array, problem: Subproblem) -> Step:

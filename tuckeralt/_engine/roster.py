@@ -68,8 +68,7 @@ class Batch(Alone):
             rows = state.backend.asarray(staying, np.int64)
             factors = {mode: factor[rows] for mode, factor in state.factors.items()}
             rest = Products(cast(InMemory, state.tensor).items(staying))
-            least = float(report.error[staying].min())
-            self.state = State(Start(rest, factors, least), state.settings)
+            self.state = State(Start(rest, factors, report.error[staying]), state.settings)
 
     def outcome(self) -> tuple[Array, Factors]:
         self._keep(~self.converged[self._held])

@@ -16,7 +16,7 @@ from .._tensors.matrices import Small
 from .measures import TINY, Report, Tally, read
 from .plan import plan_for
 from .products import Products
-from .subproblem import PreciseSubproblem, Subproblem
+from .subproblem import Subproblem, posed
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class Start:
 
     products: Products
     factors: Factors
-    error: float | None = 0.0
+    error: Any = 0.0
     """The squared relative error to be prepared for, or None to measure the start's."""
-    least_error: float = 0.0
+    least_error: Any = 0.0
     """No model of these ranks has a lower squared relative error."""
     guards: Factors = field(default_factory=dict)
     """For some modes, the vectors that came next after the factor's."""
@@ -48,6 +48,8 @@ class Settings:
     """The squared relative error below which no update may square C."""
     across_sweeps: bool = True
     """Whether a product outlives the end of a sweep."""
+    repeatable: bool = False
+    """Whether a sweep depends on the factors alone, and would otherwise wait for its solvers."""
 
 
 class State:
@@ -61,7 +63,8 @@ class State:
         """The ‖B‖² that the sweeps are measured against."""
         ranks = {mode: factor.shape[-1] for mode, factor in self.factors.items()}
         self._plan = plan_for(self.tensor, ranks, self.free, settings.across_sweeps)
-        self._kind, self._core = Subproblem, None
+        self._precise: Any = False
+        self._core, self._hopeful = None, settings.repeatable
         self.report: Report | None = None
         """Of the last sweep."""
         self.take_passes()
@@ -77,8 +80,8 @@ class State:
         done = products.valid(self.factors, without=mode)
         product = products.extend(self.factors, self._plan.remaining(mode, done))
         products.count()
-        C = Small(self.backend, products.matrix(product, mode, self._kind.precise))
-        return self._kind(mode, C, self.factors[mode])
+        C = Small(self.backend, products.matrix(product, mode, self._precise is True))
+        return posed(self._precise, mode, C, self.factors[mode])
 
     def move_to(self, factors: Factors) -> None:
         """Take new factors for some modes."""
@@ -93,7 +96,7 @@ class State:
         small = self._products.projected(self.factors | spans)
         self._products.count()
         inner = State(Start(Products(small), factors), Settings(self.free, -np.inf), self.energy)
-        inner._kind = self._kind
+        inner._precise = self._precise
         return inner
 
     def projection(self) -> Array:
@@ -104,7 +107,20 @@ class State:
         """The core after the last sweep."""
         return self.projection() if self._core is None else self._core
 
-    def end_sweep(self, tally: Tally) -> Report:
+    def advance(self, sweep: Sweep) -> Report:
+        """Take one sweep, and read its tally.
+
+        A back end may put its checks off until that read, so as to wait only once. If one fails,
+        the sweep is taken again, and from then on they are made at once.
+        """
+        if self._hopeful and self._precise is False:
+            before = self.factors
+            if report := self.backend.attempt(lambda: self._end_sweep(sweep(self))):
+                return report
+            self.factors, self._hopeful = before, False
+        return self._end_sweep(sweep(self))
+
+    def _end_sweep(self, tally: Tally) -> Report:
         self.report = read(self.backend, tally, self.energy, self.report)
         self._core = tally.core
         self._allow_for(self.report.error)
@@ -120,8 +136,9 @@ class State:
         self._products.valid({})
 
     def _allow_for(self, error: Any) -> None:
-        tiny = np.count_nonzero((error < self.settings.floor) & (self.energy > 0))
-        self._kind = PreciseSubproblem if tiny else Subproblem
+        tiny = (error < self.settings.floor) & (self.energy > 0)
+        count = np.count_nonzero(tiny)
+        self._precise = tiny if 0 < count < tiny.size else bool(count)
 
     def _error(self) -> Any:
         """The squared relative error, from the product that the first update needs anyway."""

@@ -118,7 +118,9 @@ class Search:
                 items = np.flatnonzero(chosen)
                 data = Data(cast(InMemory, data.tensor).items(items))
                 factors = {m: f[backend.asarray(items, np.int64)] for m, f in factors.items()}
-            moved = {m: backend.qr(columns)[0] for m, columns in move(data.known, factors).items()}
+            moved = {
+                m: backend.orthonormal(columns) for m, columns in move(data.known, factors).items()
+            }
             start = data.start_at(factors | moved)
         fit = self._attempt(data, start)
         error = np.array(best.error)

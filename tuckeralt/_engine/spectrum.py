@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tuckeralt_backends import Array
+from tuckeralt_backends._items import Pick, by_kind
 
 from .._base.linalg import completed, epsilon
-from .._tensors.matrices import Matrix, is_tall
+from .._tensors.matrices import Matrix, Small, is_tall
 
 
 def gram_floor(dtype: np.dtype[Any], rank: int) -> float:
@@ -29,12 +30,20 @@ class Spectrum(NamedTuple):
     vectors: Array
 
     @classmethod
-    def of(cls, matrix: Matrix, precise: bool, count: int | None = None) -> Spectrum:
-        """With `count`, only that many vectors need be there."""
-        if not precise:
-            return cls(matrix, *matrix.backend.eigh(matrix.gram(), count or min(matrix.shape)))
-        vectors, values, _ = matrix.backend.svd(matrix.square_factor())
-        return cls(matrix, values * values, vectors)
+    def of(cls, matrix: Matrix, precise: Any, count: int | None = None) -> Spectrum:
+        """With `count`, only that many vectors need be there. `precise` may be given by item."""
+        backend, count = matrix.backend, count or min(matrix.shape)
+        if precise is False:
+            return cls(matrix, *backend.eigh(matrix.gram(), count))
+
+        def of_kind(pick: Pick, odd: bool) -> tuple[Array, Array]:
+            part = Small(backend, pick(matrix.array)) if isinstance(matrix, Small) else matrix
+            if not odd:
+                return backend.eigh(part.gram(), count)
+            vectors, values, _ = backend.svd(part.square_factor())
+            return values * values, vectors[..., :count]
+
+        return cls(matrix, *by_kind(backend, precise, of_kind))
 
     def leading(self, rank: int, spare: Array | None = None) -> Array:
         """The top `rank` left singular vectors, filled up from `spare` if there are fewer."""

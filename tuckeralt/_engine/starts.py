@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from .spectrum import Spectrum, gram_floor
 
 WELL_CONDITIONED = 1e-3  # if λ_k is this share of λ_1, a Gram matrix loses at most two digits
 
-Cut = Callable[[Tensor, int], tuple[Array | None, float]]
+Cut = Callable[[Tensor, int], tuple[Array | None, Any]]
 """Gives a factor for one mode (None at full rank), and the share of the energy that it drops."""
 
 
@@ -33,7 +34,7 @@ def hosvd(tensor: Tensor, route: Route, cut: Cut, begun: Start | None = None) ->
     The first cuts may have been made already, in `begun`.
     """
     products, factors = (begun.products, dict(begun.factors)) if begun else (Products(tensor), {})
-    dropped = [0.0] * (1 + len(factors))
+    dropped: list[Any] = [0.0] * (1 + len(factors))
     for mode in route.modes[len(factors) :]:
         todo = [m for m in factors if m not in products.valid(factors)] if route.sequential else []
         factor, share = cut(products.extend(factors, todo), mode)
@@ -41,7 +42,7 @@ def hosvd(tensor: Tensor, route: Route, cut: Cut, begun: Start | None = None) ->
         if factor is not None:
             factors[mode] = factor
     # Every approximation drops what the first cut does, and the classic cuts are all first.
-    least = dropped[min(1, len(route.modes))] if route.sequential else max(dropped)
+    least = dropped[min(1, len(route.modes))] if route.sequential else reduce(np.maximum, dropped)
     return Start(products, factors, least, least)
 
 
@@ -58,7 +59,7 @@ def cheapest_order(shape: tuple[int, ...], ranks: Mapping[int, int]) -> list[int
 def at_ranks(ranks: Mapping[int, int]) -> Cut:
     """Keep `ranks[mode]` vectors."""
 
-    def cut(tensor: Tensor, mode: int) -> tuple[Array, float]:
+    def cut(tensor: Tensor, mode: int) -> tuple[Array, Any]:
         matrix, rank = unfolding(tensor, mode), ranks[mode]
         if not tensor.lead and krylov.pays(matrix, rank, tensor.gram_side):
             tensor.energy()
@@ -69,9 +70,9 @@ def at_ranks(ranks: Mapping[int, int]) -> Cut:
         squares = spectrum.on_host()
         dropped = _share(squares, rank)
         resolved = squares[..., :rank].min(-1) >= WELL_CONDITIONED * squares[..., 0]
-        if not np.all(resolved | (dropped >= gram_floor(tensor.dtype, rank))):
-            spectrum = Spectrum.of(matrix, precise=True)
-        return spectrum.leading(rank), float(np.min(dropped))
+        if np.count_nonzero(blurred := ~resolved & (dropped < gram_floor(tensor.dtype, rank))):
+            spectrum = Spectrum.of(matrix, blurred, rank)
+        return spectrum.leading(rank), dropped
 
     return cut
 
@@ -83,7 +84,8 @@ def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -
         mode: gaussian(tensor.backend, rng, (*lead, tensor.shape[mode], rank), tensor.dtype)
         for mode, rank in ranks.items()
     }
-    return Start(Products(tensor), {m: positive_qr(tensor.backend, x) for m, x in draws.items()})
+    factors = {mode: positive_qr(tensor.backend, draw) for mode, draw in draws.items()}
+    return Start(Products(tensor), factors, error=None if lead else 0.0)
 
 
 def given(data: Data, factors: Factors) -> Start:

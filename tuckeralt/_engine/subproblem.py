@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._items import Pick, by_kind
 
 from .._base.linalg import adjoint, completed
 from .._tensors.matrices import Small
@@ -62,3 +64,37 @@ class PreciseSubproblem(Subproblem):
     def _left_out(self, factor: Array) -> Array:
         rest = self.C.array - factor @ self.C.projected(factor)
         return self.backend.inner_product(rest, rest)
+
+
+class MixedSubproblem(Subproblem):
+    """A batch, of which only the `odd` items need the precise arithmetic."""
+
+    def __init__(self, odd: Any, mode: int, C: Small, P: Array) -> None:
+        super().__init__(mode, C, P)
+        self._odd = odd
+
+    def top_singular_vectors(self, count: int) -> Array:
+        return self._each(lambda part, _: [part.top_singular_vectors(count)])[0]
+
+    def orthonormal_HP(self, basis: Basis) -> Array:
+        return self._each(lambda part, _: [part.orthonormal_HP(basis)])[0]
+
+    def gain(self, factor: Array, before: Array, after: Array) -> tuple[Array, Array]:
+        gain, blur = self._each(lambda part, pick: part.gain(*map(pick, (factor, before, after))))
+        return gain, blur
+
+    def _each(self, work: Callable[[Subproblem, Pick], Sequence[Array]]) -> Sequence[Array]:
+        def of_kind(pick: Pick, odd: bool) -> Sequence[Array]:
+            C = Small(self.backend, pick(self.C.array))
+            return work(
+                (PreciseSubproblem if odd else Subproblem)(self.mode, C, pick(self.P)), pick
+            )
+
+        return by_kind(self.backend, self._odd, of_kind)
+
+
+def posed(precise: Any, mode: int, C: Small, P: Array) -> Subproblem:
+    """`precise` is a bool or, where the items of a batch differ, one for each."""
+    if isinstance(precise, bool):
+        return (PreciseSubproblem if precise else Subproblem)(mode, C, P)
+    return MixedSubproblem(precise, mode, C, P)

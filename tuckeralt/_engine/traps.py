@@ -27,7 +27,7 @@ FIXED_POINT = 1e-4  # of the squared error: a residual at rounding level means l
 class Signs:
     """What one fit shows, for each tensor of a batch."""
 
-    def __init__(self, tensor: Tensor, fit: Fit, free: Sequence[int], least: float) -> None:
+    def __init__(self, tensor: Tensor, fit: Fit, free: Sequence[int], least: Any) -> None:
         self._tensor, self._fit = tensor, fit
         rounding = EXACT * epsilon(tensor.dtype)
         inexact = fit.error**0.5 > (1 + NEAR) * least**0.5 + rounding  # none is below `least`

@@ -32,6 +32,7 @@ class Method:
     widen: Callable[[int], int] = int
     """The memory that it needs, as the rank whose room would do."""
     across_sweeps: bool = True
+    repeatable: bool = False
     searches: bool = False
     """Whether, for a bound on the error, it starts from the best ranks that it can find."""
     escapes: bool = False
@@ -62,7 +63,8 @@ def hooi(solver: str = "auto", align: bool = False, **scheme: Any) -> Method:
 
 def asi(basis: str = "polar", **scheme: Any) -> Method:
     update = updates.asi(choice(basis, "basis", _BASES))
-    return _method("ASI", lambda *_: update, gram_floor, **scheme)
+    method = _method("ASI", lambda *_: update, gram_floor, **scheme)
+    return replace(method, repeatable=scheme.get("accelerate") is None)
 
 
 def _method(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import mmap
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -29,6 +29,7 @@ class Slabs:
         regular = chunks and all(isinstance(size, int | np.integer) for size in chunks)
         self.chunks = tuple(map(int, chunks or ())) if regular else (1,) * len(self.shape)
         self._holder = owner(source)
+        self.on_host = not self._holder or self._holder.name == "numpy"
         self.order = list(range(len(self.shape)))
         if self._holder:
             self.order = self._holder.memory_order(source)
@@ -47,8 +48,8 @@ class Slabs:
             raise ValueError("the tensor has masked entries, which cannot be streamed")
         return slab if self._holder else np.asarray(slab, self._dtype)
 
-    def each(self, regions: Sequence[Region], use: Callable[[Region, Array], None]) -> None:
-        """Call `use` on each slab, while another thread reads those that follow."""
+    def each(self, regions: Sequence[Region]) -> Generator[Array, None, None]:
+        """Each slab, while another thread reads those that follow."""
         reader = ThreadPoolExecutor(1, "tuckeralt-reader")
         try:
             coming = deque(reader.submit(self.read, region) for region in regions[:AHEAD])
@@ -58,7 +59,7 @@ class Slabs:
                     raise OSError(f"reading {extent(region)} entries gave {tuple(slab.shape)}")
                 if index + AHEAD < len(regions):
                     coming.append(reader.submit(self.read, regions[index + AHEAD]))
-                use(region, slab)
+                yield slab
         finally:
             reader.shutdown(cancel_futures=True)
 

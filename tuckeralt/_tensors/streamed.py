@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing
 from copy import copy
 from math import prod
 from typing import Any
@@ -106,8 +107,9 @@ class Streamed(Tensor):
         )
 
     def _each(self, regions: list[Region], use: Callable[[Region, Array], None]) -> None:
-        def on_device(region: Region, slab: Array) -> None:
-            slab = dense(self.backend, moved(slab, self.backend, self.dtype))
-            use(region, times_power_of_two(self.backend, slab, self.exponent))
-
-        self._slabs.each(regions, on_device)
+        backend, dtype = self.backend, self.dtype
+        with closing(self._slabs.each(regions)) as read:
+            held = (moved(slab, backend, dtype) for slab in read)
+            slabs = backend.uploaded(read, dtype) if self._slabs.on_host else held
+            for region, slab in zip(regions, slabs, strict=True):
+                use(region, times_power_of_two(backend, dense(backend, slab), self.exponent))

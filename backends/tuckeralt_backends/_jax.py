@@ -1,0 +1,144 @@
+"""JAX, operation by operation. It has run on the CPU only."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ._accelerator import Accelerator, in_chunks
+from ._numpy import NumpyBackend
+from ._protocol import Array, Backend, BackendUnavailableError
+from ._rescue import rescued
+
+
+def _compiled(method: Any, *static: int) -> Any:
+    return jax.jit(method, static_argnums=(0, *static))
+
+
+class JaxBackend(Accelerator):
+    name = "jax"
+
+    def __init__(self, device: Any = None) -> None:
+        if not isinstance(device, jax.Device):
+            kind, _, index = str(device or "").partition(":")
+            try:
+                device = jax.local_devices(backend=kind or None)[int(index or 0)]
+            except (RuntimeError, IndexError, ValueError) as error:
+                raise BackendUnavailableError(
+                    f"JAX finds no device {str(device)!r}. Install its plugin for that device."
+                ) from error
+        self._place, self.device = device, "cpu" if device.platform == "cpu" else str(device)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, JaxBackend) and other._place == self._place
+
+    def __hash__(self) -> int:
+        return hash(self._place)
+
+    @classmethod
+    def owning(cls, array: object) -> Self | None:
+        _refuse_tracer(array)
+        return cls(min(array.devices(), key=str)) if isinstance(array, jax.Array) else None
+
+    def asarray(self, array: Array, dtype: DTypeLike) -> Array:
+        with self.running():
+            if isinstance(array, np.ndarray | np.generic):
+                array = np.array(array, dtype)  # JAX would share the memory, and expect no change
+            elif not isinstance(array, jax.Array):
+                array = jnp.from_dlpack(array)
+            return jax.device_put(array, self._place).astype(dtype)
+
+    def to_numpy(self, array: Array) -> NDArray[Any]:
+        _refuse_tracer(array)
+        return np.asarray(array)
+
+    def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        return jnp.zeros(shape, np.dtype(dtype), device=self._place)
+
+    def contiguous(self, array: Array) -> Array:
+        return array
+
+    def strides(self, array: Array) -> Sequence[int]:
+        return range(array.ndim, 0, -1)
+
+    def concatenate(self, arrays: Sequence[Array], axis: int) -> Array:
+        return jnp.concatenate(list(arrays), axis)
+
+    def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
+        return jnp.where(condition, chosen, otherwise)
+
+    # Compiled whole, these are one operation each, and need no temporary.
+    mode_product = _compiled(Backend.mode_product, 3)
+    squared_norm = _compiled(Backend.squared_norm, 2)
+    inner_product, gram = _compiled(Backend.inner_product), _compiled(Backend.gram)
+
+    def added_at(self, array: Array, index: Any, values: Array) -> Array:
+        return array.at[index].add(values)
+
+    def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
+        if self.device == "cpu":
+            return np.array([self.to_numpy(value) for value in values], np.float64)
+        return super().read_scalars(values)
+
+    @in_chunks
+    @rescued()
+    def svd(self, matrix: Array) -> Any:
+        return self._finite(jnp.linalg.svd(matrix, full_matrices=False))
+
+    @in_chunks
+    @rescued()
+    def eigh(self, matrix: Array, count: int) -> Any:
+        return self._finite(_eigh(matrix, count))
+
+    @rescued()
+    def qr(self, matrix: Array) -> Any:
+        return self._finite(jnp.linalg.qr(matrix))
+
+    @in_chunks
+    def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
+        lower = jnp.linalg.cholesky(squares := matrix.mT.conj() @ matrix)
+        return jax.lax.linalg.triangular_solve(lower.mT.conj(), matrix), lower, squares
+
+    def _finite(self, parts: Any) -> Sequence[Array]:
+        if self.device == "cpu" and not all(np.isfinite(np.asarray(p)).all() for p in parts):
+            raise np.linalg.LinAlgError("the solver gave NaN")
+        return tuple(parts)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with (
+            jax.enable_x64(True),
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            yield
+
+    def shortcut(self, array: Array) -> tuple[Backend, Array] | None:
+        """JAX compiles each operation for each new shape, which takes longer than most calls."""
+        return (NumpyBackend(), np.asarray(array)) if self.device == "cpu" else None
+
+    def free_bytes(self) -> int:
+        if stats := self._place.memory_stats():
+            return int(stats["bytes_limit"] - stats["bytes_in_use"])
+        return super().free_bytes()
+
+
+@jax.jit(static_argnums=1)
+def _eigh(matrix: Array, count: int) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values[..., ::-1], vectors[..., ::-1][..., :count]
+
+
+def _refuse_tracer(array: object) -> None:
+    if isinstance(array, jax.core.Tracer):
+        raise TypeError(
+            "tuckeralt cannot run under jax.jit, grad or vmap, since it reads values to decide "
+            "when to stop. Call it outside them, and use its core and factors inside."
+        )

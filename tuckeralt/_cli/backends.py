@@ -1,0 +1,81 @@
+"""`tuckeralt backends`: what this machine can run, and whether its answers are right."""
+
+from __future__ import annotations
+
+import json
+import platform
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib import metadata
+from typing import Any
+
+from tuckeralt_backends import Backend, BackendUnavailableError, get_backend
+
+from . import known_answers
+
+_TARGETS = [
+    ("numpy", "cpu"),
+    ("torch", "cpu"),
+    ("torch", "cuda"),
+    ("cupy", "cuda"),
+    ("jax", "cpu"),
+    ("jax", "cuda"),
+]
+_PACKAGES = "tuckeralt", "numpy", "scipy", "torch", "cupy-cuda12x", "cupy-cuda13x", "jax"
+_ROW = "{backend:8}{device:8}{dtype:12}{problem:17}{method:7}"
+
+
+class WrongAnswerError(Exception):
+    """A back end has failed the check."""
+
+
+def run(options: Namespace) -> None:
+    say = (lambda _: None) if options.json else print
+    rows, usable = [], list[Backend]()
+    for name, device in _TARGETS:
+        try:
+            usable += _devices(get_backend(name, device))
+            reason = None
+        except BackendUnavailableError as error:
+            reason = " ".join(str(error).split())
+        rows.append({"backend": name, "device": device, "available": not reason, "reason": reason})
+        say(f"{name:7}{device:6}{f'no: {reason}' if reason else 'yes'}")
+    facts: dict[str, Any] = {"backends": rows}
+    if options.check:
+        facts |= {"versions": _versions(), "checks": []}
+        say("\n" + ", ".join(" ".join(pair) for pair in facts["versions"].items()) + "\n")
+        titles = {name: name for name in ("backend", "device", "dtype", "problem", "method")}
+        say(_ROW.format(**titles) + "error      expected   |PhP-I|   seconds")
+        for row in (row for backend in usable for row in known_answers.checks(backend)):
+            facts["checks"].append(row)
+            say(_line(row))
+    if options.json:
+        print(json.dumps(facts))
+    if wrong := sum(not row["right"] for row in facts.get("checks", ())):
+        raise WrongAnswerError(f"{wrong} of {len(facts['checks'])} answers are wrong")
+
+
+def _devices(first: Backend) -> Iterator[Backend]:
+    """Each GPU of its library."""
+    if first.device == "cpu":
+        yield first
+        return
+    with suppress(BackendUnavailableError):
+        for index in range(64):
+            yield get_backend(first.name, f"cuda:{index}")
+
+
+def _versions() -> dict[str, str]:
+    found = {"system": platform.platform(), "python": platform.python_version()}
+    for name in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def _line(row: dict[str, Any]) -> str:
+    if "failure" in row:
+        return _ROW.format(**row) + f"WRONG: {row['failure']}"
+    figures = "{error:<11.3e}{expected:<11.3e}{orthonormality:<10.1e}{seconds:<9.3f}"
+    return (_ROW + figures).format(**row) + ("ok" if row["right"] else "WRONG")
