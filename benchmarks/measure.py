@@ -116,6 +116,16 @@ def _resident_peak(peak):
         peak.append(max(*samples, process.memory_info().rss) - samples[0])
 
 
+def in_turn(calls, repeats=3):
+    """For each call, its median seconds and its value. One of over 3 s is its own warm-up."""
+    firsts = {name: NUMPY.seconds(call) for name, call in calls.items()}
+    times = {name: [first[0]] * (first[0] > 3) for name, first in firsts.items()}
+    quick = [name for name in calls if not times[name]]
+    for name in quick * repeats:
+        times[name].append(NUMPY.seconds(calls[name])[0])
+    return {name: (float(np.median(times[name])), firsts[name][1]) for name in calls}
+
+
 def true_error(tensor, core, factors):
     """‖B − B̂‖ / ‖B‖ in double precision, slice by slice, without any library's own estimate."""
     wide = np.result_type(tensor, np.float64)

@@ -89,6 +89,8 @@ def test_a_page_runs_and_its_links_hold(page, tmp_path):
     [
         ("hyperspectral", "one pixel's error: 0.0"),
         ("complex_tensor", "denoised: 0.0"),
+        ("sparse_counts", "50 of 50 are one group\n" * 3),
+        ("completion", "hidden entries: 0.0"),
         ("preprocessing", "of the test patches are right"),
         ("compress_network", "the same after loading: True"),
     ],
@@ -102,10 +104,8 @@ def benchmark(line, folder):
 
 
 def test_the_comparison_runs(tmp_path):
-    benchmark(
-        "benchmarks --scale 0.02 --repeats 1 --precisions double --pause 0 --backends numpy torch-cpu",
-        tmp_path,
-    )
+    flags = "--scale 0.02 --repeats 1 --precisions double --pause 0 --backends numpy torch-cpu"
+    benchmark(f"benchmarks {flags}", tmp_path)
     suites = json.loads((tmp_path / "compare.json").read_text())["suites"]
     rows = [row for suite in suites.values() for row in suite]
     assert not [row for row in rows if "failed" in row]
@@ -115,6 +115,10 @@ def test_the_comparison_runs(tmp_path):
 
 def test_the_large_benchmark_runs(tmp_path):
     assert "peak resident" in benchmark("benchmarks.large --scale 0.05 --repeats 1", tmp_path)
+
+
+def test_the_benchmark_of_features_runs(tmp_path):
+    assert "TensorLy" in benchmark("benchmarks.features", tmp_path)
 
 
 def test_the_papers_studies_run(tmp_path):

@@ -13,9 +13,10 @@ from types import ModuleType as _ModuleType
 from tuckeralt_backends import Backend, BackendUnavailableError
 
 from ._api.batch import BatchResult, tucker_batch
-from ._api.calls import asi, hooi, hosvd, kkt_residual, tucker
+from ._api.calls import asi, complete, hooi, hosvd, kkt_residual, tucker
 from ._api.driver import ConvergenceWarning
 from ._api.result import History, TuckerResult, load
+from ._base.coordinates import SparseTensor
 from ._io.catalogue import read_tensor
 
 __version__ = "0.1.0"
@@ -25,8 +26,10 @@ __all__ = [
     "BatchResult",
     "ConvergenceWarning",
     "History",
+    "SparseTensor",
     "TuckerResult",
     "asi",
+    "complete",
     "hooi",
     "hosvd",
     "kkt_residual",

@@ -24,10 +24,11 @@ from ._engine.spectrum import Spectrum
 from ._engine.subproblem import Subproblem
 from ._setup import checks
 from ._setup.checks import Integers
-from ._setup.intake import Input
+from ._setup.listed import input_of
 from ._tensors.base import Reduction
 from ._tensors.blocks import Region
 from ._tensors.matrices import unfolding
+from ._tensors.sparse_matrix import SparseMatrix
 
 __all__ = [
     "Check",
@@ -74,24 +75,28 @@ def align(x: Array, y: Array) -> Array:
 
 def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
     """√(‖B_ufd‖₁ ‖B_ufd‖_∞), the paper's upper bound on an unfolding's spectral norm."""
-    source = Input(tensor)
+    source = input_of(tensor)
     (mode,) = checks.modes([mode], len(source.shape), "mode")
     with source.backend.running():
         whole = opened(source, {mode: 1})
-        column, rows = whole.reduce(Reduction(partial(_sums, mode), _joint_sums, [mode]))
+        if isinstance(matrix := whole.unfolded(mode), SparseMatrix):
+            column, rows = abs(matrix.on_host).sum(0).max(), abs(matrix.on_host).sum(1)
+        else:
+            column, rows = whole.reduce(Reduction(partial(_sums, mode), _joint_sums, [mode]))
         return float(np.ldexp(np.sqrt(column * rows.max()), -whole.exponent))
 
 
 def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
     """The singular values of the unfolding along `mode`, descending."""
-    source = Input(tensor)
+    source = input_of(tensor)
     (mode,) = checks.modes([mode], len(source.shape), "mode")
     with source.backend.running():
         whole = opened(source, {mode: 1})
         squares = Spectrum.of(unfolding(whole, mode), precise=False, count=1).on_host()
         if squares[-1] < epsilon(source.dtype) ** 0.5 * squares[0]:
             squares = Spectrum.of(unfolding(whole, mode), precise=True).on_host()
-        return np.asarray(np.ldexp(np.sqrt(squares), -whole.exponent))
+        zeros = min(whole.shape[mode], whole.size // whole.shape[mode]) - len(squares)
+        return np.pad(np.ldexp(np.sqrt(squares), -whole.exponent), (0, zeros))
 
 
 @dataclass(frozen=True)

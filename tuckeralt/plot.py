@@ -13,9 +13,15 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
+from ._api.inspection import opened
 from ._api.result import TuckerResult
 from ._base.arrays import to_host
+from ._base.coordinates import SparseTensor, as_sparse
 from ._base.extras import require
+from ._engine import krylov
+from ._engine.spectrum import Spectrum
+from ._setup.listed import input_of
+from ._tensors.matrices import unfolding
 from .diagnostics import singular_values
 
 if TYPE_CHECKING:
@@ -26,6 +32,7 @@ __all__ = ["convergence", "spectra", "summary"]
 Runs = TuckerResult | Sequence[TuckerResult] | Mapping[str, TuckerResult]
 BARELY = 1e-2  # of f: below, ticks would differ only in their last digits
 ROUNDING = 1e-12  # of f: the finest range that is drawn
+SPARSE_VALUES, SPARSE_SIDE = 16, 128
 _PANEL = 4.2, 3.3  # inches
 
 
@@ -56,11 +63,15 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
 
 
 def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
-    """The singular values of each mode: of a tensor, or of a result's core."""
+    """The singular values of each mode: of a result's core, or of a tensor (if sparse, the top)."""
     panel = _grid(1, 1)[0, 0] if axes is None else axes
     is_result = isinstance(data, TuckerResult)
-    for mode in data.modes if is_result else range(len(np.shape(data))):
-        values = singular_values(data.core if is_result else data, mode)
+    if not is_result and (sparse := as_sparse(data)):
+        series = {mode: _leading_values(sparse, mode) for mode in range(sparse.ndim)}
+    else:
+        modes = data.modes if is_result else range(len(np.shape(data)))
+        series = {mode: singular_values(data.core if is_result else data, mode) for mode in modes}
+    for mode, values in series.items():
         marker = "." if len(values) < 60 else None
         panel.plot(
             np.arange(1, len(values) + 1), _positive(values), marker=marker, label=f"mode {mode}"
@@ -86,14 +97,31 @@ def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
         f"error {result.relative_error:.3g}, {result.compression_ratio:.3g} times smaller"
     )
     if tensor is not None:
-        _slices(result, tensor, panels[1])
+        sparse = as_sparse(tensor)
+        _show(*(_sparse_slice(result, sparse) if sparse else _slice(result, tensor)), panels[1])
     return figure
 
 
-def _slices(result: TuckerResult, tensor: Array, panels: Any) -> None:
-    shape = result.shape
-    # The first two modes, passing over those too short to make a picture.
-    shown = sorted(sorted(range(len(shape)), key=lambda mode: -min(shape[mode], 16))[:2])
+def _leading_values(tensor: SparseTensor, mode: int) -> Any:
+    source = input_of(tensor)
+    source.trim({mode: SPARSE_VALUES})
+    with source.backend.running():
+        whole = opened(source, dict.fromkeys(range(tensor.ndim), 1))
+        if krylov.pays(matrix := unfolding(whole, mode), SPARSE_VALUES, whole.gram_side):
+            squares = whole.backend.to_numpy(krylov.leading(matrix, SPARSE_VALUES, whole.dtype)[1])
+        else:
+            squares = Spectrum.of(matrix, precise=False, count=1).on_host()
+    return np.ldexp(np.sqrt(squares), -whole.exponent)
+
+
+def _shown(shape: Sequence[int]) -> list[int]:
+    """The first two modes, passing over those too short to make a picture."""
+    return sorted(sorted(range(len(shape)), key=lambda mode: -min(shape[mode], 16))[:2])
+
+
+def _slice(result: TuckerResult, tensor: Array) -> tuple[Any, Any, list[str]]:
+    """The original, the model, and the index along each mode."""
+    shape, shown = result.shape, _shown(result.shape)
     region = tuple(
         slice(0, n) if m in shown else slice(n // 2, n // 2 + 1) for m, n in enumerate(shape)
     )
@@ -101,14 +129,33 @@ def _slices(result: TuckerResult, tensor: Array, panels: Any) -> None:
     piece = tensor[region]
     piece = np.ma.filled(piece * 1.0, np.nan) if np.ma.is_masked(piece) else piece
     original, model = (to_host(x).reshape(sides) for x in (piece, result.to_tensor(region)))
+    return original, model, [":" if m in shown else str(n // 2) for m, n in enumerate(shape)]
+
+
+def _sparse_slice(result: TuckerResult, tensor: SparseTensor) -> tuple[Any, Any, list[str]]:
+    """The fullest slice, and of that the fullest rows and columns."""
+    shown, coords, values, picks = _shown(tensor.shape), tensor.coords, tensor.values, {}
+    for mode in sorted(range(tensor.ndim), key=lambda mode: mode in shown):
+        found, counts = np.unique(coords[mode] if len(values) else [0], return_counts=True)
+        picks[mode] = np.sort(found[np.argsort(-counts)[: SPARSE_SIDE if mode in shown else 1]])
+        inside = np.isin(coords[mode], picks[mode])
+        coords, values = coords[:, inside], values[inside]
+    original = np.zeros([len(picks[mode]) for mode in shown], values.dtype)
+    original[tuple(np.searchsorted(picks[mode], coords[mode]) for mode in shown)] = values
+    grid = np.meshgrid(*(picks[mode] for mode in range(tensor.ndim)), indexing="ij")
+    model = to_host(result.at(np.reshape(grid, (tensor.ndim, -1)))).reshape(original.shape)
+    return original, model, [":" if m in shown else str(picks[m][0]) for m in range(tensor.ndim)]
+
+
+def _show(original: Any, model: Any, index: list[str], panels: Any) -> None:
+    shown, where = [mode for mode, part in enumerate(index) if part == ":"], ", ".join(index)
     images = {"original": original, "approximation": model, "difference": original - model}
     if np.iscomplexobj(model):
         images = {f"|{name}|": abs(image) for name, image in images.items()}
     both = np.ma.masked_invalid(np.array(list(images.values())[:2], float))
-    where = ", ".join(":" if m in shown else str(n // 2) for m, n in enumerate(shape))
-    for index, (panel, (name, image)) in enumerate(zip(panels, images.items(), strict=True)):
+    for panel, (name, image) in zip(panels, images.items(), strict=True):
         limits: dict[str, Any] = {"vmin": both.min(), "vmax": both.max()}
-        if index == 2:
+        if "difference" in name:
             reach = np.ma.masked_invalid(abs(image)).max()
             signed = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
             limits = {"cmap": "magma"} if np.iscomplexobj(model) else signed

@@ -11,9 +11,11 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ._cpu.threads import Outcome
 from ._items import by_kind
-from ._protocol import Array, Backend, Outcome
+from ._protocol import Array, Backend
 from ._rescue import Method
+from ._sparse import Pattern
 
 CHUNK = 2**14  # items: cuSOLVER's batched solvers have failed on twice as many
 CONDITION = 1e6  # up to here, the polar factor comes from products
@@ -46,6 +48,10 @@ class Accelerator(Backend):
     def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
         """X L⁻ᴴ, L and XᴴX, which is L Lᴴ. It neither waits nor checks."""
 
+    @abstractmethod
+    def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
+        """As `added_at`, for rows that may repeat."""
+
     def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Callable[[], Array]:
         """Begin to send a slab, whose axes are in memory order. What it returns waits for it."""
         array = self.asarray(slab, dtype)
@@ -58,6 +64,19 @@ class Accelerator(Backend):
         rows = self.asarray(rows, np.result_type(self.dtype(rows), np.float64))
         table = self.gram(rows.reshape((*rows.shape[:-2], -1))).real
         return lambda i, j: table[..., i, j]
+
+    def sparse_product(self, pattern: Pattern, weights: Array, dense: Array) -> Array:
+        if self.device == "cpu":
+            return super().sparse_product(pattern, weights, dense)
+        if not pattern.kept:
+            pattern.kept[0] = [self.asarray(x, np.int64) for x in (pattern.rows(), pattern.columns)]
+        (rows, columns), dtype = pattern.kept[0], self.dtype(dense)
+        out = self.zeros((pattern.height, weights.shape[1], dense.shape[1]), dtype)
+        step = 1 + self.block_bytes // (dtype.itemsize * weights.shape[1] * dense.shape[1])
+        for part in (slice(first, first + step) for first in range(0, weights.shape[0], step)):
+            terms = weights[part, :, None] * dense[columns[part]][:, None, :]
+            out = self._scattered(out, rows[part], terms)
+        return out
 
     def orthonormal(self, matrix: Array) -> Array:
         # One Householder QR does not wait. But on a batch, the libraries loop over the items.

@@ -114,6 +114,12 @@ class CupyBackend(Accelerator):
             lower = cupy.linalg.cholesky(squares := rows @ matrix)
         return solve_triangular(lower, rows, lower=True).conj().swapaxes(-1, -2), lower, squares
 
+    def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
+        cupy.add.at(array.real, rows, values.real)  # it takes no complex numbers
+        if array.dtype.kind == "c":
+            cupy.add.at(array.imag, rows, values.imag)
+        return array
+
     def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Callable[[], Array]:
         pinned = cupyx.empty_pinned(slab.shape, dtype)
         pinned[...] = slab

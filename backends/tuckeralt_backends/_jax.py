@@ -81,6 +81,9 @@ class JaxBackend(Accelerator):
     def added_at(self, array: Array, index: Any, values: Array) -> Array:
         return array.at[index].add(values)
 
+    def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
+        return self.added_at(array, rows, values)
+
     def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
         if self.device == "cpu":
             return np.array([self.to_numpy(value) for value in values], np.float64)

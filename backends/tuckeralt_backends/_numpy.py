@@ -14,8 +14,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from ._cpu import blas, lapack
 from ._cpu.compiled import compiled_product
-from ._cpu.threads import has_team, in_worker, parallel_map, split, team
-from ._protocol import Array, Backend, BackendUnavailableError, Item, Outcome
+from ._cpu.threads import Item, Outcome, has_team, in_worker, parallel_map, split, team
+from ._protocol import Array, Backend, BackendUnavailableError
 from ._rescue import rescued
 
 THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
@@ -94,6 +94,12 @@ class NumpyBackend(Backend):
         if matrix.ndim > 2 or not len(matrix) >= matrix.shape[1] < LAPACK_WORK // matrix.size:
             return self.qr(matrix)[0]
         return lapack.orthonormal(matrix)
+
+    def solve_definite(self, matrix: Array, right: Array) -> Array:
+        return np.linalg.solve(matrix, right)
+
+    def rows_of(self, array: Array, rows: Array) -> Array:
+        return array.take(rows, 0)
 
     def mode_product(self, tensor: Array, matrix: Array, mode: int) -> Array:
         if matrix.ndim > 2 or not (tensor.size and tensor.flags.c_contiguous):

@@ -6,19 +6,18 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from math import prod
-from typing import Any, Protocol, Self, TypeAlias, TypeVar
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from . import _sparse
 from ._cpu import memory
+from ._cpu.threads import Item, Outcome
 
 Array: TypeAlias = Any
 """An array of some back end. The algorithms use its arithmetic, comparisons, `@`, `abs`, basic
 slices, `shape`, `ndim`, `real`, `reshape`, `conj`, `swapaxes`, `sum` and `argmax`."""
-
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
 
 
 class BackendUnavailableError(RuntimeError):
@@ -126,6 +125,11 @@ class Backend(Protocol):
         left, _, right = self.svd(matrix)
         return left @ right
 
+    def solve_definite(self, matrix: Array, right: Array) -> Array:
+        """matrix⁻¹ @ right, for a Hermitian positive definite matrix."""
+        values, vectors = self.eigh(matrix, matrix.shape[-1])
+        return vectors @ ((vectors.conj().swapaxes(-1, -2) @ right) / values[..., None])
+
     # Products. These defaults are right for any library, and are where a back end is tuned.
 
     def mode_product(self, tensor: Array, matrix: Array, mode: int) -> Array:
@@ -154,6 +158,16 @@ class Backend(Protocol):
     def matmul(self, left: Array, right: Array) -> Array:
         """left @ right, for matrices that may be worth several threads."""
         return left @ right
+
+    def sparse_product(self, pattern: _sparse.Pattern, weights: Array, dense: Array) -> Array:
+        """out[:, q] = S_q @ dense, where the sparse S_q has `pattern` and entries weights[:, q]."""
+        operands = self.to_numpy(weights), self.to_numpy(dense)
+        out = _sparse.on_host(pattern, *operands, self.workers(), self.map)
+        return self.asarray(out, out.dtype)
+
+    def rows_of(self, array: Array, rows: Array) -> Array:
+        """array[rows], for an array of integers."""
+        return array[rows]
 
     def gram(self, matrix: Array) -> Array:
         """matrix @ matrixᴴ."""

@@ -54,7 +54,7 @@ class TorchBackend(Accelerator):
         if not isinstance(array, torch.Tensor):
             return None
         if array.layout != torch.strided or array.is_nested or array.is_quantized:
-            raise TypeError("got a sparse, nested or quantized tensor; only dense ones are taken")
+            raise TypeError("got a sparse, nested or quantized tensor; a dense one is needed here")
         return cls(array.device)
 
     def asarray(self, array: Array, dtype: DTypeLike) -> Array:
@@ -161,6 +161,9 @@ class TorchBackend(Accelerator):
             lower,
             squares,
         )
+
+    def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
+        return array.index_put_((rows,), values, accumulate=True)
 
     def less_product(self, array: Array, left: Array, right: Array, weight: float = 1) -> Array:
         return (torch.addmm if left.ndim == 2 else torch.baddbmm)(array, left, right, alpha=-weight)

@@ -45,7 +45,7 @@ START = tb.orthonormal(G.shape, (2, 2, 2))
         ({"tensor": "data.npy"}, TypeError, "text"),
         ({"tensor": [["a", "b"], ["c", "d"]]}, TypeError, "text"),
         ({"tensor": None}, TypeError, "array of numbers"),
-        ({"tensor": scipy.sparse.eye_array(5)}, TypeError, "sparse"),
+        ({"tensor": scipy.sparse.eye_array(5), "mask": np.eye(5)}, ValueError, "call complete"),
         ({"tensor": np.full((4, 4), 3e38, "f4")}, ValueError, "too large for float32"),
         ({"init": "svd"}, ValueError, "init must be one of"),
         ({"init": 3}, TypeError, "list of factors"),

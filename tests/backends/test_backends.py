@@ -132,8 +132,6 @@ def test_torch_oddities_get_full_precision():
         assert not result.core.requires_grad
         assert result.core.dtype == model.dtype == clean.dtype
         assert_allclose(model, ta.tucker(clean, 2, tol=2e-6).to_tensor(), atol=1e-5)
-    with pytest.raises(TypeError, match="sparse"):
-        ta.tucker(torch.eye(4).to_sparse(), 2)
 
 
 def test_reduced_matmul_precision_is_suspended_and_restored(request):

@@ -88,6 +88,7 @@ class ndarray:
     dtype = property(lambda self: self._values.dtype)
     strides = property(lambda self: self._values.strides)
     real = property(lambda self: ndarray(self._values.real, self.device))
+    imag = property(lambda self: ndarray(self._values.imag, self.device))
 
     def __array__(self, *args, **kwargs):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
@@ -189,6 +190,11 @@ def indexed(a, index):
     return a[index if any(part is ... for part in index) else (*index, ...)]
 
 
+def add_at(a, indices, b):
+    assert a.dtype.kind != "c", "cupy.add.at takes no complex numbers"
+    np.add.at(a, indices, b)
+
+
 def matmul(a, b):
     if compute_type == [TF32] and a.dtype.char in "fF":  # ten bits of the mantissa are left
         a, b = ((x.copy().view("u4") & 0xFFFFE000).view(x.dtype) for x in (a, b))
@@ -236,6 +242,7 @@ NAMES = {
     **{f"linalg.{f.__name__}": solver(f, f.__name__) for f in (svd, eigh, qr, cholesky)},
     "_core.get_compute_type": lambda dtype: compute_type[0],
     "_core.set_compute_type": lambda dtype, kind: compute_type.__setitem__(0, kind),
+    "add.at": on_values(add_at, "add.at"),
     "cuda.Device": Device,
     "cuda.get_current_stream": Stream,
     "cuda.runtime.getDeviceCount": lambda: 2,
@@ -253,6 +260,7 @@ def install():
         SimpleNamespace(),
     )
     assert all(hasattr(real.cuda.Stream, name) for name in vars(Stream) if name[0] != "_")
+    cupy.add = SimpleNamespace()
     cupy.cuda.memory = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
     assert issubclass(real.cuda.memory.OutOfMemoryError, MemoryError)
     assert hasattr(real.cuda.MemoryPool, "free_bytes")

@@ -9,6 +9,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._setup import methods
 from .._setup.checks import Integers, Rank
+from .._setup.listed import Observations
 from .._setup.options import Options
 from .._setup.problem import pose
 from .driver import solve
@@ -36,7 +37,7 @@ def tucker(
     Parameters
     ----------
     tensor : array of order 2 or more
-        In memory, on a GPU, in a file (memory map, h5py, Zarr) or on Dask. It is never changed.
+        In memory, on a GPU, in a file, on Dask, or sparse. It is never changed.
     rank : sequence of int, int or float
         One rank for each mode; one for all, capped at each size; or the share of entries to keep.
     error : float
@@ -153,6 +154,50 @@ def asi(
     """
     method = methods.asi(basis, order=order, accelerate=accelerate, stop=stop)
     return solve(pose(tensor, method, Options.of(common), rank)).result()
+
+
+@shows_options
+def complete(
+    coords: Array,
+    values: Array,
+    rank: Rank,
+    *,
+    shape: Sequence[int] | None = None,
+    weights: Array | None = None,
+    ridge: float = 0.0,
+    **common: Unpack[Common],
+) -> TuckerResult:
+    """The Tucker model that fits some observed entries. The others are unknown, not zero.
+
+    Minimises Σ w |value − B̂|² over those entries, plus ridge · ‖B̂‖², in time and memory that
+    grow with their number. `result.at(coords)` predicts any others.
+
+    Parameters
+    ----------
+    coords : array of int, order × count
+        From 0. An entry that is listed twice has been observed twice.
+    values : array
+        One for each column of `coords`.
+    rank
+        As for `tucker`.
+    shape : sequence of int, optional
+        By default it just holds the coordinates.
+    weights : array, optional
+        One for each value, and none negative.
+    ridge : float
+        As if every entry had also been observed to be 0, with this weight.
+    **common
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> i, j, k = coords = np.random.default_rng(0).integers(0, 30, (3, 3000))
+    >>> result = complete(coords, 1.0 * i * j + k, 2)
+    >>> result.at([[20], [10], [5]]).round(3)
+    array([205.])
+    """
+    given = Observations(coords, values, shape, weights, ridge)
+    return solve(pose(given, methods.COMPLETING, Options.of(common), rank)).result()
 
 
 def hosvd(

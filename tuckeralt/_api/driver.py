@@ -16,6 +16,7 @@ from .._engine.loop import Fit, Run, iterate
 from .._engine.run_state import Settings, Start, State
 from .._engine.search import Search
 from .._engine.stopping import Rule
+from .._engine.sweeps import at_rest
 from .._setup import checks
 from .._setup.problem import Problem
 from .solution import Solution
@@ -65,7 +66,8 @@ def _attempt(
     settings = Settings(free, floor, method.across_sweeps, method.repeatable)
     update = watcher.noting(method.update(checks.generator(options.seed), start))
     with backend.running():
-        state, sweep = State(start, settings, data.energy()), data.sweep(method.sweep(update))
+        state = State(start, settings, data.energy())
+        sweep = data.sweep(method.sweep(update) if free else at_rest)
     run = iterate(state, sweep, rule, options.max_sweeps, watcher)
     with backend.running():
         turning, lead = [m for m in problem.ranks if m not in problem.fixed], data.tensor.lead

@@ -14,6 +14,7 @@ from .._engine.run_state import Settings, State
 from .._engine.spectrum import Spectrum
 from .._setup.given import given_factors, modes_of
 from .._setup.intake import Input
+from .._setup.listed import input_of
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
 
@@ -27,7 +28,7 @@ class Inspection:
     """The subproblem of each mode that is below full rank, all at the same factors."""
 
     def __init__(self, tensor: Any, factors: Any, modes: Any = None) -> None:
-        source = Input(tensor)
+        source = input_of(tensor)
         compressed = modes_of(factors, modes, len(source.shape))
         given = given_factors(factors, source.shape, source.dtype, dict.fromkeys(compressed))
         self.backend, self.dtype = source.backend, source.dtype

@@ -14,8 +14,12 @@ import numpy as np
 from tuckeralt_backends import Array, Backend, get_backend
 
 from .._base.arrays import held, moved, to_host, working_dtype
-from .._base.linalg import Factors, adjoint, multiply
+from .._base.coordinates import as_sparse, checked_coords
+from .._base.linalg import Factors, adjoint, multiply, times_power_of_two
+from .._engine.sampling import Sampler
 from .._io import saved
+from .._tensors.base import Tensor
+from .._tensors.sparse import Sparse
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,14 @@ class TuckerResult:
             out = backend.contiguous(multiply(backend, core, rows))
             return out.reshape(tuple(len(pick) for pick in picks if isinstance(pick, range)))
 
+    def at(self, coords: Array) -> Array:
+        """The approximation at some entries, at the cost of those. `coords` is order × count."""
+        backend, places = self._backend, checked_coords(coords, self.shape)
+        with backend.running():
+            if not places.size:
+                return backend.zeros((0,), backend.dtype(self.core))
+            return Sampler(backend, places, self.shape).values(self.core, self._by_mode)
+
     def transform(self, tensor: Array) -> Array:
         """The core of new data: tensor ×_mode factorᴴ. Other modes may have any length."""
         with self._backend.running():
@@ -144,7 +156,8 @@ class TuckerResult:
     def _apply(self, value: Array, what: str, matrices: Factors) -> Array:
         if np.ma.is_masked(value):
             raise ValueError(f"{what} has masked entries; fill them in first")
-        (home, array), backend = held(value, what), self._backend
+        backend, sparse = self._backend, as_sparse(value)
+        home, array = (get_backend("numpy"), sparse) if sparse else held(value, what)
         if array.ndim != self.core.ndim:
             raise ValueError(f"{what} has {array.ndim} modes; expected {self.core.ndim}")
         for mode, matrix in matrices.items():
@@ -158,6 +171,15 @@ class TuckerResult:
             dtype = np.result_type(dtype, np.complex64)
         with backend.running():
             matrices = {mode: backend.asarray(matrix, dtype) for mode, matrix in matrices.items()}
+            if sparse:
+                product: Tensor = Sparse(
+                    backend, sparse.coords, sparse.values.astype(dtype), sparse.shape
+                )
+                for mode, matrix in matrices.items():
+                    product = product.times(matrix, mode)
+                return times_power_of_two(
+                    backend, backend.contiguous(product.array()), -product.exponent
+                )
             return backend.contiguous(multiply(backend, moved(array, backend, dtype), matrices))
 
 

@@ -31,7 +31,8 @@ class Solution(NamedTuple):
         if np.count_nonzero(tensor.exponent):
             core = finish.scaled_back(tensor.backend, core, -tensor.exponent, tensor.lead)
             rounds = [_scaled(each, -2 * tensor.exponent) for each in rounds]
-        factors = {axis - tensor.lead: run.factors[axis] for axis in problem.ranks}
+        whole = problem.source.untrimmed(run.factors)
+        factors = {axis - tensor.lead: whole[axis] for axis in problem.ranks}
         if home := problem.source.home:
             core = home.asarray(core, tensor.dtype)
             factors = {mode: home.asarray(f, tensor.dtype) for mode, f in factors.items()}

@@ -31,11 +31,11 @@ def refuse_sparse(value: object, what: str) -> None:
     kind = type(value)
     if (
         "sparse" in kind.__module__.split(".")
-        or "sptensor" in kind.__name__
+        or kind.__name__ in ("sptensor", "SparseTensor")
         or hasattr(value, "todense")
     ):
         raise TypeError(
-            f"{what} is sparse ({kind.__name__}), and only dense arrays are taken. "
+            f"{what} is sparse ({kind.__name__}), and a dense array is needed here. "
             "Convert it yourself if it fits in memory."
         )
 

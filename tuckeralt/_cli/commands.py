@@ -63,7 +63,11 @@ def info(options: Namespace) -> None:
         return
     with catalogue.opened(options.input, paths.raw_layout(options)) as entries:
         if options.json:
-            arrays = [{"name": e.name, "shape": e.shape, "dtype": e.dtype.name} for e in entries]
+            arrays: list[Any] = [
+                {"name": e.name, "shape": e.shape, "dtype": e.dtype.name} for e in entries
+            ]
+            for facts, entry in zip(arrays, entries, strict=True):
+                facts |= {"nnz": entry.sparse.nnz} if entry.sparse else {}
             print(json.dumps({"arrays": arrays}))
         else:
             print("\n".join(map(catalogue.describe, entries)) or "no arrays")
@@ -77,11 +81,8 @@ def plot(options: Namespace) -> None:
         return
     with catalogue.opened(options.original, paths.raw_layout(options)) as entries:
         fitting = [entry for entry in entries if entry.shape == result.shape and not options.var]
-        draw(
-            options.output,
-            result,
-            catalogue.choose(options.original, fitting or entries, options.var),
-        )
+        entry = catalogue.choose(options.original, fitting or entries, options.var)
+        draw(options.output, result, entry.sparse or entry)
 
 
 def check_figure(path: Path, force: bool, *inputs: Path | None) -> None:

@@ -40,7 +40,7 @@ def run(options: Namespace) -> None:
     decompose = _call(options, interruption)
     with catalogue.opened(options.input, paths.raw_layout(options)) as entries:
         entry = catalogue.choose(options.input, entries, options.var)
-        if options.var is None and len(entries) > 1:
+        if options.var is None and len(entries) > 1 and not entry.sparse:
             print(f"tuckeralt: taking {catalogue.describe(entry)}", file=sys.stderr)
         began = time.perf_counter()
         tensor, memory = _tensor(entry, options)
@@ -57,7 +57,11 @@ def run(options: Namespace) -> None:
                 result = replace(result, converged=False)
             with paths.writing(options.output):
                 result.save(options.output)
-    facts = {"input": str(options.input), "var": entry.name, "streamed": memory is not None}
+    facts = {
+        "input": str(options.input),
+        "var": entry.name,
+        "streamed": bool(memory and not entry.sparse),
+    }
     facts |= report.summary(result)
     report.show(
         facts | {"seconds": time.perf_counter() - began, "output": str(options.output)},
@@ -108,6 +112,12 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
 
 def _tensor(entry: Entry, options: Namespace) -> tuple[Any, int | None]:
     """The tensor, and the budget if it is to be streamed."""
+    if entry.sparse and options.missing:
+        raise ValueError(
+            "--missing is for NaN in a dense tensor; in a sparse one, absent means zero"
+        )
+    if entry.sparse:
+        return entry.sparse, options.memory
     if options.missing:
         array = np.asarray(entry)
         return np.ma.masked_array(array, np.isnan(array)), None

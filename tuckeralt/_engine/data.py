@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from typing import Any
+
+import numpy as np
 
 from tuckeralt_backends import Array
 
@@ -11,6 +14,8 @@ from .._tensors.base import Tensor
 from . import finish
 from .products import Products
 from .run_state import Start, Sweep
+
+Starting = Callable[[Tensor, np.random.Generator], Start]
 
 
 class Data:
@@ -23,6 +28,10 @@ class Data:
     def energy(self) -> Any:
         """‖B‖²."""
         return self.known.energy()
+
+    def start(self, ranks: Mapping[int, int], rng: np.random.Generator, plain: Starting) -> Start:
+        """The start that a name asks for, given the one for a whole tensor."""
+        return plain(self.tensor, rng)
 
     def start_at(self, factors: Factors) -> Start:
         """A start from orthonormal factors on the device."""

@@ -86,6 +86,8 @@ def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
     # That difference is off by a few ε, so it keeps half the digits only well above √ε.
     if not np.count_nonzero((share <= 10 * epsilon(tensor.dtype) ** 0.5) & (energy > 0)):
         return share
+    if not tensor.scannable:
+        return np.maximum(share, 0)
     return (
         backend.to_numpy(tensor.reduce(Reduction(partial(_misfit, core, factors, tensor.lead))))
         / total

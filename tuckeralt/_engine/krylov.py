@@ -37,15 +37,15 @@ def step(matrix: Matrix, block: Array, precise: bool) -> tuple[Array, Array]:
     of `block` does.
     """
     backend, count = matrix.backend, block.shape[-1]
-    basis = backend.qr(block)[0]
+    basis = backend.orthonormal(block)
     rows = [matrix.projected(basis)]
     for _ in range(DEPTH):
         known = basis.shape[-1]
         if known == matrix.shape[0]:
             break
         # Orthonormalising between the two products keeps the conditioning from being squared.
-        image = matrix.times(backend.qr(adjoint(rows[-1]))[0])
-        fresh = backend.qr(backend.concatenate([basis, image], -1))[0][..., known:]
+        image = matrix.times(backend.orthonormal(adjoint(rows[-1])))
+        fresh = backend.orthonormal(backend.concatenate([basis, image], -1))[..., known:]
         basis = backend.concatenate([basis, fresh], -1)
         rows.append(matrix.projected(fresh))
     spectrum = Spectrum.of(Small(backend, backend.concatenate(rows, -2)), precise, count)

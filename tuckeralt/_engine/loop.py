@@ -13,7 +13,6 @@ from .measures import Report
 from .roster import Alone, Batch
 from .run_state import State, Sweep
 from .stopping import Rule
-from .sweeps import at_rest
 
 
 class Round(NamedTuple):
@@ -61,7 +60,7 @@ def iterate(state: State, sweep: Sweep, rule: Rule, max_sweeps: int, watch: Watc
     while len(rounds) < max_sweeps and not (interrupted or roster.done):
         state, began = roster.state, perf_counter()
         with backend.running():
-            report = state.advance(sweep if state.free else at_rest)
+            report = state.advance(sweep)
             roster.mark(rule.met(report, len(rounds) + 1), report)
         series = roster.own(report.objective * state.energy), roster.own(report.kkt)
         rounds.append(Round(roster.items, *series, perf_counter() - began, state.take_passes()))

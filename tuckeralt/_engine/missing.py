@@ -15,7 +15,7 @@ from tuckeralt_backends import Array, Backend
 from .._base.linalg import Factors, multiply
 from .._tensors.memory import InMemory
 from . import starts
-from .data import Data
+from .data import Data, Starting
 from .measures import Residual, Tally
 from .needs import Route
 from .run_state import Start, State, Sweep
@@ -33,8 +33,6 @@ class Observed(Data):
         self._zero = backend.zeros((1,) * array.ndim, backend.dtype(array))
         self.known = InMemory.of_input(backend, backend.where(mask, array, self._zero))
         count = int(backend.to_numpy(mask.sum()))
-        if not count:
-            raise ValueError("mask is false everywhere; it must be true where an entry is observed")
         self.fill(self._zero + self.known.array().sum() / count)
 
     def start_at(self, factors: Factors) -> Start:
@@ -69,7 +67,7 @@ class Observed(Data):
         self.fill(model)
         return misfit
 
-    def guess(self, ranks: Mapping[int, int]) -> None:
+    def start(self, ranks: Mapping[int, int], rng: np.random.Generator, plain: Starting) -> Start:
         """Guess by models of rising rank. At full rank, a model would learn the first guess."""
         stages = min(STAGES, max(ranks.values(), default=0))
         for stage in range(1, stages + 1):
@@ -82,6 +80,7 @@ class Observed(Data):
                 before, misfit = misfit, self.refill(start)
                 if misfit >= (1 - STAGE_GAIN) * before:
                     break
+        return plain(self.tensor, rng)
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import cast
 
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, adjoint, fibres
 from .._tensors.base import Tensor
-from .._tensors.matrices import Unfolding, is_tall
+from .._tensors.matrices import Small, Unfolding, is_tall
 from .._tensors.memory import InMemory
 from .spectrum import Spectrum
 
@@ -29,7 +30,7 @@ class Products:
         self.tensor = tensor
         self.passes = 0
         self._chain: list[_Kept] = []
-        self._condensed: tuple[Tensor, bool, Array] | None = None
+        self._condensed: tuple[Tensor, bool, Small] | None = None
 
     def valid(self, factors: Factors, without: int | None = None) -> tuple[int, ...]:
         """Drop the products that involve `without` or an old factor, and name the modes left."""
@@ -76,21 +77,28 @@ class Products:
         )
         return self.extend(factors, todo).array()
 
-    def matrix(self, product: Tensor, mode: int, precise: bool) -> Array:
+    def matrix(self, product: Tensor, mode: int, precise: bool) -> Small:
         """The unfolding C of a product or, if C is large and wide, a square L with L Lᴴ = C Cᴴ.
 
         An update depends on C through C Cᴴ alone, so either serves.
         """
-        if not product.is_input and product.size <= self.tensor.matrix_entries:
-            return fibres(product.backend, product.array(), mode, product.lead)
+        backend, fits = product.backend, product.size <= self.tensor.matrix_entries
+        if fits and not product.is_input:
+            return Small(backend, fibres(backend, product.array(), mode, product.lead))
         if self._condensed and self._condensed[0] is product and self._condensed[1] >= precise:
             return self._condensed[2]
         self.passes += product.is_input
         whole = Unfolding(product, mode)
         too_long = whole.shape[0] > self.tensor.gram_side and isinstance(product, InMemory)
-        if product.size <= self.tensor.matrix_entries or is_tall(whole) or too_long:
-            precise, matrix = True, fibres(product.backend, product.array(), mode, product.lead)
+        if matrix := product.unfolded(mode):
+            precise = True
+        elif fits or is_tall(whole) or too_long:
+            precise, matrix = (
+                True,
+                Small(backend, fibres(backend, product.array(), mode, product.lead)),
+            )
         else:
-            matrix = whole.square_factor() if precise else Spectrum.of(whole, False).factor()
+            square = whole.square_factor() if precise else Spectrum.of(whole, False).factor()
+            matrix = Small(backend, square)
         self._condensed = product, precise, matrix
-        return matrix
+        return cast(Small, matrix)

@@ -48,13 +48,17 @@ def quick(
     if route.sequential:
         return _sequential(tensor, ranks, _widths(tensor, ranks), route, rng)
     grams = sum(min(tensor.shape[mode], tensor.size // tensor.shape[mode]) for mode in ranks) / 2
-    if tensor.size > TINY and grams > DEAR * (sum(ranks.values()) + tensor.read_cost / 2):
+    if (
+        tensor.size > TINY
+        and not tensor.is_sparse
+        and grams > DEAR * (sum(ranks.values()) + tensor.read_cost / 2)
+    ):
         cheapest = Route(starts.cheapest_order(tensor.shape, ranks), sequential=True)
         start = _sequential(tensor, ranks, ranks, cheapest, rng)
         if _error(tensor, start.products.core(start.factors)) < FLAT:
             return start
     start = starts.hosvd(tensor, route, cut := Rough(ranks, ranks, rng))
-    if tensor.size > 2 * TINY or len(ranks) < 2:
+    if tensor.size > 2 * TINY or tensor.is_sparse or len(ranks) < 2:
         return replace(start, error=None, guards=cut.guards)
     factors, error, lively = _polished(tensor, tensor.array(), start.factors)
     return Start(start.products, factors, error / 2, start.least_error, cut.guards, lively=lively)

@@ -62,6 +62,22 @@ def smallest(
     return best
 
 
+def grown(start: Start, allowed: float) -> Start:
+    """From low ranks, raised sweep by sweep until they meet the bound.
+
+    On sparse data, a truncation would pass through ranks far above the final ones.
+    """
+    tensor, factors = start.products.tensor, start.factors
+    while squared_error(tensor, start.products.core(factors), factors) > allowed:
+        ranks = {mode: factor.shape[1] for mode, factor in factors.items()}
+        widths = {mode: min(tensor.shape[mode], k + 1 + k // 2) for mode, k in ranks.items()}
+        if widths == ranks:
+            break
+        tensor.reserve(room(tensor.shape, widths, Route()))
+        factors = _widened(Start(start.products, factors), widths, allowed)
+    return Start(start.products, factors)
+
+
 def _leading_part(start: Start, wide: Factors, options: Mapping[int, Any], choice: Any) -> Start:
     tensor, factors = start.products.tensor, Factors()
     index = np.unravel_index(choice, [len(ranks) for ranks in options.values()])

@@ -7,14 +7,15 @@ the start decides the optimum, and needs every entry.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, epsilon, gaussian
+from .._base.linalg import Factors, adjoint, epsilon, gaussian
 from .._tensors.base import Tensor
-from .._tensors.matrices import Matrix, Unfolding, is_tall, unfolding
+from .._tensors.matrices import Matrix, Small, Unfolding, is_tall, unfolding
 from . import krylov, starts, subspace
 from .products import Products
 from .run_state import Start
@@ -77,9 +78,11 @@ class Rough:
     def _vectors(self, tensor: Tensor, mode: int, rank: int) -> tuple[Array, float]:
         matrix, width = unfolding(tensor, mode), self.widths[mode]
         side, count = min(matrix.shape), rank + subspace.GUARDS
+        if tensor.is_sparse and side > max(tensor.gram_side, LONG_SIDE * count):
+            return self._by_powers(matrix, count, tensor.dtype), 0.0
         if krylov.pays(matrix, rank, tensor.gram_side):
             return starts.at_ranks(self.widths)(tensor, mode)[0], 0.0
-        if side > KRYLOV_SIDE * (count + subspace.GUARDS):
+        if side > max(KRYLOV_SIDE * (count + subspace.GUARDS), tensor.is_sparse * tensor.gram_side):
             block = gaussian(tensor.backend, self._rng, (matrix.shape[0], count), tensor.dtype)
             block, squares = krylov.step(matrix, block, precise=False)
             at_cut, last = tensor.backend.read_scalars([squares[rank - 1], squares[-1]])
@@ -91,10 +94,18 @@ class Rough:
         spectrum, dropped = _leading(matrix, matrix.gram(), rank, wanted, self._rng)
         return spectrum.leading(wanted), 0.0 if coarse else dropped
 
+    def _by_powers(self, matrix: Matrix, count: int, dtype: np.dtype[Any]) -> Array:
+        """Sparse products cost less than orthonormalising, so that is done on one side only."""
+        backend = matrix.backend
+        block = gaussian(backend, self._rng, (matrix.shape[0], count), dtype)
+        for _ in range(ROUNDS * ROUND_STEPS):
+            block = backend.orthonormal(matrix.times(adjoint(matrix.projected(block))))
+        return block @ Spectrum.of(Small(backend, matrix.projected(block)), False).vectors
+
 
 def _may_be_coarse(tensor: Tensor, side: int) -> bool:
     large = side >= COARSE_SIDE and tensor.size >= COARSE_ENTRIES
-    return large and tensor.dtype.char in "dD"
+    return large and not tensor.is_sparse and tensor.dtype.char in "dD"
 
 
 def _leading(

@@ -12,7 +12,6 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
 from .._tensors.base import Tensor
-from .._tensors.matrices import Small
 from .measures import TINY, Report, Tally, read
 from .plan import plan_for
 from .products import Products
@@ -36,6 +35,8 @@ class Start:
     """For some modes, the vectors that came next after the factor's."""
     last: int | None = None
     """A mode to update last, because the kept products begin with it."""
+    core: Array = None
+    """For a method whose core is not the tensor times the factors."""
     lively: bool = False
     """Whether sweeps have already brought it here, and were seen to gain on their way."""
 
@@ -64,7 +65,7 @@ class State:
         ranks = {mode: factor.shape[-1] for mode, factor in self.factors.items()}
         self._plan = plan_for(self.tensor, ranks, self.free, settings.across_sweeps)
         self._precise: Any = False
-        self._core, self._hopeful = None, settings.repeatable
+        self._core, self._hopeful = start.core, settings.repeatable
         self.report: Report | None = None
         """Of the last sweep."""
         self.take_passes()
@@ -80,7 +81,7 @@ class State:
         done = products.valid(self.factors, without=mode)
         product = products.extend(self.factors, self._plan.remaining(mode, done))
         products.count()
-        C = Small(self.backend, products.matrix(product, mode, self._precise is True))
+        C = products.matrix(product, mode, self._precise is True)
         return posed(self._precise, mode, C, self.factors[mode])
 
     def move_to(self, factors: Factors) -> None:

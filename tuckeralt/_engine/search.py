@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import cycle, islice
+from math import prod
 from typing import Any, cast
 
 import numpy as np
@@ -64,7 +65,7 @@ class Search:
             signs = Signs(known, self.best, self._free, self._least)
             low, stuck = signs.below_largest_entry(), signs.of_saddle(self._lively)
         self._try(low, self._through_largest_entry)
-        patience = len(PUSHES) if np.prod(known.shape[self._lead :]) <= SMALL else 1
+        patience = len(PUSHES) if prod(known.shape[self._lead :]) <= SMALL else 1
         left = patience * (low | stuck)
         for size in islice(cycle(PUSHES), MAX_PUSHES):
             if not np.count_nonzero(left):

@@ -32,12 +32,16 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, matrix: Matrix, precise: Any, count: int | None = None) -> Spectrum:
         """With `count`, only that many vectors need be there. `precise` may be given by item."""
-        backend, count = matrix.backend, count or min(matrix.shape)
+        backend, count = matrix.backend, min(count or min(matrix.shape), *matrix.shape)
         if precise is False:
             return cls(matrix, *backend.eigh(matrix.gram(), count))
 
         def of_kind(pick: Pick, odd: bool) -> tuple[Array, Array]:
-            part = Small(backend, pick(matrix.array)) if isinstance(matrix, Small) else matrix
+            part = (
+                Small(backend, pick(matrix.array))
+                if isinstance(matrix, Small) and np.ndim(precise)
+                else matrix
+            )
             if not odd:
                 return backend.eigh(part.gram(), count)
             vectors, values, _ = backend.svd(part.square_factor())

@@ -58,12 +58,8 @@ class PreciseSubproblem(Subproblem):
     precise = True
 
     def gain(self, factor: Array, before: Array, after: Array) -> tuple[Array, Array]:
-        old, new = self._left_out(self.P), self._left_out(factor)
+        old, new = self.C.left_out(self.P), self.C.left_out(factor)
         return old - new, (old * after) ** 0.5
-
-    def _left_out(self, factor: Array) -> Array:
-        rest = self.C.array - factor @ self.C.projected(factor)
-        return self.backend.inner_product(rest, rest)
 
 
 class MixedSubproblem(Subproblem):

@@ -34,7 +34,7 @@ def refined(C: Small, block: Array, precise: bool, steps: int, degree: int = 0) 
     """Orthonormal Ritz vectors, nearer to C's leading left singular vectors than `block` is."""
     backend = C.backend
     if is_tall(C):  # iterate on the short side
-        short, right = Small(backend, adjoint(C.array)), adjoint(C.projected(block))
+        short, right = C.adjoint(), adjoint(C.projected(block))
         return backend.orthonormal(C.times(refined(short, right, precise, steps, degree)))
     if not precise and C.shape[0] <= GRAM_WIDTHS * block.shape[-1]:
         values, block = ritz_pairs(backend, C.gram(), block, steps)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import epsilon
 from .._tensors.base import Tensor
-from .._tensors.matrices import unfolding
-from . import starts
+from .._tensors.matrices import Matrix, unfolding
+from . import krylov, starts
 from .finish import squared_error
 from .missing import Observed
 from .needs import Route, room
@@ -20,6 +21,10 @@ from .run_state import Start
 from .spectrum import Spectrum, gram_floor
 
 TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
+FEW = 4  # vectors of a long mode that are tried first
+
+Cuts = tuple[Callable[[int], Array], Any]
+"""The leading vectors for a rank, and the energy that each rank from 0 drops."""
 
 
 def allowance(error: float, dtype: np.dtype[Any]) -> float:
@@ -49,14 +54,29 @@ def truncated(tensor: Tensor, route: Route, allowed: float) -> Start:
 
     def cut(current: Tensor, mode: int) -> tuple[Array | None, float]:
         matrix = unfolding(current, mode)
+        energy = float(tensor.energy()) or 1.0
+        leading, tails = few(current, matrix, mode, share * energy) or every(matrix, mode)
+        ranks[mode] = rank = max(1, int(np.argmax(tails <= share * energy)))
+        tensor.reserve(room(tensor.shape, ranks, route))
+        return (leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
+
+    def few(current: Tensor, matrix: Matrix, mode: int, limit: float) -> Cuts | None:
+        """Of a long mode, ever more vectors, until they leave no more than `limit`."""
+        count = FEW
+        while share > gram_floor(tensor.dtype, 1) and krylov.pays(matrix, count, tensor.gram_side):
+            tensor.reserve(room(tensor.shape, ranks | {mode: count}, route))
+            vectors, squares = krylov.leading(matrix, count, tensor.dtype)
+            kept = np.cumsum([0, *tensor.backend.to_numpy(squares)], dtype=np.float64)
+            if (tails := current.energy() - kept)[-1] <= limit:
+                return lambda rank: tensor.backend.contiguous(vectors[:, :rank]), tails  # noqa: B023
+            count *= 4
+        return None
+
+    def every(matrix: Matrix, mode: int) -> Cuts:
         if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
             tensor.reserve(room(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route))
         spectrum = Spectrum.of(matrix, share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8))
-        tails = np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
-        energy = float(tensor.energy()) or 1.0
-        ranks[mode] = rank = max(1, int(np.argmax(tails <= share * energy)))
-        tensor.reserve(room(tensor.shape, ranks, route))
-        return (spectrum.leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
+        return spectrum.leading, np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
 
     return starts.hosvd(tensor, route, cut)
 

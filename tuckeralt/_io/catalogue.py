@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -15,13 +15,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._base.arrays import working_dtype
+from .._base.coordinates import SparseTensor
 from .._base.extras import require
 from .._setup import checks
-from .entry import Entry, InputFileError, naming
-from .formats import binary, chunked, envi, matlab, medical, netcdf, tiff
+from .entry import Entry, InputFileError, listing, naming
+from .formats import binary, chunked, envi, frostt, matlab, medical, netcdf, tiff
 
 Reader = Callable[[Path, ExitStack], list[Entry]]
-FORMATS = "NumPy, MATLAB, HDF5, Zarr, NetCDF, NIfTI, MINC, BART, TIFF or ENVI"
+FORMATS = "NumPy, MATLAB, HDF5, Zarr, NetCDF, NIfTI, MINC, BART, TIFF, ENVI or FROSTT"
 HEAD_BYTES = 2**16
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _BY_MARK: dict[bytes, Reader] = {
@@ -37,6 +38,7 @@ _BY_ENDING: dict[tuple[str, ...], Reader] = {
     (".nc", ".nc4"): netcdf.netcdf,
     (".h5", ".hdf5"): chunked.hdf5,
     (".mnc", ".mnc.gz"): medical.minc,
+    (".tns", ".tns.gz"): frostt.tns,
     (".cfl",): medical.bart,
     (".mat",): matlab.version_5,
 }
@@ -75,10 +77,13 @@ def read_tensor(
 
     `var` names the array, if several are plausible. Raw binary needs `shape` and `dtype`, such
     as ">f4" for big-endian, and may be in Fortran `order`. With `lazy`, nothing is read yet, and
-    the decompositions stream what is returned. Nothing is ever unpickled.
+    the decompositions stream what is returned. A file that lists entries gives a `SparseTensor`.
+    Nothing is ever unpickled.
     """
     with ExitStack() as stack:
         entry = choose(Path(path), _entries(Path(path), Raw.of(shape, dtype, order), stack), var)
+        if entry.sparse:
+            return entry.sparse
         if not lazy:
             return np.asarray(entry)
         if not entry.in_slabs:
@@ -119,6 +124,7 @@ def choose(path: Path, entries: list[Entry], var: str | None) -> Entry:
 
 def describe(entry: Entry, with_refusal: bool = True) -> str:
     kind = "text" if entry.dtype.kind in "SUT" else entry.dtype.name
+    kind += f", {entry.sparse.nnz} nonzeros" if entry.sparse else ""
     text = f"{entry.name} ({'x'.join(map(str, entry.shape)) or 'scalar'}, {kind})"
     return f"{text}: {entry.refusal}" if entry.refusal and with_refusal else text
 
@@ -127,6 +133,8 @@ def _plausibility(entry: Entry) -> int:
     """Three real modes beat a matrix, which beats a row or a helper. Anything else is 0."""
     if entry.dtype.kind not in "biufc" or len(entry.shape) < 2 or 0 in entry.shape:
         return 0
+    if entry.sparse:
+        return 6
     return 1 if entry.auxiliary else 2 + min(3, sum(size > 1 for size in entry.shape))
 
 
@@ -154,7 +162,7 @@ def _by_content(path: Path) -> Reader | None:
     if head.startswith(b"PK\x03\x04"):
         with ZipFile(path) as archive:
             is_zarr = {"zarr.json", ".zarray", ".zgroup"} & set(archive.namelist())
-        return chunked.zarr if is_zarr else binary.zipped
+        return chunked.zarr if is_zarr else _zipped
     if head.startswith(_HDF5_MARK):
         if path.suffix.lower() in (".nc", ".nc4"):
             return netcdf.netcdf
@@ -167,8 +175,20 @@ def _by_content(path: Path) -> Reader | None:
     return next((reader for mark, reader in _BY_MARK.items() if head.startswith(mark)), None)
 
 
+def _zipped(path: Path, stack: ExitStack) -> list[Entry]:
+    """The arrays of an .npz file, after the sparse tensor that they may make up."""
+    entries = binary.zipped(path, stack)
+    if (named := {entry.name: entry for entry in entries}).keys() == {"coords", "values", "shape"}:
+        with suppress(ValueError, TypeError):
+            tensor = SparseTensor(**{name: np.asarray(entry) for name, entry in named.items()})  # type: ignore[arg-type]
+            return [listing(path, path.stem, tensor), *entries]
+    return entries
+
+
 def _by_name(path: Path) -> Reader:
-    if not path.name.lower().endswith((".nii", ".nii.gz")) and envi.header_of(path):
+    if not path.name.lower().endswith((".nii", ".nii.gz", ".tns", ".tns.gz")) and envi.header_of(
+        path
+    ):
         return envi.envi
     for endings, reader in _BY_ENDING.items():
         if path.name.lower().endswith(endings):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.coordinates import SparseTensor
 from .._tensors.blocks import Region, everything
 from . import npy
 
@@ -54,6 +55,8 @@ class Entry:
     """Why it cannot be read."""
     auxiliary: bool = False
     """Whether it only serves another array, as coordinates or as a second name."""
+    sparse: SparseTensor | None = None
+    """The tensor, if the file lists its entries."""
 
     @property
     def nbytes(self) -> int:
@@ -76,6 +79,13 @@ class Entry:
 
 def mapped(path: Path, array: Any) -> Entry:
     return Entry(path, path.stem, array.shape, array.dtype, array.__getitem__, mapped=array)
+
+
+def listing(path: Path, name: str, tensor: SparseTensor) -> Entry:
+    def read(_: Region) -> Any:
+        raise ValueError("it is sparse, and a dense array is needed here")
+
+    return Entry(path, name, tensor.shape, tensor.dtype, read, in_slabs=False, sparse=tensor)
 
 
 def refused(path: Path, name: str, shape: tuple[int, ...], dtype: Any, why: str) -> Entry:

@@ -12,11 +12,13 @@ import numpy as np
 from .._base.arrays import moved
 from .._base.linalg import Factors, times_power_of_two
 from .._engine import quick_ranks, quick_start, starts, truncation
+from .._engine.completion import Entries
 from .._engine.data import Data
 from .._engine.missing import Observed
 from .._engine.needs import Route
-from .._engine.ranks import smallest
+from .._engine.ranks import grown, smallest
 from .._engine.run_state import Start
+from .._tensors.base import Tensor
 from . import checks
 from .given import given_factors, is_result
 from .intake import Input
@@ -38,18 +40,18 @@ def is_large(shape: Sequence[int]) -> bool:
     return prod(shape) > CLASSIC_ENTRIES
 
 
-def _automatic(shape: tuple[int, ...], ranks: Ranks) -> Route:
+def _automatic(source: Input, ranks: Ranks) -> Route:
     """The cheapest ST-HOSVD, unless the classic one costs next to nothing.
 
     Neither leads to better optima on the whole. But the classic one is TensorLy's start, so it
     leads to the optimum that its users know.
     """
-    if not is_large(shape):
+    if source.is_sparse or not is_large(source.shape):
         return Route(list(ranks))
-    return Route(starts.cheapest_order(shape, ranks), sequential=True)
+    return Route(starts.cheapest_order(source.shape, ranks), sequential=True)
 
 
-NAMED: dict[str, Callable[[tuple[int, ...], Ranks], Route | None]] = {
+NAMED: dict[str, Callable[[Input, Ranks], Route | None]] = {
     "auto": _automatic,
     "hosvd": lambda _, ranks: Route(list(ranks)),
     "st-hosvd": lambda _, ranks: Route(list(ranks), sequential=True),
@@ -69,17 +71,19 @@ def at_rank(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quic
         raise ValueError(
             "fixed needs the factors to keep: pass them, or an earlier result, as init"
         )
-    route = checks.choice(init, "init", NAMED)(source.shape, wanted)
+    route = checks.choice(init, "init", NAMED)(source, wanted)
 
-    if route and quick and init == "auto":
-        return Starter(lambda data, rng: quick_start.quick(data.tensor, wanted, route, rng), route)
+    def plain(tensor: Tensor, rng: np.random.Generator) -> Start:
+        if route is None:
+            return starts.random(tensor, wanted, rng)
+        if quick and init == "auto":
+            return quick_start.quick(tensor, wanted, route, rng)
+        return starts.hosvd(tensor, route, starts.at_ranks(wanted))
 
     def make(data: Data, rng: np.random.Generator) -> Start:
-        if isinstance(data, Observed):
-            data.guess(wanted)
-        if route is None:
-            return starts.random(data.tensor, wanted, rng)
-        return starts.hosvd(data.tensor, route, starts.at_ranks(wanted))
+        if route is None and isinstance(data, Entries):
+            return data.start_at(plain(data.tensor, rng).factors)
+        return data.start(wanted, rng, plain)
 
     return Starter(make, route or Route())
 
@@ -111,20 +115,19 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
     elif init not in ("auto", "st-hosvd"):
         raise ValueError(f"init={init!r} needs a rank; with error= the search makes the start")
 
-    def make(data: Data, _: np.random.Generator) -> Start:
-        allowed = truncation.allowance(error, source.dtype)
+    def make(data: Data, rng: np.random.Generator) -> Start:
+        allowed, tensor = truncation.allowance(error, source.dtype), data.tensor
         if isinstance(data, Observed):
             allowed = truncation.fill_in(data, list(modes), allowed)
-        elif (
-            is_large(source.shape)
-            and not own
-            and init == "auto"
-            and (start := quick_ranks.quick(data.tensor, modes, allowed))
-        ):
+        elif not own and init == "auto" and (start := quick_ranks.quick(tensor, modes, allowed)):
             return start
-        truncated = truncation.within(data.tensor, route, allowed)
+        if source.is_sparse and is_large(source.shape):
+            lowest = quick_start.quick(tensor, dict.fromkeys(modes, 1), Route(modes), rng)
+            truncated = grown(lowest, allowed)
+        else:
+            truncated = truncation.within(data.tensor, route, allowed)
         given = [starts.given(Data(data.tensor), factors) for factors in own]
         candidates = [start for start in given if truncation.error_of(start) <= allowed]
-        return smallest([*candidates, truncated], list(modes), allowed, source.shape)
+        return smallest([*candidates, truncated], list(modes), allowed, source.whole_shape)
 
     return Starter(make, route)

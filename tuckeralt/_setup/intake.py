@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import prod
 from typing import Any
 
@@ -11,6 +11,9 @@ import numpy as np
 from tuckeralt_backends import Array, Backend, get_backend, owner
 
 from .._base.arrays import held, is_dask, moved, refuse_sparse, working_dtype
+from .._base.linalg import Factors
+from .._engine.completion import Entries
+from .._engine.data import Data
 from .._engine.missing import Observed
 from .._tensors.base import Tensor
 from .._tensors.budget import Room, parse_bytes
@@ -18,15 +21,21 @@ from .._tensors.converted import Converted
 from .._tensors.memory import InMemory
 from .._tensors.sources import Unloaded, sliceable
 from .._tensors.streamed import Streamed
+from . import coverage
 
 FREE_SHARE = 0.25  # of the free memory: the default budget
 DEVICE_SHARE = 0.8  # of a device's free memory: a larger tensor is streamed through it
 CONVERTED_WHOLE = 2**19  # entries: so small a copy is faster than converting at each use
+LISTED_SHARE = 0.25  # of the entries: with fewer observed, least squares beats filling in
 _STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
 
 
 class Input:
     """The user's tensor, looked at but not yet read."""
+
+    lead, is_sparse, is_masked = 0, False, False
+    home: Backend | None = None
+    """Where the result belongs, if the work takes a shortcut through another back end."""
 
     def __init__(
         self,
@@ -41,8 +50,6 @@ class Input:
         self._mask, self.lead = mask, lead
         self._memory = None if memory is None else parse_bytes(memory)
         self._hidden = None
-        self.home: Backend | None = None
-        """Where the result belongs, if the work takes a shortcut through another back end."""
         if type(value).__module__.startswith("xarray."):
             value = _inside_xarray(value, streamed=memory is not None)
         value = sliceable(value)
@@ -58,13 +65,14 @@ class Input:
             if shortcut and backend is None and device is None and (faster := home.shortcut(value)):
                 self.home, (home, value) = home, faster
         self._value = value
-        self.shape = _checked_shape(value.shape)
+        self.shape = self.whole_shape = checked_shape(value.shape)
+        self.is_masked = self._hidden is not None or mask is not None
         if lead and (len(self.shape) < 3 or self.is_masked):
             raise ValueError(
                 "tensors must be a batch of unmasked tensors of order 2 or more; "
                 f"its shape is {self.shape}"
             )
-        self.backend = _chosen_backend(home, backend, device)
+        self.backend = chosen_backend(home, backend, device)
         if self._dask:
             _check_dask(value, self.backend)
         width = getattr(value, "itemsize", self.dtype.itemsize)  # PyTorch's halves pass for float32
@@ -105,6 +113,13 @@ class Input:
         tensor.reserve(room())
         return tensor
 
+    def trim(self, ranks: Mapping[int, int]) -> None:
+        """Leave out slices that are empty, if that is known and worth it. It changes `shape`."""
+
+    def untrimmed(self, factors: Factors) -> Factors:
+        """The factors with zero rows for those slices."""
+        return factors
+
     def _whole(self, purpose: str) -> Array:
         """The whole array on the back end, for work that cannot be done in slabs."""
         if self._dask or self._streamed:
@@ -115,19 +130,27 @@ class Input:
             )
         return moved(self._value, self.backend, self.dtype)
 
-    @property
-    def is_masked(self) -> bool:
-        return self._hidden is not None or self._mask is not None
+    def observed(self, ranks: Mapping[int, int] | None, listing: bool) -> Data:
+        """The entries where `mask` is true, and which a masked array does not hide.
 
-    def observed(self) -> Observed:
-        """The entries where `mask` is true, and which a masked array does not hide."""
+        With `listing`, they come as a list if they are few.
+        """
         array, seen = self._whole("a mask"), None
         if self._mask is not None:
             seen = _checked_mask(self._mask, self.shape, self.backend)
         if self._hidden is not None:
             shown = self.backend.asarray(~self._hidden, np.bool_)
             seen = shown if seen is None else seen & shown
-        return Observed(self.backend, array, seen)
+        assert seen is not None
+        backend, axes = self.backend, range(len(self.shape))
+        counts = [backend.to_numpy(seen.sum(tuple(a for a in axes if a != m))) for m in axes]
+        if not (total := counts[0].sum()):
+            raise ValueError("mask is false everywhere; it must be true where an entry is observed")
+        coverage.check(counts, ranks or {})
+        if not (listing and ranks and total < LISTED_SHARE * prod(self.shape)):
+            return Observed(backend, array, seen)
+        coords = np.array(np.nonzero(backend.to_numpy(seen)))
+        return Entries(backend, coords, backend.to_numpy(array[seen]), self.shape)
 
 
 def default_budget(backend: Backend) -> int:
@@ -153,7 +176,7 @@ def _is_stored(value: object) -> bool:
     return not libraries.isdisjoint(_STORED_LIBRARIES) or not hasattr(value, "__array__")
 
 
-def _checked_shape(shape: Any) -> tuple[int, ...]:
+def checked_shape(shape: Any) -> tuple[int, ...]:
     if shape is None or len(shape) < 2:
         raise ValueError(
             f"the tensor must have at least 2 modes; its shape is {tuple(shape or ())}"
@@ -168,7 +191,7 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
     return tuple(map(int, shape))
 
 
-def _chosen_backend(home: Backend, name: str | Backend | None, device: Any) -> Backend:
+def chosen_backend(home: Backend, name: str | Backend | None, device: Any) -> Backend:
     if name is None and device is None:
         return home
     if name is None:  # stay in the tensor's library if it has that device

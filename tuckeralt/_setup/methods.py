@@ -40,6 +40,8 @@ class Method:
     quick: bool = False
     """Whether it may take a rough start, and a shortcut through another back end."""
     takes_mask: bool = False
+    lists: bool = False
+    """Whether, with few entries observed, least squares on those may replace its sweep."""
     with_mask: Method | None = None
     """What takes its place where entries are missing."""
 
@@ -85,11 +87,17 @@ def _method(
 
 
 def _guarded(rng: np.random.Generator, start: Start) -> Update:
-    return updates.Guarded(rng, start.guards, start.products.tensor.size)
+    return updates.Guarded(rng, start.guards, start.products.tensor.stored)
 
 
 FILLING = Method(
-    "tucker", _guarded, stopping.when_settled, searches=True, escapes=True, takes_mask=True
+    "tucker",
+    _guarded,
+    stopping.when_settled,
+    searches=True,
+    escapes=True,
+    takes_mask=True,
+    lists=True,
 )
 DEFAULT = replace(
     FILLING,
@@ -98,6 +106,7 @@ DEFAULT = replace(
     quick=True,
     with_mask=FILLING,
 )
+COMPLETING = replace(FILLING, name="complete", escapes=False)
 BATCHED = {
     "hooi": Method("HOOI", lambda *_: updates.hooi, stopping.when_error_settles, escapes=True),
     "asi": replace(asi(), rule=stopping.when_settled, escapes=True),  # its sweeps gain less

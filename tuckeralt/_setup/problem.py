@@ -11,6 +11,7 @@ from .._tensors.budget import Room
 from . import checks, init
 from .given import modes_of
 from .intake import Input
+from .listed import input_of
 from .methods import Method
 from .options import Options
 
@@ -25,12 +26,13 @@ class Problem:
     method: Method
     options: Options
     restarts: int
+    by_rank: bool
 
     def open(self) -> Data:
         """The data, with room for the start and the sweeps."""
         source, route = self.source, self.starter.route
         if source.is_masked and self.method.takes_mask:
-            return source.observed()
+            return source.observed(self.ranks if self.by_rank else None, self.method.lists)
 
         def room() -> Room:
             widen = search.widened if self.restarts else self.method.widen
@@ -54,7 +56,7 @@ def pose(
 ) -> Problem:
     """Check a call's arguments. With a `lead` of 1, axis 0 counts the tensors of a batch."""
     checks.one_target(rank, error)
-    source = Input(
+    source = input_of(
         tensor, options.backend, options.device, options.memory, mask, lead, method.quick
     )
     if source.is_masked:
@@ -66,19 +68,31 @@ def pose(
         raise ValueError(
             f"fixed names mode {min(outside)}, which is not among the modes {tuple(modes)}"
         )
+    trims = isinstance(options.init, str) and options.init != "random"  # an HOSVD ignores zeros
     if error is None:
         ranks = {lead + mode: k for mode, k in checks.ranks(rank, shape, modes).items()}
+        if trims:
+            source.trim(ranks)
         starter = init.at_rank(options.init, source, ranks, kept, method.quick)
     elif fixed is None:
         ranks, bounded = (
             dict.fromkeys(modes, 1),
             init.by_search if method.searches else init.by_truncation,
         )
+        if trims:
+            source.trim(ranks)
         if method.quick and init.is_large(shape):
             method = replace(method, rule=stopping.when_confirmed)
         starter = bounded(options.init, source, modes, checks.error_bound(error, source.dtype))
     else:
         raise ValueError("fixed needs a rank: with error=, the search may change every factor")
     return Problem(
-        source, ranks, kept, starter, method, options, checks.integer(restarts, "restarts", 0)
+        source,
+        ranks,
+        kept,
+        starter,
+        method,
+        options,
+        checks.integer(restarts, "restarts", 0),
+        error is None,
     )

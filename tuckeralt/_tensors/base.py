@@ -67,6 +67,7 @@ class Tensor(ABC):
     """No |entry|² is above this."""
     is_input = False
     """Whether using it takes a pass over the user's tensor."""
+    is_sparse = False
     read_cost = 16.0
     """The time to read an entry, in multiply-adds."""
     keep_entries: int
@@ -81,6 +82,20 @@ class Tensor(ABC):
     @property
     def size(self) -> int:
         return prod(self.shape)
+
+    @property
+    def stored(self) -> int:
+        """The entries that a pass reads."""
+        return self.size
+
+    @property
+    def scannable(self) -> bool:
+        """Whether there is time for `reduce`, which visits the zeros too."""
+        return True
+
+    def unfolded(self, mode: int) -> Any:
+        """Its unfolding as a `Small`, if it has a way of its own to that."""
+        return None
 
     @abstractmethod
     def array(self) -> Array:

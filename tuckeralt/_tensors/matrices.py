@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -65,6 +65,14 @@ class Small:
             return self.backend.squared_norm(self.projected(basis), basis.ndim - 2)
         return self.backend.inner_product(basis, self.gram_times(basis))
 
+    def left_out(self, basis: Array) -> Array:
+        """‖X − basis basisᴴ X‖²."""
+        rest = self.array - basis @ self.projected(basis)
+        return self.backend.inner_product(rest, rest)
+
+    def adjoint(self) -> Small:
+        return Small(self.backend, adjoint(self.array))
+
     def square_factor(self) -> Array:
         return _square_factor(self.backend, self._short_side())
 
@@ -113,7 +121,7 @@ class Unfolding:
     def square_factor(self) -> Array:
         of_block = partial(_block_factor, self._rows())
         entries = 2 * min(self.shape) ** 2
-        return self.tensor.reduce(Reduction(of_block, _joint_factor, self._rows(), entries))
+        return self.tensor.reduce(Reduction(of_block, joint_factor, self._rows(), entries))
 
     def times(self, right: Array) -> Array:
         others = [self.tensor.shape[mode] for mode in self._others()]
@@ -134,6 +142,8 @@ class Unfolding:
 
 def unfolding(tensor: Tensor, mode: int) -> Matrix:
     """The unfolding of a tensor, or of each tensor of a batch."""
+    if own := tensor.unfolded(mode):
+        return cast(Small, own)
     if tensor.lead or (isinstance(tensor, InMemory) and tensor.size <= MIN_BLOCK):
         return Small(tensor.backend, fibres(tensor.backend, tensor.array(), mode, tensor.lead))
     return Unfolding(tensor, mode)
@@ -167,7 +177,7 @@ def _block_factor(rows: list[int], backend: Backend, block: Array, _: Region) ->
     return _square_factor(backend, _short_side(rows, backend, block))
 
 
-def _joint_factor(backend: Backend, first: Array, second: Array) -> Array:
+def joint_factor(backend: Backend, first: Array, second: Array) -> Array:
     return _square_factor(backend, backend.concatenate([first, second], -1))
 
 

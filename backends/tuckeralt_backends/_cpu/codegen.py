@@ -239,18 +239,22 @@ class _Writer:
 
 
 def compile_kernel(layout: Layout) -> Kernel:
-    """Machine code for this processor and layout."""
+    kernel: Kernel = machine_code(str(_Writer(layout).module), pointers=4, integers=2)
+    return kernel
+
+
+def machine_code(source: str, pointers: int, integers: int) -> Any:
+    """The function `kernel` of some LLVM code, for this processor."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_default_triple().create_target_machine(
         cpu=binding.get_host_cpu_name(), features=binding.get_host_cpu_features().flatten()
     )
-    module = binding.parse_assembly(str(_Writer(layout).module))
+    module = binding.parse_assembly(source)
     module.verify()
     engine = binding.create_mcjit_compiler(module, machine)
     engine.finalize_object()
-    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * pointers, *[ctypes.c_int64] * integers)
     kernel: Any = prototype(engine.get_function_address("kernel"))
     kernel.engine = engine  # the code lives as long as its engine
-    typed: Kernel = kernel
-    return typed
+    return kernel

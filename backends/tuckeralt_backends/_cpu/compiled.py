@@ -17,7 +17,7 @@ MIN_BYTES = 2**26  # a smaller tensor does not repay the tens of milliseconds of
 MIN_SLAB_BYTES = 2**22  # but many slabs of one shape do
 MAX_RANK = 32  # with more rows, BLAS repays its copy
 MAX_WEIGHT_BYTES = 2**23  # along the last mode, the weights must stay in cache
-_compiling = threading.Lock()
+compiling = threading.Lock()
 
 
 def compiled_product(
@@ -34,8 +34,7 @@ def compiled_product(
         and stack.dtype.isnative
         and stack.flags.c_contiguous
         and stack.flags.aligned
-        and os.environ.get("TUCKERALT_COMPILE") != "0"
-        and vector_bytes()
+        and may_compile()
     ):
         return None
     (left, size, right), rank = stack.shape, len(matrix)
@@ -54,7 +53,7 @@ def compiled_product(
         weights = np.pad(_real_weights(matrix, right), [(0, 0), (0, -layout.rank % lanes)])
         weights = np.ascontiguousarray(weights)
         np.matmul(matrix, stack[units * ROWS :], out=out[units * ROWS :])
-    with _compiling:
+    with compiling:
         kernel = _kernel(layout)
 
     def multiply(share: slice) -> None:
@@ -77,6 +76,10 @@ def _real_weights(matrix: NDArray[Any], right: int) -> NDArray[Any]:
     return (
         np.stack([weights, 1j * weights], 1).view(weights.real.dtype).reshape(2 * len(weights), -1)
     )
+
+
+def may_compile() -> bool:
+    return os.environ.get("TUCKERALT_COMPILE") != "0" and bool(vector_bytes())
 
 
 @cache

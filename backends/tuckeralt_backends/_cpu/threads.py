@@ -10,8 +10,8 @@ from itertools import pairwise
 from queue import Empty, SimpleQueue
 from typing import Generic, TypeVar
 
-from .._protocol import Item, Outcome
-
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 Value = TypeVar("Value")
 _local = threading.local()
 

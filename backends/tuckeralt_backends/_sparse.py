@@ -1,0 +1,69 @@
+"""Products with a sparse matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._cpu.sparse_kernel import band_filler
+
+THREAD_WORK = 2**20  # multiply-adds that repay a thread
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the entries of a sparse matrix are: row i has `columns[starts[i]:starts[i + 1]]`."""
+
+    starts: NDArray[Any]
+    columns: NDArray[Any]
+    kept: dict[Any, Any] = field(default_factory=dict)
+    """What a back end has made of it."""
+
+    @classmethod
+    def of_runs(cls, firsts: NDArray[Any], columns: NDArray[Any]) -> Pattern:
+        """From the first entry of each row, and the column of each entry."""
+        kind = np.int32 if max(len(columns), columns.max(initial=0)) < 2**31 - 1 else np.int64
+        return cls(np.append(firsts, len(columns)).astype(kind), columns.astype(kind))
+
+    @property
+    def height(self) -> int:
+        return len(self.starts) - 1
+
+    def rows(self) -> NDArray[np.intp]:
+        return np.repeat(np.arange(self.height), np.diff(self.starts))
+
+
+def on_host(
+    pattern: Pattern,
+    weights: NDArray[Any],
+    dense: NDArray[Any],
+    workers: int,
+    each: Callable[[Any, Sequence[Any]], Any],
+) -> NDArray[Any]:
+    """`Backend.sparse_product` on the CPU, in parts that `each` may share among threads."""
+    from scipy.sparse import csr_array
+
+    count, dense = weights.shape[1], np.ascontiguousarray(dense)
+    out = np.zeros((pattern.height, count, dense.shape[1]), np.result_type(weights, dense))
+    workers = workers if weights.size * dense.shape[1] >= THREAD_WORK else 1
+    shares = np.linspace(0, len(weights), workers + 1)[1:-1]
+    bands = pairwise([0, *np.searchsorted(pattern.starts, shares).tolist(), pattern.height])
+
+    def fill(band: tuple[int, int]) -> None:
+        top, bottom = band
+        starts = pattern.starts[top : bottom + 1]
+        part, series = slice(starts[0], starts[-1]), weights[starts[0] : starts[-1]].T
+        indices = pattern.columns[part], starts - starts[0]
+        matrix = csr_array((series[0], *indices), shape=(bottom - top, len(dense)))
+        for index in range(count):
+            matrix.data = np.ascontiguousarray(series[index])
+            out[top:bottom, index] = matrix @ dense
+
+    compiled = band_filler(pattern.starts, pattern.columns, weights, dense, out)
+    each(compiled or fill, [band for band in bands if band[0] < band[1]])
+    return out

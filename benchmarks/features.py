@@ -1,0 +1,42 @@
+"""Sparse tensors, completion, gradients, non-negative models and packing, beside the peers.
+
+    python -m benchmarks.features --data FOLDER           a small part of each
+    python -m benchmarks.features --data FOLDER --full    about ten minutes
+
+Writes features.json.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+from .measure import machine, table
+from .parts import completion, sparse
+
+PARTS = {
+    "sparse": sparse.sweeps,
+    "growth": sparse.growth,
+    "recovery": completion.recovery,
+    "hidden": completion.hidden,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--full", action="store_true")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--data", type=Path, help="a folder with the data sets of docs/speed.md")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    record = {"machine": machine()}
+    for name in options.parts:
+        record[name] = list(PARTS[name](options.full, options.data))
+        print(f"## {PARTS[name].__doc__}\n\n{table(record[name])}\n", flush=True)
+        (options.out / "features.json").write_text(json.dumps(record, indent=1))
+
+
+if __name__ == "__main__":
+    main()

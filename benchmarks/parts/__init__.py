@@ -1,0 +1,1 @@
+"""The parts of `benchmarks.features`. Each takes `full` and a folder, and yields rows."""

@@ -1,0 +1,42 @@
+"""Warning where the observed entries cannot determine the model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.coordinates import Coords
+from .._base.warn import warn
+from .._engine.ranks import storage
+
+NAMED = 5  # slices, at most
+
+
+def counts(coords: Coords, shape: Sequence[int]) -> list[Any]:
+    """The observed entries of each slice, mode by mode."""
+    return [np.bincount(row, minlength=size) for row, size in zip(coords, shape, strict=True)]
+
+
+def check(counts: Sequence[Any], ranks: Mapping[int, int], regularised: bool = False) -> None:
+    for mode, seen in enumerate(counts):
+        if not seen.all():
+            warn(f"no entry is observed in {_slices(seen == 0, mode)}: the model is a guess there")
+        rank = ranks.get(mode, 0)
+        if not regularised and (few := (seen > 0) & (seen < rank)).any():
+            warn(f"too few entries are observed in {_slices(few, mode)} for its rank of {rank}")
+    unknowns = storage([len(seen) for seen in counts], ranks) - sum(k * k for k in ranks.values())
+    if ranks and not regularised and (total := int(counts[0].sum())) < unknowns:
+        warn(
+            f"too few entries are observed for rank {tuple(ranks.values())}: {total}, for "
+            f"{unknowns} unknowns. Lower the rank, or give complete() a ridge."
+        )
+
+
+def _slices(chosen: Any, mode: int) -> str:
+    found = np.flatnonzero(chosen)
+    more = f" and {len(found) - NAMED} more" * (len(found) > NAMED)
+    return (
+        f"slice{'s' * (len(found) > 1)} {', '.join(map(str, found[:NAMED]))}{more} of mode {mode}"
+    )

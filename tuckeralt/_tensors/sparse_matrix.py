@@ -1,0 +1,84 @@
+"""A sparse matrix, where a small dense one would otherwise stand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial, reduce
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._sparse import Pattern
+
+from .._base.linalg import adjoint, transpose
+from .budget import format_bytes
+from .matrices import Small, is_tall, joint_factor
+from .memory import SMALL
+
+GRAM_COPIES = 4
+
+
+class SparseMatrix(Small):
+    def __init__(self, backend: Backend, matrix: Any) -> None:
+        """From SciPy's, on the host."""
+        self.backend, self.on_host, self.shape = backend, matrix, matrix.shape
+        self._gram: Array = None
+
+    @cached_property
+    def array(self) -> Array:
+        self._check_room(self.shape[0] * self.shape[1])
+        return self._on_device(self.on_host)
+
+    def adjoint(self) -> Small:
+        return self._adjoint
+
+    def gram(self) -> Array:
+        if self._gram is None:
+            self._check_room(min(self.shape) ** 2)
+            short = self.on_host.T if is_tall(self) else self.on_host
+            self._gram = self._on_device(short @ short.conj().T)
+        return self._gram
+
+    def square_factor(self) -> Array:
+        self._check_room(min(self.shape) ** 2)
+        blocks = self._blocks(self.on_host.T if is_tall(self) else self.on_host)
+        nothing = self.backend.zeros((min(self.shape), 0), self.on_host.dtype)
+        return reduce(partial(joint_factor, self.backend), blocks, nothing)
+
+    def left_out(self, basis: Array) -> Array:
+        return sum(Small(self.backend, x).left_out(basis) for x in self._blocks(self.on_host))
+
+    def times(self, right: Array) -> Array:
+        return self.backend.sparse_product(*self._entries, right)[:, 0]
+
+    def projected(self, basis: Array) -> Array:
+        return adjoint(self._adjoint.times(basis))
+
+    @cached_property
+    def _adjoint(self) -> SparseMatrix:
+        return SparseMatrix(self.backend, self.on_host.conj().T.tocsr())
+
+    @cached_property
+    def _entries(self) -> tuple[Pattern, Array]:
+        matrix = self.on_host
+        values = self.backend.asarray(matrix.data[:, None], matrix.dtype)
+        return Pattern(matrix.indptr, matrix.indices), values
+
+    def _blocks(self, matrix: Any) -> Iterator[Array]:
+        """Its columns, a few at a time and dense."""
+        columns = matrix.T.tocsr()
+        step = max(SMALL // matrix.shape[0], min(min(self.shape), 16 * SMALL // matrix.shape[0]), 1)
+        for first in range(0, columns.shape[0], step):
+            yield transpose(self._on_device(columns[first : first + step]))
+
+    def _on_device(self, matrix: Any) -> Array:
+        return self.backend.asarray(matrix.toarray(), matrix.dtype)
+
+    def _check_room(self, entries: int) -> None:
+        needed = GRAM_COPIES * entries * np.dtype(self.on_host.dtype).itemsize
+        if needed > self.backend.free_bytes():
+            raise MemoryError(
+                f"all singular values of a sparse unfolding of shape {self.shape} need "
+                f"{format_bytes(needed)}, which is more than is free"
+            )
