@@ -11,13 +11,15 @@ import json
 from pathlib import Path
 
 from .measure import machine, table
-from .parts import completion, sparse
+from .parts import completion, gradients, non_negative, sparse
 
 PARTS = {
     "sparse": sparse.sweeps,
     "growth": sparse.growth,
     "recovery": completion.recovery,
     "hidden": completion.hidden,
+    "gradients": gradients.gradients,
+    "non-negative": non_negative.non_negative,
 }
 
 

@@ -80,7 +80,9 @@ def test_compat_has_tensorlys_signatures(name):
     ours, peer = (
         inspect.signature(getattr(module, name)).parameters.values() for module in (compat, theirs)
     )
-    assert [(p.name, p.default) for p in ours] == [(p.name, p.default) for p in peer]
+    assert [(p.name, p.default) for p in ours if p.name != "differentiable"] == [
+        (p.name, p.default) for p in peer
+    ]
 
 
 @pytest.mark.parametrize(

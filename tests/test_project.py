@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the top down. A module may import only from its own layer and those below.
 LAYERS = [
-    "__init__ __main__ _cli compat datasets diagnostics nn plot",
+    "__init__ __main__ _cli compat datasets diagnostics nn plot sklearn",
     "_api",
     "_io",
     "_setup",
@@ -91,6 +91,8 @@ def test_a_page_runs_and_its_links_hold(page, tmp_path):
         ("complex_tensor", "denoised: 0.0"),
         ("sparse_counts", "50 of 50 are one group\n" * 3),
         ("completion", "hidden entries: 0.0"),
+        ("train_through_tucker", "step 100: error 0.00"),
+        ("classify_digits", "accuracy 0.9"),
         ("preprocessing", "of the test patches are right"),
         ("compress_network", "the same after loading: True"),
     ],

@@ -141,3 +141,10 @@ def peak_bytes(call):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def non_negative(shape, rank, noise=0.0, seed=0):
+    """A model with no negative entry, whose factors are half zeros, plus Gaussian noise."""
+    rng = np.random.default_rng(seed)
+    factors = [np.maximum(rng.standard_normal(size), 0) for size in zip(shape, rank, strict=True)]
+    return expand(rng.random(rank), factors) + noise * gaussian(shape, seed=seed)

@@ -13,7 +13,7 @@ from types import ModuleType as _ModuleType
 from tuckeralt_backends import Backend, BackendUnavailableError
 
 from ._api.batch import BatchResult, tucker_batch
-from ._api.calls import asi, complete, hooi, hosvd, kkt_residual, tucker
+from ._api.calls import asi, complete, hooi, hosvd, kkt_residual, non_negative_tucker, tucker
 from ._api.driver import ConvergenceWarning
 from ._api.result import History, TuckerResult, load
 from ._base.coordinates import SparseTensor
@@ -34,6 +34,7 @@ __all__ = [
     "hosvd",
     "kkt_residual",
     "load",
+    "non_negative_tucker",
     "read_tensor",
     "tucker",
     "tucker_batch",
@@ -41,6 +42,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    if name in ("compat", "datasets", "diagnostics", "nn", "plot"):
+    if name in ("compat", "datasets", "diagnostics", "nn", "plot", "sklearn"):
         return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -20,6 +20,7 @@ from ._api.inspection import Inspection, opened
 from ._api.result import TuckerResult
 from ._base.arrays import dtype_of, held, moved, to_host
 from ._base.linalg import aligned, epsilon, fibres
+from ._engine.hessian import Hessian
 from ._engine.spectrum import Spectrum
 from ._engine.subproblem import Subproblem
 from ._setup import checks
@@ -133,6 +134,7 @@ class Recorder:
         self.updates: list[Update] = []
 
     def __call__(self, iterate: TuckerResult) -> None:
+        iterate._need_orthonormal("a Recorder has nothing to say of their updates")
         for problem, factor, exponent in iterate._updates:
             C, P = _on_host(problem)
             new, rank = _double(factor), problem.rank
@@ -168,6 +170,10 @@ class Check:
     """Whether each mode's factor spans the top eigenspace of its H."""
     unique: dict[int, bool]
     """Whether the gap below that eigenspace is wide enough to determine it."""
+    curvature: float = -1.0
+    """The top eigenvalue of f's Hessian, scaled to be -1 at an exact fit. Above 0, f can rise."""
+    local_maximum: bool = False
+    """Whether the result is stationary, and no small change of the factors raises f."""
 
     @property
     def stationary(self) -> bool:
@@ -192,6 +198,11 @@ class Check:
             for mode, unique in self.unique.items()
             if not unique
         ] or ["Every gap is wide enough to make the factors' subspaces unique."]
+        if self.stationary:
+            kind = (
+                "a local maximum" if self.local_maximum else "a saddle, which restarts would leave"
+            )
+            lines.append(f"It is {kind}: the largest scaled curvature is {self.curvature:.2g}.")
         return "\n".join(lines)
 
 
@@ -202,7 +213,7 @@ def check(
     modes: Integers | None = None,
     tol: float | None = None,
 ) -> Check:
-    """Whether a result is stationary, spans the top eigenspaces, and is unique.
+    """Whether a result is stationary, spans the top eigenspaces, is unique, and is a maximum.
 
     `tol` bounds the KKT residual and the relative gap: 1e-5 in double precision, 1e-4 in single.
     These are necessary conditions for the best approximation. No cheap test is sufficient.
@@ -218,7 +229,16 @@ def check(
         # P is the top space if its weakest direction is as strong as any that it leaves out.
         top[problem.mode] = bool(inside[k - 1] >= _values(C - P @ (P.conj().T @ C))[0] - slack)
         unique[problem.mode] = bool(values[k - 1] - values[k] > slack)
-    return Check(inspection.kkt_residual(), tol, top, unique)
+    kkt, curvature = inspection.kkt_residual(), -1.0
+    if len(top) == 1:  # a singular value problem
+        rest, weakest = _values(C - P @ (P.conj().T @ C))[0], inside[k - 1]
+        curvature = float((rest / weakest) ** 2 - 1) if weakest > slack else curvature
+    elif top:
+        with inspection.backend.running():
+            factors = {problem.mode: problem.P for problem in inspection.subproblems}
+            curvature = Hessian(inspection.tensor, factors, list(factors)).curvature()
+    maximum = kkt <= tol and all(top.values()) and curvature <= max(tol, 10 * eps**0.5)
+    return Check(kkt, tol, top, unique, curvature, maximum)
 
 
 def _values(matrix: NDArray[Any]) -> NDArray[Any]:

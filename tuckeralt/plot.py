@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tuckeralt_backends import Array
+from tuckeralt_backends import Array, get_backend
 
 from ._api.inspection import opened
 from ._api.result import TuckerResult
 from ._base.arrays import to_host
 from ._base.coordinates import SparseTensor, as_sparse
 from ._base.extras import require
+from ._base.linalg import multiply
 from ._engine import krylov
 from ._engine.spectrum import Spectrum
 from ._setup.listed import input_of
@@ -27,11 +28,12 @@ from .diagnostics import singular_values
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "spectra", "summary"]
+__all__ = ["convergence", "factors", "spectra", "summary"]
 
 Runs = TuckerResult | Sequence[TuckerResult] | Mapping[str, TuckerResult]
 BARELY = 1e-2  # of f: below, ticks would differ only in their last digits
 ROUNDING = 1e-12  # of f: the finest range that is drawn
+SHOWN_COLUMNS = 10  # there are no more colours
 SPARSE_VALUES, SPARSE_SIDE = 16, 128
 _PANEL = 4.2, 3.3  # inches
 
@@ -53,7 +55,11 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
         objective.plot(sweeps, run.history.objective, **style)
     _logarithmic(residual)
     _readable(objective)
-    for panel, title in (residual, "KKT residual"), (objective, objective.get_ylabel()):
+    signed = not all(run.non_negative for run in runs.values())
+    for panel, title in (
+        (residual, "KKT residual" if signed else "projected gradient"),
+        (objective, objective.get_ylabel()),
+    ):
         _label(panel, title, "sweep")
         if not any(run.sweeps for run in runs.values()):
             panel.text(0.5, 0.5, "no sweeps", ha="center", transform=panel.transAxes)
@@ -70,36 +76,67 @@ def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
         series = {mode: _leading_values(sparse, mode) for mode in range(sparse.ndim)}
     else:
         modes = data.modes if is_result else range(len(np.shape(data)))
-        series = {mode: singular_values(data.core if is_result else data, mode) for mode in modes}
+        series = {
+            mode: singular_values(_as_orthonormal(data) if is_result else data, mode)
+            for mode in modes
+        }
     for mode, values in series.items():
         marker = "." if len(values) < 60 else None
         panel.plot(
             np.arange(1, len(values) + 1), _positive(values), marker=marker, label=f"mode {mode}"
         )
     _logarithmic(panel)
-    _label(panel, "singular values" + " of the core" * is_result, "index")
+    whose = (" of the model" if data.non_negative else " of the core") if is_result else ""
+    _label(panel, f"singular values{whose}", "index")
     panel.legend()
     return _figure_of(panel)
+
+
+def factors(result: TuckerResult, axes: Any = None) -> Figure:
+    """The columns of each factor, on one of `axes` each. Of complex ones, the modulus."""
+    count = len(result.modes)
+    panels = _grid(1, count)[0] if axes is None else np.ravel(axes)
+    for panel, mode, factor in zip(panels, result.modes, result.factors, strict=True):
+        columns = to_host(factor)[:, :SHOWN_COLUMNS]
+        marker = "." if len(columns) < 30 else None
+        lines = panel.plot(
+            abs(columns) if np.iscomplexobj(columns) else columns, marker=marker, lw=1
+        )
+        _label(panel, f"columns 1 to {len(lines)} of {factor.shape[1]}", f"index along mode {mode}")
+    widest = max(panels, key=lambda panel: len(panel.lines))
+    widest.legend(widest.lines, range(1, len(widest.lines) + 1), ncols=2, fontsize="x-small")
+    return _figure_of(panels[0])
 
 
 def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
     """Convergence and spectra and, given the tensor, a slice beside its approximation.
 
     The slice lies along the first two modes, in the middle of the others. Only it is read.
+    A non-negative result also shows its factors.
     """
     if tensor is not None and tuple(tensor.shape) != result.shape:
         raise ValueError(f"the tensor has shape {tuple(tensor.shape)}, the result {result.shape}")
-    panels = _grid(1 if tensor is None else 2, 3)
+    panels = _grid(1 + (tensor is not None) + result.non_negative, 3)
     convergence(result, panels[0, :2])
     figure = spectra(result, panels[0, 2])
     figure.suptitle(
         f"{' × '.join(map(str, result.shape))} at rank {result.rank}: "
         f"error {result.relative_error:.3g}, {result.compression_ratio:.3g} times smaller"
     )
+    if result.non_negative:
+        factors(result, _divided(panels[-1], len(result.modes)))
     if tensor is not None:
         sparse = as_sparse(tensor)
         _show(*(_sparse_slice(result, sparse) if sparse else _slice(result, tensor)), panels[1])
     return figure
+
+
+def _as_orthonormal(result: TuckerResult) -> Array:
+    """The core that the model would have with orthonormal factors."""
+    if not result.non_negative:
+        return result.core
+    triangles = {m: np.linalg.qr(to_host(f), "r") for m, f in result._by_mode.items()}
+    return multiply(get_backend("numpy"), to_host(result.core), triangles)
 
 
 def _leading_values(tensor: SparseTensor, mode: int) -> Any:
@@ -167,6 +204,14 @@ def _grid(rows: int, columns: int) -> Any:
     size = _PANEL[0] * columns, _PANEL[1] * rows
     figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
     return figure.subplots(rows, columns, squeeze=False)
+
+
+def _divided(row: Any, count: int) -> Any:
+    """The last row of a grid, with `count` panels instead of its own."""
+    figure, place = row[0].figure, row[0].get_gridspec()[-1, :].subgridspec(1, count)
+    for panel in row:
+        panel.remove()
+    return [figure.add_subplot(part) for part in place]
 
 
 def _figure_of(panel: Any) -> Figure:

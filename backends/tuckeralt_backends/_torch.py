@@ -129,7 +129,8 @@ class TorchBackend(Accelerator):
             return self.qr(matrix)[1]
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
-        if self.device == "cpu" and stack.nbytes >= MIN_SLAB_BYTES:
+        tracked = stack.requires_grad or matrix.requires_grad
+        if self.device == "cpu" and stack.nbytes >= MIN_SLAB_BYTES and not tracked:
             views = self.to_numpy(stack), self.to_numpy(matrix)
             if (
                 out := compiled_product(*views, torch.get_num_threads(), self._in_slabs)

@@ -93,7 +93,7 @@ def tucker_batch(
         device=device,
     )
     chosen = checks.choice(method, "method", methods.BATCHED)
-    found = solve(pose(_stacked(tensors), chosen, options, rank, lead=1))
+    found = solve(pose(stacked(tensors), chosen, options, rank, lead=1))
     sweeps = np.zeros(len(found.converged), np.intp)
     for each in found.rounds:
         sweeps[each.items] += 1
@@ -108,7 +108,7 @@ def tucker_batch(
     )
 
 
-def _stacked(tensors: Any) -> Any:
+def stacked(tensors: Any) -> Any:
     """A list of arrays is stacked in their own library."""
     if isinstance(tensors, list | tuple) and tensors and (backend := owner(tensors[0])):
         if len({tuple(np.shape(tensor)) for tensor in tensors}) > 1:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 from tuckeralt_backends import Array, Backend
 
+from .._engine.non_negative import Sparsity
 from .._setup import methods
 from .._setup.checks import Integers, Rank
 from .._setup.listed import Observations
+from .._setup.non_negative import checked_sparsity
 from .._setup.options import Options
 from .._setup.problem import pose
 from .driver import solve
@@ -198,6 +201,45 @@ def complete(
     """
     given = Observations(coords, values, shape, weights, ridge)
     return solve(pose(given, methods.COMPLETING, Options.of(common), rank)).result()
+
+
+@shows_options
+def non_negative_tucker(
+    tensor: Array,
+    rank: Rank,
+    *,
+    sparsity: float | Mapping[int | str, float] | None = None,
+    mask: Array | None = None,
+    fixed: Integers | None = None,
+    **common: Unpack[Common],
+) -> TuckerResult:
+    """The Tucker model with no negative entry in its core or its factors.
+
+    Minimises ½ ‖B − B̂‖² and any L1 penalties. The columns have unit norm and fall in weight, and
+    are not orthogonal. By default it stops once the error has settled. With `tol`, it stops on the
+    projected gradient.
+
+    Parameters
+    ----------
+    tensor, rank, mask, fixed
+        As for `tucker`. The tensor is real, and may have negative entries.
+    sparsity : float or dict, optional
+        The weight of the core's L1 norm, or weights such as {"core": 0.1, 2: 5.0}, where a number
+        is the mode of a factor.
+    **common
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> result = non_negative_tucker(np.einsum("i,j,k", [3, 4], [0, 1], [1, 0]), 1)
+    >>> result.core.round(3), result.factors[0].round(3).T
+    (array([[[5.]]]), array([[0.6, 0.8]]))
+    """
+    options = Options.of(common)
+    problem = pose(tensor, methods.non_negative(Sparsity()), options, rank, mask=mask, fixed=fixed)
+    penalties = checked_sparsity(sparsity, problem.ranks, len(problem.source.shape))
+    method = methods.non_negative(penalties).for_source(problem.source.is_masked)
+    return solve(replace(problem, method=method)).result()
 
 
 def hosvd(

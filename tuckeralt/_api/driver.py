@@ -10,7 +10,6 @@ import numpy as np
 
 from .._base.linalg import epsilon
 from .._base.warn import warn
-from .._engine import finish
 from .._engine.data import Data
 from .._engine.loop import Fit, Run, iterate
 from .._engine.run_state import Settings, Start, State
@@ -67,13 +66,10 @@ def _attempt(
     update = watcher.noting(method.update(checks.generator(options.seed), start))
     with backend.running():
         state = State(start, settings, data.energy())
-        sweep = data.sweep(method.sweep(update) if free else at_rest)
+        sweep = data.sweep(method.sweep(update) if free or method.non_negative else at_rest)
     run = iterate(state, sweep, rule, options.max_sweeps, watcher)
     with backend.running():
-        turning, lead = [m for m in problem.ranks if m not in problem.fixed], data.tensor.lead
-        core, factors, weakest = finish.canonical(backend, run.core, run.factors, turning, lead)
-        error = data.squared_error(core, factors)
-    return Fit(run._replace(core=core, factors=factors), error, weakest)
+        return method.finish(data, run, [m for m in problem.ranks if m not in problem.fixed])
 
 
 def _warn(problem: Problem, rule: Rule, run: Run) -> None:

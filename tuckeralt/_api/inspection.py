@@ -17,6 +17,7 @@ from .._setup.intake import Input
 from .._setup.listed import input_of
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
+from .result import TuckerResult
 
 
 def opened(source: Input, ranks: dict[int, int]) -> Tensor:
@@ -28,6 +29,10 @@ class Inspection:
     """The subproblem of each mode that is below full rank, all at the same factors."""
 
     def __init__(self, tensor: Any, factors: Any, modes: Any = None) -> None:
+        if isinstance(factors, TuckerResult):
+            factors._need_orthonormal(
+                "these conditions do not apply. result.history.kkt has its projected gradient"
+            )
         source = input_of(tensor)
         compressed = modes_of(factors, modes, len(source.shape))
         given = given_factors(factors, source.shape, source.dtype, dict.fromkeys(compressed))

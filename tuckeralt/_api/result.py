@@ -27,9 +27,9 @@ class History:
     """One float for each sweep."""
 
     objective: list[float]
-    """f = ‖core‖² after the sweep. With a mask, ‖B‖² − ‖B − B̂‖² on the observed entries."""
+    """f = ‖core‖² after the sweep. In general, ‖B‖² less the misfit and any penalty."""
     kkt: list[float]
-    """The cheap KKT residual, taken during the sweep."""
+    """The cheap KKT residual or the projected gradient, taken during the sweep."""
     seconds: list[float]
     """How long the sweep took."""
 
@@ -40,7 +40,7 @@ class TuckerResult:
 
     core: Array
     factors: list[Array]
-    """For each of `modes`, an n × k matrix with orthonormal columns."""
+    """For each of `modes`, an n × k matrix. Its columns are orthonormal, unless `non_negative`."""
     modes: tuple[int, ...]
     relative_error: float
     """‖B − B̂‖ / ‖B‖, over the observed entries."""
@@ -48,6 +48,7 @@ class TuckerResult:
     passes: int
     """The products over the whole input that the sweeps took."""
     history: History
+    non_negative: bool = False
     _updates: list[Any] = field(default_factory=list, init=False)  # during a callback only
 
     @property
@@ -81,7 +82,8 @@ class TuckerResult:
             f"TuckerResult(shape={self.shape}, rank={self.rank}, modes={self.modes}, "
             f"relative_error={self.relative_error:.6g}, "
             f"compression_ratio={self.compression_ratio:.4g}, "
-            f"converged={self.converged}, sweeps={self.sweeps})"
+            f"converged={self.converged}, sweeps={self.sweeps}"
+            f"{', non_negative=True' * self.non_negative})"
         )
 
     def to_tensor(self, region: Any = None) -> Array:
@@ -107,6 +109,10 @@ class TuckerResult:
 
     def transform(self, tensor: Array) -> Array:
         """The core of new data: tensor ×_mode factorᴴ. Other modes may have any length."""
+        self._need_orthonormal(
+            "transform cannot project on them. For new data's core, call "
+            "non_negative_tucker(new, result.rank, init=result, fixed=result.modes)"
+        )
         with self._backend.running():
             adjoints = {mode: adjoint(factor) for mode, factor in self._by_mode.items()}
         return self._apply(tensor, "the tensor", adjoints)
@@ -142,8 +148,15 @@ class TuckerResult:
                 self.converged,
                 self.passes,
                 vars(self.history),
+                self.non_negative,
             ),
         )
+
+    def _need_orthonormal(self, consequence: str) -> None:
+        if self.non_negative:
+            raise ValueError(
+                f"the factors of a non-negative result are not orthonormal, so {consequence}"
+            )
 
     @property
     def _by_mode(self) -> Factors:
@@ -197,6 +210,7 @@ def load(
         converged=record.converged,
         passes=record.passes,
         history=History(**record.history),
+        non_negative=record.non_negative,
     )
 
 

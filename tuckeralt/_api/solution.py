@@ -23,6 +23,7 @@ class Solution(NamedTuple):
     relative_error: Any
     converged: Any
     rounds: Sequence[Round]
+    non_negative: bool = False
 
     @classmethod
     def of(cls, run: Run, squared_error: Any, tensor: Tensor, problem: Problem) -> Solution:
@@ -37,7 +38,8 @@ class Solution(NamedTuple):
             core = home.asarray(core, tensor.dtype)
             factors = {mode: home.asarray(f, tensor.dtype) for mode, f in factors.items()}
         error = np.sqrt(squared_error)
-        return cls(core, list(factors.values()), tuple(factors), error, run.converged, rounds)
+        parts = core, list(factors.values()), tuple(factors)
+        return cls(*parts, error, run.converged, rounds, problem.method.non_negative)
 
     def result(self) -> TuckerResult:
         """Of one tensor."""
@@ -46,6 +48,7 @@ class Solution(NamedTuple):
             factors=self.factors,
             modes=self.modes,
             relative_error=float(self.relative_error),
+            non_negative=self.non_negative,
             converged=bool(self.converged),
             passes=sum(each.passes for each in self.rounds),
             history=History(

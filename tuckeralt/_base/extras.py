@@ -11,7 +11,7 @@ def require(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = module.partition(".")[0].replace("sklearn", "scikit-learn")
         raise ImportError(
             f"this needs {package}: install the extra tuckeralt[{extra}] (pip install {package})"
         ) from error

@@ -90,6 +90,12 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
         raise ValueError("give --rank or --error")
     if options.missing and (options.method != "tucker" or options.memory):
         raise ValueError("--missing needs --method tucker and the whole tensor, so no --memory")
+    if options.non_negative:
+        if options.method != "tucker" or rank is None or options.restarts is not None:
+            raise ValueError("--non-negative needs --rank, and takes no --method or --restarts")
+        common["sparsity"] = options.sparsity
+    elif options.sparsity is not None:
+        raise ValueError("--sparsity is for --non-negative")
     if options.restarts is not None:
         if options.method != "tucker":
             raise ValueError(f"--restarts is for --method tucker, not {options.method}")
@@ -104,7 +110,7 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
         if options.method != "tucker":
             raise ValueError(f"{options.method} needs --rank; --error is for tucker and hosvd")
         common["error"] = error
-    method = getattr(calls, options.method)
+    method = getattr(calls, "non_negative_tucker" if options.non_negative else options.method)
     return partial(
         method, rank=rank, callback=callback, progress=sys.stderr.isatty(), **common, **sweeping
     )

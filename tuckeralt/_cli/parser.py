@@ -69,7 +69,7 @@ def build() -> ArgumentParser:
     _json(info)
     _raw(info)
 
-    plot = command("plot", "draw a result's convergence and spectra")
+    plot = command("plot", "draw a result's convergence and spectra, and non-negative factors")
     _result_and_output(plot, "FIG.png")
     plot.add_argument(
         "--original", type=Path, metavar="IN", help="also draw a slice beside its approximation"
@@ -104,6 +104,8 @@ def _compress(parser: ArgumentParser) -> None:
     add("--max-sweeps", type=int, metavar="N", help=f"default: {Options.max_sweeps}")
     add("--start", help="hosvd, st-hosvd, random, or an earlier OUT to resume from")
     add("--restarts", type=int, metavar="N", help="further random starts; the best result is kept")
+    add("--non-negative", action="store_true", help="no negative entry in the core or the factors")
+    add("--sparsity", type=values.number, help="with --non-negative, an L1 penalty on the core")
     add("--seed", type=int, help="for a random start; default: 0")
     add("--backend", type=str.lower, help="numpy, torch, cupy or jax")
     add("--device", type=str.lower, help="cpu, cuda or cuda:N (CUDA is untested on a real GPU)")

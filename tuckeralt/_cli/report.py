@@ -21,7 +21,8 @@ def summary(result: TuckerResult) -> dict[str, Any]:
         "sweeps",
         "passes",
     )
-    return {"dtype": dtype_of(result.core).name} | {name: getattr(result, name) for name in names}
+    facts = {"dtype": dtype_of(result.core).name} | {name: getattr(result, name) for name in names}
+    return facts | ({"non_negative": True} if result.non_negative else {})
 
 
 def show(facts: Mapping[str, Any], as_json: bool) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors
+from .._base.linalg import Factors, multiply
 from .._tensors.base import Tensor
 from . import finish
 from .products import Products
@@ -44,3 +44,15 @@ class Data:
     def squared_error(self, core: Array, factors: Factors) -> Any:
         """‖B − B̂‖² / ‖B‖²."""
         return finish.squared_error(self.tensor, core, factors)
+
+    def squared_distance(self, core: Array, factors: Factors) -> Any:
+        """The same for any core, and for factors that need not be orthonormal."""
+        backend, parts = (
+            self.tensor.backend,
+            {m: self.tensor.backend.qr(f) for m, f in factors.items()},
+        )
+        bases = {mode: basis for mode, (basis, _) in parts.items()}
+        best = Products(self.tensor).core(bases)
+        within = best - multiply(backend, core, {m: triangle for m, (_, triangle) in parts.items()})
+        excess = backend.to_numpy(backend.squared_norm(within)) / (float(self.energy()) or 1.0)
+        return self.squared_error(best, bases) + excess

@@ -37,8 +37,7 @@ def canonical(
         factor = turn = spectrum.leading(rank)
         if mode in factors:
             factor, weakest = factors[mode] @ turn, np.minimum(weakest, weights[-1])
-        largest = _largest_entries(backend, factor, dtype)
-        signs = (abs(largest) / largest)[..., None, :]
+        signs = signs_for(backend, factor)
         factors[mode], turns[mode] = backend.contiguous(factor * signs), adjoint(turn * signs)
         drift = adjoint(factor) @ factor - backend.asarray(_identity(rank), dtype)
         drifts.append(backend.squared_norm(drift))
@@ -53,11 +52,12 @@ def canonical(
     return backend.contiguous(core), factors, weakest
 
 
-def _largest_entries(backend: Backend, factor: Array, dtype: np.dtype[Any]) -> Array:
-    """Of each column. A slight tilt gives ties to the first, so that rounding cannot choose."""
-    rows, tilt = _tilt(factor.shape[-2], dtype)
-    largest = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)[..., None, :]
-    return (factor * (backend.asarray(rows, np.int64) == largest)).sum(-2)
+def signs_for(backend: Backend, factor: Array) -> Array:
+    """What makes each column's largest entry positive. A slight tilt gives ties to the first."""
+    rows, tilt = _tilt(factor.shape[-2], backend.dtype(factor))
+    place = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)[..., None, :]
+    largest = (factor * (backend.asarray(rows, np.int64) == place)).sum(-2)
+    return (abs(largest) / largest)[..., None, :]
 
 
 @lru_cache(16)

@@ -49,6 +49,8 @@ class Tally(NamedTuple):
     """‖B − B̂‖², from a sweep that knows better than ‖B‖² − f."""
     core: Array = None
     """From a sweep whose core is not the tensor times the factors."""
+    penalty: Array = 0.0
+    """What the objective has lost beyond the misfit."""
 
 
 class Report(NamedTuple):

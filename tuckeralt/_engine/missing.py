@@ -47,6 +47,8 @@ class Observed(Data):
         misfit = self.distances(multiply(self.backend, core, factors))[0]
         return self.backend.to_numpy(misfit) / (float(self.energy()) or 1.0)
 
+    squared_distance = squared_error
+
     def fill(self, guess: Array) -> None:
         array = self.backend.where(self._mask, self.known.array(), guess)
         self.tensor = InMemory(self.backend, array)
@@ -89,6 +91,7 @@ class _Model:
     factors: Factors
     tensor: Array
     misfit: Array
+    cost: Array
 
 
 class Imputing:
@@ -112,15 +115,16 @@ class Imputing:
         core = state.projection() if tally.core is None else tally.core
         tensor = multiply(backend, core, state.factors)
         misfit, moved = observed.distances(tensor)
-        new = _Model(core, state.factors, tensor, misfit)
+        new = _Model(core, state.factors, tensor, misfit, misfit + tally.penalty)
         old = self._model or new
-        before = old.misfit if self._model else total
+        before = old.cost if self._model else total
 
-        better = new.misfit <= old.misfit
+        better = new.cost <= old.cost
         pick = partial(backend.where, better)
         state.move_to({mode: pick(new.factors[mode], old.factors[mode]) for mode in state.free})
         core, tensor = pick(core, old.core), pick(tensor, old.tensor)
-        self._model = _Model(core, state.factors, tensor, misfit := pick(misfit, old.misfit))
+        misfit, cost = pick(misfit, old.misfit), pick(new.cost, old.cost)
+        self._model = _Model(core, state.factors, tensor, misfit, cost)
 
         real = np.finfo(state.tensor.dtype).dtype
         self._streak = backend.asarray(better, real) * (self._streak + 1)
@@ -128,5 +132,5 @@ class Imputing:
         observed.fill(tensor + momentum * (tensor - old.tensor))
         # The core is stationary only once the model agrees with the guesses.
         residuals = [*tally.residuals, Residual(moved, total, total)]
-        gain, blur = abs(before - new.misfit), (misfit * total) ** 0.5
-        return Tally(total - before, total - misfit, [gain], [blur], residuals, misfit, core)
+        gain, blur = abs(before - new.cost), (misfit * total) ** 0.5
+        return Tally(total - before, total - cost, [gain], [blur], residuals, misfit, core)

@@ -75,14 +75,22 @@ class State:
     def tensor(self) -> Tensor:
         return self._products.tensor
 
-    def subproblem(self, mode: int) -> Subproblem:
-        """The problem of one mode: C (3.8a) from all other factors as they are now."""
+    def product(self, mode: int) -> Tensor:
+        """The tensor times all other factors as they are now."""
         products = self._products
         done = products.valid(self.factors, without=mode)
         product = products.extend(self.factors, self._plan.remaining(mode, done))
         products.count()
-        C = products.matrix(product, mode, self._precise is True)
+        return product
+
+    def subproblem(self, mode: int) -> Subproblem:
+        """The problem of one mode, whose C (3.8a) is the unfolding of that product."""
+        C = self._products.matrix(self.product(mode), mode, self._precise is True)
         return posed(self._precise, mode, C, self.factors[mode])
+
+    def count_use(self, product: Tensor) -> None:
+        """A product that could not be kept takes a pass at each use."""
+        self._products.passes += product.is_input
 
     def move_to(self, factors: Factors) -> None:
         """Take new factors for some modes."""

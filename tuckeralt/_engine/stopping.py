@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ LEFT_GAIN = 1.6e-5  # of the squared error or of f: what a run may be predicted 
 NOISY = 0.1  # of ‖B‖²: below, f is what users look at, and it is held to more digits
 CONFIRMING_GAIN = 0.02  # of the squared error
 STALLED_GAIN = 6e-5  # where they fall slowly, a gain this small ends it
+FADED_GAIN = 5e-4  # of the squared error, for a method that converges slowly
+FADED_FLOOR = 1e-12  # of ‖B‖²: it would creep towards an exact fit for ever
 FIRST_RATE = 0.05  # that of a start which has little to gain
 FAST_RATE = 0.25
 SETTLED_SWEEPS = 3  # TensorLy never takes fewer
@@ -116,6 +118,21 @@ def when_error_settles(tol: float | None, eps: float) -> Rule:
         return on_kkt(tol, eps)
     settled = _settled(lambda r: 2 * SETTLED_GAIN * r.error, eps)
     return Rule(SETTLED_KKT**0.5, "KKT residual", lambda r: r.kkt, settled)
+
+
+def when_progress_fades(tol: float | None, eps: float) -> Rule:
+    """`on_kkt`, but by default two sweeps in a row that take little from the error."""
+    if tol is not None:
+        return replace(on_kkt(tol, eps), quantity="projected gradient")
+
+    def faded(r: Report, sweeps: int) -> Any:
+        last = r.gain / r.rate if r.rate > 0 else 0.0
+        small = (
+            FADED_GAIN * min(r.error, abs(r.objective)) + FADED_FLOOR + _rounding(r, sweeps, eps)
+        )
+        return sweeps >= SETTLED_SWEEPS and max(r.gain, last) <= small
+
+    return Rule(SETTLED_KKT**0.5, "projected gradient", lambda r: r.kkt, faded)
 
 
 def _settled(small_gain: Callable[[Report], Any], eps: float) -> Callable[[Report, int], Any]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from . import npy
 from .atomic import replacing
 
-VERSION = 1
+VERSION = 2  # it adds `non_negative`. Any other result is written as version 1.
 MARK = "tuckeralt_version"
 SERIES = ("objective", "kkt", "seconds")
 _DAMAGE = (
@@ -37,11 +37,12 @@ class Record(NamedTuple):
     converged: bool
     passes: int
     history: dict[str, list[float]]
+    non_negative: bool = False
 
 
 def write(path: str | PathLike[str], record: Record) -> None:
     arrays: dict[str, Any] = {
-        MARK: np.int64(VERSION),
+        MARK: np.int64(2 if record.non_negative else 1),
         "core": record.core,
         **{f"factor_{i}": factor for i, factor in enumerate(record.factors)},
         "modes": np.array(record.modes, np.int64),
@@ -50,6 +51,8 @@ def write(path: str | PathLike[str], record: Record) -> None:
         "passes": np.int64(record.passes),
         **{f"history_{name}": np.array(record.history[name], np.float64) for name in SERIES},
     }
+    if record.non_negative:
+        arrays["non_negative"] = np.True_
     with replacing(path) as file:
         np.savez(file, **arrays)
 
@@ -71,8 +74,8 @@ def read(path: str | PathLike[str]) -> Record:
                 with ZipFile(file) as archive:
                     foreign = f"{MARK}.npy" not in archive.namelist()
                     version = 0 if foreign else _field(archive, MARK, "i", 0).item()
-                    if version == VERSION:
-                        return _read_version_1(archive)
+                    if 1 <= version <= VERSION:
+                        return (_read_version_1, _read_version_2)[version - 1](archive)
         except _DAMAGE as error:
             raise ValueError(f"{path} is damaged: {error}") from error
     if foreign or version < 1:
@@ -101,6 +104,15 @@ def _read_version_1(archive: ZipFile) -> Record:
         for name, kind in [("relative_error", "f"), ("converged", "b"), ("passes", "i")]
     )
     return Record(core, factors, tuple(modes), error, converged, passes, history)
+
+
+def _read_version_2(archive: ZipFile) -> Record:
+    record, claimed = _read_version_1(archive), _field(archive, "non_negative", "b", 0).item()
+    if claimed and any(
+        a.dtype.kind == "c" or (a < 0).any() for a in [record.core, *record.factors]
+    ):
+        raise ValueError("it says that it is non-negative, and is not")
+    return record._replace(non_negative=claimed)
 
 
 def _field(archive: ZipFile, name: str, kinds: str, ndim: int | None = None) -> NDArray[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._base.linalg import positive_qr
-from .._engine import acceleration, stopping, sweeps, updates
+from .._engine import acceleration, finish, non_negative_ends, stopping, sweeps, updates
+from .._engine.data import Data
+from .._engine.loop import Fit, Run
+from .._engine.non_negative import Extrapolated, Hals, Sparsity
 from .._engine.run_state import Start, Sweep
 from .._engine.spectrum import gram_floor
 from .._engine.updates import Update
@@ -20,6 +23,14 @@ Floor = Callable[[np.dtype[Any], int], float]
 Solver = Callable[[np.random.Generator, Start], Update]
 
 
+def _canonical(data: Data, run: Run, modes: Collection[int]) -> Fit:
+    tensor = data.tensor
+    core, factors, weakest = finish.canonical(
+        tensor.backend, run.core, run.factors, modes, tensor.lead
+    )
+    return Fit(run._replace(core=core, factors=factors), data.squared_error(core, factors), weakest)
+
+
 @dataclass(frozen=True)
 class Method:
     name: str
@@ -27,6 +38,7 @@ class Method:
     """Makes the update rule for one run, from a generator and the start."""
     rule: Callable[[float | None, float], stopping.Rule]
     sweep: Callable[[Update], Sweep] = sweeps.gauss_seidel
+    finish: Callable[[Data, Run, Collection[int]], Fit] = _canonical
     floor: Floor = gram_floor
     """The precision that it needs, as `Settings.floor` for a dtype and a rank."""
     widen: Callable[[int], int] = int
@@ -39,11 +51,16 @@ class Method:
     """Whether it tries to leave a trap that a named start has led to."""
     quick: bool = False
     """Whether it may take a rough start, and a shortcut through another back end."""
+    non_negative: bool = False
+    """Whether it carries a core of its own, and needs a start with no negative entry."""
     takes_mask: bool = False
     lists: bool = False
     """Whether, with few entries observed, least squares on those may replace its sweep."""
     with_mask: Method | None = None
     """What takes its place where entries are missing."""
+
+    def for_source(self, masked: bool) -> Method:
+        return self.with_mask if masked and self.with_mask else self
 
 
 _SOLVERS: dict[str, tuple[Solver, Floor]] = {
@@ -78,12 +95,27 @@ def _method(
     stop: str = "kkt",
 ) -> Method:
     sweep, rule = choice(order, "order", _ORDERS), choice(stop, "stop", _RULES)
-    method = Method(name, update, rule, sweep, floor, across_sweeps=order != "jacobi")
+    method = Method(name, update, rule, sweep, floor=floor, across_sweeps=order != "jacobi")
     if choice(accelerate, "accelerate", {None: False, "locg": True}):
         return replace(
             method, sweep=lambda rule: acceleration.Locg(sweep(rule)), widen=acceleration.widened
         )
     return method
+
+
+def non_negative(sparsity: Sparsity) -> Method:
+    filling = Method(
+        "non_negative_tucker",
+        lambda *_: updates.hooi,  # which its sweep does not ask
+        stopping.when_progress_fades,
+        lambda _: Hals(sparsity),  # filling in has a momentum of its own
+        non_negative_ends.finished,
+        floor=lambda *_: -inf,
+        quick=True,
+        non_negative=True,
+        takes_mask=True,
+    )
+    return replace(filling, sweep=lambda _: Extrapolated(Hals(sparsity)), with_mask=filling)
 
 
 def _guarded(rng: np.random.Generator, start: Start) -> Update:

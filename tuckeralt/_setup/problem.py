@@ -8,7 +8,7 @@ from typing import Any
 from .._engine import needs, search, stopping
 from .._engine.data import Data
 from .._tensors.budget import Room
-from . import checks, init
+from . import checks, init, non_negative
 from .given import modes_of
 from .intake import Input
 from .listed import input_of
@@ -59,8 +59,7 @@ def pose(
     source = input_of(
         tensor, options.backend, options.device, options.memory, mask, lead, method.quick
     )
-    if source.is_masked:
-        method = method.with_mask or method
+    method = method.for_source(source.is_masked)
     shape = source.shape[lead:]
     modes = modes_of(options.init, options.modes, len(shape))
     kept = [] if fixed is None else checks.modes(fixed, len(shape), "fixed")
@@ -73,7 +72,8 @@ def pose(
         ranks = {lead + mode: k for mode, k in checks.ranks(rank, shape, modes).items()}
         if trims:
             source.trim(ranks)
-        starter = init.at_rank(options.init, source, ranks, kept, method.quick)
+        at_rank = non_negative.starter if method.non_negative else init.at_rank
+        starter = at_rank(options.init, source, ranks, kept, method.quick)
     elif fixed is None:
         ranks, bounded = (
             dict.fromkeys(modes, 1),

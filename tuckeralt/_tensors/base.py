@@ -5,17 +5,18 @@ from __future__ import annotations
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import fibres
+from .._base.linalg import Factors, fibres
 from .blocks import Region
 from .budget import MAX_GRAM_SIDE, Room
 
@@ -77,6 +78,7 @@ class Tensor(ABC):
     gram_side = MAX_GRAM_SIDE
 
     _unchecked = False
+    _pending: Factors
     _energy: NDArray[np.float64] | None = None
 
     @property
@@ -161,6 +163,13 @@ class Tensor(ABC):
         of_block = partial(_slice_energies, mode, self.shape[mode], self.lead)
         energies: NDArray[np.float64] = self.reduce(Reduction(of_block))
         return energies
+
+    def _deferred(self, matrix: Array, mode: int) -> Self:
+        """A copy with one more product `_pending`, for a tensor that takes them at each use."""
+        product = copy(self)
+        product._energy, product._pending = None, {**self._pending, mode: matrix}
+        product.shape = (*self.shape[:mode], matrix.shape[0], *self.shape[mode + 1 :])
+        return product
 
     def _check(self, energy: Any, ceiling: Any) -> None:
         least, most = _safe_range(self.dtype)

@@ -100,10 +100,7 @@ class Sparse(Tensor):
         return np.bincount(self.coords[mode], self._sizes**2, self.shape[mode]).astype(np.float64)
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
-        product = copy(self)
-        product._energy, product._pending = None, {**self._pending, mode: matrix}
-        product.shape = (*self.shape[:mode], matrix.shape[0], *self.shape[mode + 1 :])
-        return product
+        return self._deferred(matrix, mode)
 
     def _rescale(self) -> None:
         self.values = times_power_of_two(self.backend, self.values, self.exponent)
@@ -182,8 +179,8 @@ def check_room(
 def refuse_above(backend: Backend, needed: int, memory: int | None, ranks: Any) -> None:
     if needed > (free := memory or backend.free_bytes()):
         raise RoomError(
-            f"the sparse tensor needs about {format_bytes(needed)} at rank {tuple(ranks.values())}, "
-            f"and {format_bytes(free)} {'is the budget' if memory else 'are free'}. "
+            f"the sparse tensor needs about {format_bytes(needed)} at rank "
+            f"{tuple(ranks.values())}, and there are {format_bytes(free)}. "
             "Lower the ranks, or compress every mode."
         )
 

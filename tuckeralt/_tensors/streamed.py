@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import closing
-from copy import copy
 from math import prod
 from typing import Any
 
@@ -50,9 +49,7 @@ class Streamed(Tensor):
         return self._product(everything(self.shape))
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
-        product = copy(self)
-        product._energy, product._pending = None, {**self._pending, mode: matrix}
-        product.shape = (*self.shape[:mode], matrix.shape[0], *self.shape[mode + 1 :])
+        product = self._deferred(matrix, mode)
         if product.size > self.keep_entries:
             return product
         return InMemory(self.backend, product.array())

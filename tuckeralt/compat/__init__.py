@@ -4,6 +4,15 @@ The arguments, defaults, stopping rule and return types are TensorLy's. docs/mig
 the few places where its behaviour is a fault that we do not copy.
 """
 
+from ._non_negative import Tucker_NN, Tucker_NN_HALS, non_negative_tucker, non_negative_tucker_hals
 from ._tucker import Tucker, partial_tucker, tucker
 
-__all__ = ["Tucker", "partial_tucker", "tucker"]
+__all__ = [
+    "Tucker",
+    "Tucker_NN",
+    "Tucker_NN_HALS",
+    "non_negative_tucker",
+    "non_negative_tucker_hals",
+    "partial_tucker",
+    "tucker",
+]

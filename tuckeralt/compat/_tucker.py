@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +17,7 @@ from tuckeralt_backends import Array
 from .._api.result import TuckerResult
 from .._base.arrays import held, moved, to_host
 from .._base.linalg import Factors, multiply
+from .._base.warn import warn
 from .._setup import checks
 from .._setup.given import checked_factors
 from .._setup.intake import Input
@@ -35,8 +36,11 @@ def tucker(
     random_state: Any = None,
     mask: Array | None = None,
     verbose: bool = False,
+    differentiable: bool | None = None,
 ) -> Any:
     """`tensorly.decomposition.tucker`: a `TuckerTensor` and, if asked, the error of each sweep.
+
+    With `differentiable`, it sweeps on to the optimum, which carries gradients to a PyTorch tensor.
 
     >>> core, factors = tucker(np.ones((4, 5, 6)), rank=[2, 2, 2])
     >>> core.shape
@@ -44,10 +48,10 @@ def tucker(
     """
     if fixed_factors is not None and len(fixed_factors):
         return_errors = False  # as in TensorLy
-        rank = [np.shape(factor)[1] for factor in _factors_of(init, "fixed_factors")]
+        rank = [np.shape(factor)[1] for factor in factors_of(init, "fixed_factors")]
     elif isinstance(rank, float) or (isinstance(rank, str) and rank == "same"):
         rank = validate_tucker_rank(np.shape(tensor), rank)
-    settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose)
+    settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose, differentiable)
     parts, errors = _decompose(tensor, rank, None, settings, fixed_factors)
     return (TuckerTensor(parts), errors) if return_errors else TuckerTensor(parts)
 
@@ -64,12 +68,15 @@ def partial_tucker(
     verbose: bool = False,
     mask: Array | None = None,
     svd_mask_repeats: int = 5,
+    differentiable: bool | None = None,
 ) -> tuple[tuple[Array, list[Array]], list[float]]:
     """`tensorly.decomposition.partial_tucker`: `(core, factors), errors`.
 
     `svd_mask_repeats` counts for a fractional mask. For any other we have our own first guess.
     """
-    settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose, svd_mask_repeats)
+    settings = _Settings(
+        n_iter_max, init, svd, tol, random_state, mask, verbose, differentiable, svd_mask_repeats
+    )
     return _decompose(tensor, rank, modes, settings)
 
 
@@ -87,6 +94,7 @@ class Tucker:
     random_state: Any = None
     mask: Array | None = None
     verbose: bool = False
+    differentiable: bool | None = None
 
     def fit_transform(self, tensor: Array) -> Any:
         settings = {name: getattr(self, name) for name in Tucker.__dataclass_fields__}
@@ -110,6 +118,7 @@ class _Settings:
     random_state: Any
     mask: Array | None
     verbose: bool
+    differentiable: bool | None
     svd_mask_repeats: int = 5
 
 
@@ -120,12 +129,13 @@ def _decompose(
         checks.choice(settings.svd, "svd", dict.fromkeys(SVD_FUNS))
     source = Input(tensor)
     modes = checks.modes(modes, len(source.shape))
-    ranks, kept = _ranks(rank, source.shape, modes), [] if fixed is None else list(fixed)
+    ranks, kept = capped_ranks(rank, source.shape, modes), [] if fixed is None else list(fixed)
     kept = checks.modes(kept, len(source.shape), "fixed")
     start, mask = _start(settings, source, ranks), settings.mask
     if mask is not None and tuple(np.shape(mask)) != source.shape:
         mask = np.broadcast_to(to_host(mask, "mask"), source.shape)
     errors: list[float] = []
+    tracked = carries_gradient(tensor, settings.differentiable)
 
     def settled(error: float, span: int = 1) -> bool:
         errors.append(error)
@@ -150,14 +160,29 @@ def _decompose(
             lambda iterate: settled(iterate.relative_error, span),
         )  # fmt: skip
         errors[-1:] = [result.relative_error] * bool(errors)
-    if start and not errors:  # TensorLy hands a start back as it is
+    if tracked:
+        from .. import nn
+
+        result = nn.tucker(tensor, result.rank, init=result, fixed=kept, mask=mask)
+        errors[-1:] = [result.relative_error] * bool(errors)
+    elif start and not errors:  # TensorLy hands a start back as it is
         return start.beside(tensor), errors
     return _with_fixed(result, {mode: start.factors[mode] for mode in kept if start}), errors
 
 
-def _ranks(rank: Any, shape: Sequence[int], modes: Sequence[int]) -> dict[int, int]:
+def carries_gradient(tensor: Array, differentiable: bool | None) -> bool:
+    asks = getattr(tensor, "requires_grad", False) and sys.modules["torch"].is_grad_enabled()
+    if asks and differentiable is None:
+        warn(
+            "the tensor requires a gradient, but the result is detached from it. Pass "
+            "differentiable=True to carry the gradient, or False to silence this."
+        )
+    return bool(asks and differentiable)
+
+
+def capped_ranks(rank: Any, shape: Sequence[int], modes: Sequence[int]) -> dict[int, int]:
     if rank is None:
-        warnings.warn("No rank was given, so every mode keeps its size.", stacklevel=4)
+        warn("No rank was given, so every mode keeps its size.")
         rank = max(shape)
     if not checks.is_scalar(rank) and len(rank := list(rank)) == len(modes):
         rank = [
@@ -170,29 +195,33 @@ def _start(settings: _Settings, source: Input, ranks: dict[int, int]) -> Model |
     """None stands for the HOSVD."""
     init = settings.init
     if not isinstance(init, str):
-        factors = checked_factors(_factors_of(init, "init"), source.shape, source.dtype, ranks)
-        return Model(init[0] if _is_pair(init) else getattr(init, "core", None), factors)
+        factors = checked_factors(factors_of(init, "init"), source.shape, source.dtype, ranks)
+        return Model(init[0] if is_pair(init) else getattr(init, "core", None), factors)
     if checks.choice(init, "init", {"svd": True, "random": False}):
         return None
-    state = settings.random_state  # None would be NumPy's global generator, which we leave alone
-    rng = np.random.RandomState() if state is None else tensorly.check_random_state(state)
+    rng = random_state_of(settings.random_state)
     core = rng.random_sample(list(ranks.values())) + 0.01  # TensorLy draws it first
     factors = {mode: rng.random_sample((source.shape[mode], k)) for mode, k in ranks.items()}
     return Model(core if len(ranks) == len(source.shape) else None, factors)
 
 
-def _is_pair(init: Any) -> bool:
+def random_state_of(state: Any) -> Any:
+    """For TensorLy, None is NumPy's global generator, which we leave alone."""
+    return np.random.RandomState() if state is None else tensorly.check_random_state(state)
+
+
+def is_pair(init: Any) -> bool:
     return isinstance(init, tuple) and len(init) == 2 and isinstance(init[1], list | tuple)
 
 
-def _factors_of(init: Any, who: str) -> list[Array]:
+def factors_of(init: Any, who: str) -> list[Array]:
     if hasattr(init, "factors"):
         return list(init.factors)
     if checks.is_scalar(init):
         raise ValueError(
             f"{who} needs a Tucker tensor, (core, factors) or factors as init; got {init!r}"
         )
-    return list(init[1] if _is_pair(init) else init)
+    return list(init[1] if is_pair(init) else init)
 
 
 def _with_fixed(result: TuckerResult, given: Factors) -> tuple[Array, list[Array]]:

@@ -1,10 +1,11 @@
-"""PyTorch modules made from decompositions. They need the extra tuckeralt[torch]."""
+"""Decompositions in PyTorch models. They need the extra tuckeralt[torch]."""
 
 from .._base.extras import require as _require
 
 _require("torch", "torch")
 
 from ._compress import LayerReport, Report, compress, restore  # noqa: E402
+from ._gradients import tucker, tucker_batch  # noqa: E402
 from ._projection import Projection  # noqa: E402
 
-__all__ = ["LayerReport", "Projection", "Report", "compress", "restore"]
+__all__ = ["LayerReport", "Projection", "Report", "compress", "restore", "tucker", "tucker_batch"]

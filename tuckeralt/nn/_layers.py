@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -14,10 +17,7 @@ class _Chain(nn.Sequential):
     def __getattr__(self, name: str) -> Any:
         layers = list(vars(self).get("_modules", {}).values())
         if name == "weight" and layers:  # computed at each use, so writing to it has no effect
-            weight = layers[0].weight
-            for layer in layers[1:]:
-                weight = torch.einsum("ab...,bc...->ac...", layer.weight, weight)
-            return weight
+            return joined([layer.weight for layer in layers])
         if name in _SOURCES and layers:
             return getattr(layers[_SOURCES[name]], name)
         return super().__getattr__(name)
@@ -32,3 +32,36 @@ _SOURCES = {
 
 class Convolutions(_Chain):
     """Fewer input channels, then the kernel, then all output channels."""
+
+
+class Linears(_Chain):
+    """Fewer features, then all output features."""
+
+
+def joined(weights: Sequence[torch.Tensor]) -> torch.Tensor:
+    """The weight of one layer that does what these do in a row."""
+    return reduce(lambda first, then: torch.einsum("ab...,bc...->ac...", then, first), weights)
+
+
+def stand_in(layer: Any, rank: Sequence[int], memo: dict[int, Any]) -> Any:
+    """The layers for one, with its bias and with weights still to be set."""
+
+    def part(*sizes: Any, **geometry: Any) -> Any:
+        # Made on "meta", so that no random initialisation draws on the global generator.
+        made = type(layer)(*sizes, bias=False, device="meta", dtype=layer.weight.dtype, **geometry)
+        return made.to_empty(device=layer.weight.device).requires_grad_(layer.weight.requires_grad)
+
+    chain: Any
+    if isinstance(layer, nn.Linear):
+        chain = Linears(part(layer.in_features, rank[0]), part(rank[0], layer.out_features))
+    else:
+        names = "stride", "padding", "dilation", "padding_mode"
+        geometry, (outputs, inputs) = {name: getattr(layer, name) for name in names}, rank
+        # The first layer has no bias, so padding after it is the same as padding before it.
+        chain = Convolutions(
+            part(layer.in_channels, inputs, 1),
+            part(inputs, outputs, layer.kernel_size, **geometry),
+            part(outputs, layer.out_channels, 1),
+        )
+    chain[-1].bias = copy.deepcopy(layer.bias, memo)
+    return chain.train(layer.training)

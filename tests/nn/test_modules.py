@@ -13,7 +13,7 @@ import tuckeralt as ta
 from benchmarks import resnet
 from tuckeralt.nn import Projection, compress, restore
 
-from . import textbook as tb
+from .. import textbook as tb
 
 
 def tensor(shape, dtype="f4"):

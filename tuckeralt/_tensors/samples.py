@@ -1,0 +1,46 @@
+"""Samples that come in batches, in any order, as one tensor whose mode 0 is never multiplied."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any
+
+from tuckeralt_backends import Array, Backend
+
+from .._base.linalg import Factors, multiply, times_power_of_two
+from .base import Reduction, Tensor
+from .blocks import everything
+
+
+class Samples(Tensor):
+    """It answers for Gram matrices and norms only, which do not depend on the order."""
+
+    is_input = _unchecked = True
+    keep_entries = matrix_entries = 0
+    gram_side = 2**62
+
+    def __init__(
+        self, backend: Backend, batches: Callable[[], Iterator[Array]], sample: Array
+    ) -> None:
+        self.backend, self._batches, self.dtype = backend, batches, backend.dtype(sample)
+        # As if there were so many that every unfolding is wide. Samples of zeros change nothing.
+        self.shape = (2 * max(sample.shape), *sample.shape)
+        self._pending: Factors = {}
+
+    def array(self) -> Array:
+        raise NotImplementedError("the samples are never held together")
+
+    def _times(self, matrix: Array, mode: int) -> Tensor:
+        return self._deferred(matrix, mode)
+
+    def _rescale(self) -> None:
+        """Each batch is scaled as it comes."""
+
+    def _reduce(self, reduction: Reduction) -> Any:
+        def of_batch(batch: Array) -> Any:
+            batch = times_power_of_two(self.backend, batch, self.exponent)
+            block = multiply(self.backend, batch, self._pending)
+            return reduction.of_block(self.backend, block, everything(block.shape))
+
+        return reduce(partial(reduction.combine, self.backend), map(of_batch, self._batches()))

@@ -1,0 +1,170 @@
+"""`non_negative_tucker`, `non_negative_tucker_hals` and their classes. All take our own steps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+from tensorly.tenalg.svd import SVD_FUNS
+from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
+
+from tuckeralt_backends import Array
+
+from .._api import calls
+from .._api.result import TuckerResult
+from .._base.arrays import to_host
+from .._base.warn import warn
+from .._setup import checks
+from ._tucker import capped_ranks, factors_of, is_pair, random_state_of
+
+
+def non_negative_tucker(
+    tensor: Array,
+    rank: Any,
+    n_iter_max: int = 10,
+    init: Any = "svd",
+    tol: float | None = 1e-4,
+    random_state: Any = None,
+    verbose: bool = False,
+    return_errors: bool = False,
+    normalize_factors: bool = False,
+) -> Any:
+    """`tensorly.decomposition.non_negative_tucker`. The factors are always normalised."""
+    model, errors = _decompose(tensor, rank, n_iter_max, init, tol, random_state, verbose, {}, [])
+    return (model, errors) if return_errors else model
+
+
+def non_negative_tucker_hals(
+    tensor: Array,
+    rank: Any,
+    n_iter_max: int = 100,
+    init: Any = "svd",
+    svd: Any = "truncated_svd",
+    tol: float | None = 1e-8,
+    sparsity_coefficients: Any = None,
+    core_sparsity_coefficient: float | None = None,
+    fixed_modes: Sequence[int] | None = None,
+    random_state: Any = None,
+    verbose: bool = False,
+    normalize_factors: bool = False,
+    return_errors: bool = False,
+    exact: bool = False,
+    algorithm: str = "fista",
+) -> Any:
+    """`tensorly.decomposition.non_negative_tucker_hals`. `svd`, `exact` and `algorithm` do nothing.
+
+    >>> non_negative_tucker_hals(np.ones((4, 5, 6)), rank=[2, 2, 2]).core.shape
+    (2, 2, 2)
+    """
+    checks.choice(algorithm, "algorithm", dict.fromkeys(["fista", "active_set"]))
+    if not callable(svd):
+        checks.choice(svd, "svd", dict.fromkeys(SVD_FUNS))
+    order, weights = len(np.shape(tensor)), sparsity_coefficients
+    if len(weights := [weights] * order if checks.is_scalar(weights) else list(weights)) != order:
+        raise ValueError(f"sparsity_coefficients has {len(weights)} entries, for {order} modes")
+    given: dict[Any, Any] = {**dict(enumerate(weights)), "core": core_sparsity_coefficient}
+    sparsity = {key: weight for key, weight in given.items() if weight is not None}
+    fixed = [] if fixed_modes is None else fixed_modes
+    settings = n_iter_max, init, tol, random_state, verbose
+    model, errors = _decompose(tensor, rank, *settings, sparsity, fixed)
+    return (model, errors) if return_errors else model
+
+
+@dataclass(eq=False, repr=False)
+class _Estimator:
+    """Fitting sets `decomposition_` and `errors_`."""
+
+    rank: Any = None
+    n_iter_max: int = 100
+    init: Any = "svd"
+    svd: Any = "truncated_svd"
+
+    def fit(self, tensor: Array) -> Self:
+        self.fit_transform(tensor)
+        return self
+
+    def fit_transform(self, tensor: Array) -> Any:
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        self.decomposition_, self.errors_ = self._call(tensor, settings | {"return_errors": True})
+        return self.decomposition_
+
+    def _call(self, tensor: Array, settings: dict[str, Any]) -> Any:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(rank={self.rank!r})"
+
+
+@dataclass(eq=False, repr=False)
+class Tucker_NN(_Estimator):
+    """TensorLy's class for `non_negative_tucker`."""
+
+    tol: float | None = 1e-4
+    random_state: Any = None
+    verbose: bool = False
+    normalize_factors: bool = False
+
+    def _call(self, tensor: Array, settings: dict[str, Any]) -> Any:
+        del settings["svd"]
+        return non_negative_tucker(tensor, **settings)
+
+
+@dataclass(eq=False, repr=False)
+class Tucker_NN_HALS(_Estimator):
+    """TensorLy's class for `non_negative_tucker_hals`."""
+
+    tol: float | None = 1e-8
+    sparsity_coefficients: Any = None
+    core_sparsity_coefficient: float | None = None
+    fixed_modes: Sequence[int] | None = None
+    random_state: Any = None
+    verbose: bool = False
+    normalize_factors: bool = False
+    return_errors: bool = False
+    exact: bool = False
+    algorithm: str = "fista"
+
+    def _call(self, tensor: Array, settings: dict[str, Any]) -> Any:
+        return non_negative_tucker_hals(tensor, **settings)
+
+
+def _decompose(
+    tensor: Array,
+    rank: Any,
+    sweeps: int,
+    init: Any,
+    tol: float | None,
+    random_state: Any,
+    verbose: bool,
+    sparsity: Any,
+    fixed: Sequence[int],
+) -> tuple[Any, list[float]]:
+    shape, errors = np.shape(tensor), list[float]()
+    if getattr(tensor, "requires_grad", False):
+        warn("the tensor requires a gradient, but a non-negative result is detached from it")
+    if isinstance(rank, float | str):
+        rank = validate_tucker_rank(shape, rank)
+    options: Any = {"rank": list(capped_ranks(rank, shape, range(len(shape))).values()), "tol": 0}
+    if isinstance(init, str):
+        options["init"] = checks.choice(init, "init", {"svd": "auto", "random": "random"})
+        options["seed"] = 0 if init == "svd" else random_state_of(random_state).randint(2**31 - 1)
+        if len(fixed):
+            options["init"] = calls.non_negative_tucker(tensor, max_sweeps=0, **options)
+    else:  # TensorLy drops the signs of a start
+        core = init[0] if is_pair(init) else getattr(init, "core", None)
+        factors = [abs(to_host(factor)) for factor in factors_of(init, "init")]
+        options["init"] = SimpleNamespace(core=core if core is None else abs(core), factors=factors)
+
+    def settled(iterate: TuckerResult) -> bool:
+        errors.append(iterate.relative_error)
+        if verbose and len(errors) > 2:
+            print(f"sweep {len(errors)}: error {errors[-1]}, change {errors[-2] - errors[-1]}")
+        return bool(tol and len(errors) > 2 and abs(errors[-2] - errors[-1]) < tol)
+
+    options |= {"max_sweeps": sweeps, "sparsity": sparsity, "fixed": fixed, "callback": settled}
+    result = calls.non_negative_tucker(tensor, **options)
+    errors[-1:] = [result.relative_error] * bool(errors)
+    return TuckerTensor(tuple(result)), errors

@@ -1,0 +1,123 @@
+"""A scikit-learn transformer. It needs the extra tuckeralt[sklearn]."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._api.calls import tucker
+from ._base.extras import require
+from ._setup import checks
+from ._setup.checks import Integers, Rank
+
+require("sklearn", "sklearn")
+
+from sklearn import base, utils  # noqa: E402
+from sklearn.utils import validation  # noqa: E402
+
+__all__ = ["MultilinearPCA"]
+_ARRAYS = {"allow_nd": True, "dtype": [np.float64, np.float32]}
+_BASES: Any = base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator
+
+
+class MultilinearPCA(*_BASES):  # type: ignore[misc]
+    """PCA along each mode of samples that are tensors. The features are each sample's core, flat.
+
+    Parameters
+    ----------
+    rank : int, sequence of int or float, optional
+        Of one sample, as for `tuckeralt.tucker`. With neither this nor `error`, all is kept.
+    error : float, optional
+        Instead of `rank`: a bound on the relative error of the centred training data.
+    modes : int or sequence of int, optional
+        The modes of a sample to compress; all by default.
+    shape : sequence of int, optional
+        The shape of a sample, for rows that come flat.
+    center : bool
+        Whether to subtract the mean sample.
+    tol, max_sweeps, random_state
+        As for `tuckeralt.tucker`, where the last is `seed`.
+
+    Attributes
+    ----------
+    factors_, rank_, mean_, n_iter_
+        The n × k factor and the rank of each of `modes`, the mean sample, and the sweeps.
+    explained_variance_, explained_variance_ratio_
+        The variance of each feature, and its share of the data's.
+
+    Examples
+    --------
+    >>> images = np.random.default_rng(0).standard_normal((50, 8, 8))
+    >>> MultilinearPCA((3, 2)).fit_transform(images).shape
+    (50, 6)
+    """
+
+    def __init__(
+        self,
+        rank: Rank | None = None,
+        *,
+        error: float | None = None,
+        modes: Integers | None = None,
+        shape: Any = None,
+        center: bool = True,
+        tol: float | None = None,
+        max_sweeps: int = 2000,
+        random_state: Any = 0,
+    ) -> None:
+        self.rank, self.error, self.modes, self.shape = rank, error, modes, shape
+        self.center, self.tol, self.max_sweeps = center, tol, max_sweeps
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        X = validation.validate_data(self, X, **_ARRAYS)
+        self._given = X.shape[1:]
+        if self.shape is not None and prod(self.shape) != prod(self._given):
+            raise ValueError(f"shape is {tuple(self.shape)}, but a sample has shape {self._given}")
+        X = X.reshape(len(X), *(self._given if self.shape is None else self.shape))
+        mean = X.mean(0, np.float64).astype(X.dtype)
+        self.mean_ = mean if self.center else np.zeros_like(mean)
+        modes = [mode + 1 for mode in checks.modes(self.modes, mean.ndim)]
+        rank = max(mean.shape) if self.rank is None and self.error is None else self.rank
+        state = self.random_state
+        seed = None if state is None else utils.check_random_state(state).randint(2**31 - 1)
+        options: Any = {"tol": self.tol, "max_sweeps": self.max_sweeps, "seed": seed}
+        result = tucker(X - self.mean_, rank, error=self.error, modes=modes, **options)
+
+        self.factors_, self.rank_, self.n_iter_ = result.factors, result.rank, result.sweeps
+        self._model = replace(result, core=result.core[:1].copy())
+        self._n_features_out = self._model.core.size
+        freedom = min(1, len(X) - 1)
+        self.explained_variance_ = result.core.var(0, ddof=freedom).ravel()
+        total = X.var(0, ddof=freedom).sum()
+        self.explained_variance_ratio_ = self.explained_variance_ / (total or 1)
+        return self
+
+    def transform(self, X: Any) -> NDArray[Any]:
+        validation.check_is_fitted(self)
+        X = validation.validate_data(self, X, reset=False, **_ARRAYS)
+        if X.shape[1:] != self._given:
+            raise ValueError(
+                f"the samples have shape {X.shape[1:]}; those of fit had {self._given}"
+            )
+        core = self._model.transform(X.reshape(len(X), *self.mean_.shape) - self.mean_)
+        return np.asarray(core, X.dtype).reshape(len(X), -1)
+
+    def inverse_transform(self, X: Any) -> NDArray[Any]:
+        """The samples that features stand for, in the shape that `fit` was given."""
+        validation.check_is_fitted(self)
+        if (X := validation.check_array(X, dtype=_ARRAYS["dtype"])).shape[
+            1
+        ] != self._n_features_out:
+            raise ValueError(f"X has {X.shape[1]} features; expected {self._n_features_out}")
+        samples = self._model.inverse_transform(X.reshape(len(X), *self._model.core.shape[1:]))
+        return np.asarray(samples + self.mean_, X.dtype).reshape(len(X), *self._given)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
