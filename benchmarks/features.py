@@ -11,7 +11,7 @@ import json
 from pathlib import Path
 
 from .measure import machine, table
-from .parts import completion, gradients, non_negative, sparse
+from .parts import completion, gradients, non_negative, packing, sparse
 
 PARTS = {
     "sparse": sparse.sweeps,
@@ -20,6 +20,7 @@ PARTS = {
     "hidden": completion.hidden,
     "gradients": gradients.gradients,
     "non-negative": non_negative.non_negative,
+    "packing": packing.sizes,
 }
 
 

@@ -15,6 +15,7 @@ from tuckeralt_backends import Backend, BackendUnavailableError
 from ._api.batch import BatchResult, tucker_batch
 from ._api.calls import asi, complete, hooi, hosvd, kkt_residual, non_negative_tucker, tucker
 from ._api.driver import ConvergenceWarning
+from ._api.packing import pack
 from ._api.result import History, TuckerResult, load
 from ._base.coordinates import SparseTensor
 from ._io.catalogue import read_tensor
@@ -35,6 +36,7 @@ __all__ = [
     "kkt_residual",
     "load",
     "non_negative_tucker",
+    "pack",
     "read_tensor",
     "tucker",
     "tucker_batch",

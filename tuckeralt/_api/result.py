@@ -199,8 +199,11 @@ class TuckerResult:
 def load(
     path: str | PathLike[str], *, backend: str | Backend | None = None, device: Any = None
 ) -> TuckerResult:
-    """Read a result that `TuckerResult.save` wrote, as NumPy arrays unless told otherwise."""
-    record, target = saved.read(path), get_backend(backend, device)
+    """Read a result that `save` or `pack` wrote, as NumPy arrays unless told otherwise."""
+    return from_record(saved.read(path), get_backend(backend, device))
+
+
+def from_record(record: saved.Record, target: Backend) -> TuckerResult:
     core, *factors = (target.asarray(a, a.dtype.name) for a in [record.core, *record.factors])
     return TuckerResult(
         core=core,

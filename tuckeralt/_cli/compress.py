@@ -21,8 +21,10 @@ import numpy as np
 from tuckeralt_backends import get_backend
 
 from .._api import calls
+from .._api.packing import pack
 from .._api.result import TuckerResult
 from .._base.arrays import working_dtype
+from .._base.extras import require
 from .._io import catalogue, saved
 from .._io.entry import Entry, InputFileError
 from .._setup.init import NAMED
@@ -31,13 +33,18 @@ from .._tensors.base import MissingValuesError, NotFiniteError
 from .._tensors.budget import BudgetError, format_bytes
 from . import paths, report
 
+_NOT_FOR_PACKING = (
+    "modes", "tol", "max_sweeps", "start", "restarts", "seed", "backend", "device", "missing",
+    "non_negative", "sparsity",
+)  # fmt: skip
+
 
 def run(options: Namespace) -> None:
     paths.check_output(options.output, options.force, options.input)
     if saved.is_result(options.input):
         raise InputFileError(f"{options.input} is already a result; to resume from it, use --start")
     interruption = _Interruption()
-    decompose = _call(options, interruption)
+    decompose = _packing(options) if options.pack else _call(options, interruption)
     with catalogue.opened(options.input, paths.raw_layout(options)) as entries:
         entry = catalogue.choose(options.input, entries, options.var)
         if options.var is None and len(entries) > 1 and not entry.sparse:
@@ -55,20 +62,44 @@ def run(options: Namespace) -> None:
                 raise MemoryError(f"{options.input}: {error}") from error
             if interruption.asked:
                 result = replace(result, converged=False)
-            with paths.writing(options.output):
-                result.save(options.output)
+            if not options.pack:
+                with paths.writing(options.output):
+                    result.save(options.output)
     facts = {
         "input": str(options.input),
         "var": entry.name,
         "streamed": bool(memory and not entry.sparse),
     }
     facts |= report.summary(result)
+    facts |= {"bytes_in": _stored_bytes(entry), "bytes_out": options.output.stat().st_size}
     report.show(
         facts | {"seconds": time.perf_counter() - began, "output": str(options.output)},
         options.json,
     )
     if interruption.asked:
         raise KeyboardInterrupt
+
+
+def _stored_bytes(entry: Entry) -> int:
+    if entry.path.suffix.lower() == ".hdr":  # the data lies beside it
+        return entry.nbytes
+    files = entry.path.rglob("*") if entry.path.is_dir() else [entry.path]
+    return sum(file.stat().st_size for file in files if file.is_file())
+
+
+def _packing(options: Namespace) -> Callable[..., TuckerResult]:
+    if options.error is None:
+        raise ValueError("--pack needs --error, and chooses the ranks itself")
+    given = [name for name in _NOT_FOR_PACKING if getattr(options, name) not in (None, False)]
+    if given := given + ["method"] * (options.method != "tucker"):
+        raise ValueError(f"--pack takes no --{given[0].replace('_', '-')}")
+    require("constriction", "pack")
+
+    def write(tensor: Any, memory: int | None) -> TuckerResult:
+        with paths.writing(options.output):
+            return pack(tensor, options.output, error=options.error, memory=memory)
+
+    return write
 
 
 def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerResult]:

@@ -15,6 +15,7 @@ _EXAMPLES = {
     "compress": """\
   tuckeralt compress scan.mat -o scan.npz --rank 12,11,10
   tuckeralt compress run.h5 --var density -o run.npz --error 1e-3 --memory 256MB
+  tuckeralt compress scan.mat -o scan.tucker --error 0.01 --pack
   tuckeralt compress dump.raw --shape 2048x256x256 --dtype float32 -o dump.npz --rank 80,20,20
   tuckeralt compress scan.mat -o better.npz --start scan.npz --tol 1e-8""",
     "expand": "  tuckeralt expand scan.npz -o part.npy --region 0:10,:,5",
@@ -104,6 +105,7 @@ def _compress(parser: ArgumentParser) -> None:
     add("--max-sweeps", type=int, metavar="N", help=f"default: {Options.max_sweeps}")
     add("--start", help="hosvd, st-hosvd, random, or an earlier OUT to resume from")
     add("--restarts", type=int, metavar="N", help="further random starts; the best result is kept")
+    add("--pack", action="store_true", help="with --error, quantise and code for the fewest bytes")
     add("--non-negative", action="store_true", help="no negative entry in the core or the factors")
     add("--sparsity", type=values.number, help="with --non-negative, an L1 penalty on the core")
     add("--seed", type=int, help="for a random start; default: 0")

@@ -88,10 +88,13 @@ def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
         return share
     if not tensor.scannable:
         return np.maximum(share, 0)
-    return (
-        backend.to_numpy(tensor.reduce(Reduction(partial(_misfit, core, factors, tensor.lead))))
-        / total
-    )
+    return measured_error(tensor, core, factors)
+
+
+def measured_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
+    """‖B − B̂‖² / ‖B‖², block by block."""
+    misfit = tensor.reduce(Reduction(partial(_misfit, core, factors, tensor.lead)))
+    return tensor.backend.to_numpy(misfit) / (tensor.energy() + (tensor.energy() == 0))
 
 
 def _misfit(

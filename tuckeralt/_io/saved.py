@@ -11,7 +11,9 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 from numpy.typing import NDArray
 
-from . import npy
+from tuckeralt_backends import get_backend
+
+from . import npy, packed
 from .atomic import replacing
 
 VERSION = 2  # it adds `non_negative`. Any other result is written as version 1.
@@ -58,7 +60,9 @@ def write(path: str | PathLike[str], record: Record) -> None:
 
 
 def is_result(path: str | PathLike[str]) -> bool:
-    """Whether the file says that it is a saved result."""
+    """Whether the file says that it is a result, saved or packed."""
+    if packed.is_packed(path):
+        return True
     try:
         with ZipFile(path) as archive:
             return f"{MARK}.npy" in archive.namelist()
@@ -68,6 +72,8 @@ def is_result(path: str | PathLike[str]) -> bool:
 
 def read(path: str | PathLike[str]) -> Record:
     with open(path, "rb") as file:
+        if packed.is_packed(path):
+            return unpacked(file.read(), path)
         foreign = file.read(2) != b"PK"
         try:
             if not foreign:
@@ -84,6 +90,16 @@ def read(path: str | PathLike[str]) -> Record:
         f"{path} has format version {version}, newer than this release's {VERSION}: "
         "upgrade tuckeralt"
     )
+
+
+def unpacked(content: bytes, name: object) -> Record:
+    (model, error), backend = packed.decoded(content, name), get_backend("numpy")
+    with backend.running(), np.errstate(all="ignore"):
+        core, factors = model.parts(backend)
+    if not np.isfinite(core).all():
+        raise ValueError(f"{name} is damaged, or its core is too large for {model.dtype}")
+    history: dict[str, list[float]] = {name: [] for name in SERIES}
+    return Record(core, list(factors.values()), tuple(factors), error, True, 0, history)
 
 
 def _read_version_1(archive: ZipFile) -> Record:

@@ -75,7 +75,8 @@ class Input:
         self.backend = chosen_backend(home, backend, device)
         if self._dask:
             _check_dask(value, self.backend)
-        width = getattr(value, "itemsize", self.dtype.itemsize)  # PyTorch's halves pass for float32
+        # PyTorch's halves pass for float32.
+        self.itemsize = width = getattr(value, "itemsize", None) or np.dtype(value.dtype).itemsize
         self._needs_converting = (
             self.backend is home
             and not (self._dask or stored)
@@ -112,6 +113,10 @@ class Input:
         tensor = Streamed(self.backend, self._value, self.dtype, memory)
         tensor.reserve(room())
         return tensor
+
+    def use_double(self) -> None:
+        """Work in double precision, whatever the tensor's."""
+        self.dtype = np.result_type(self.dtype, np.float64)
 
     def trim(self, ranks: Mapping[int, int]) -> None:
         """Leave out slices that are empty, if that is known and worth it. It changes `shape`."""

@@ -1,0 +1,192 @@
+"""A model in integers: choosing its ranks and its steps together, within a bound on the error."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from math import prod, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tuckeralt_backends import Backend
+
+from .._base.linalg import Factors, positive_qr
+from .._tensors.base import Tensor
+from .._tensors.matrices import unfolding
+from . import finish, starts
+from .needs import Route
+from .products import Products
+from .spectrum import Spectrum
+
+FIRST_CUT = 0.02  # of the squared bound: what is dropped before anything is weighed
+ROUNDING_UP = 0.34  # less than a half, since small integers cost fewer bits
+BIT = 0.14  # the squared error that a bit is worth, in squared steps
+FACTOR_STEP = 2.0  # a column's step, in the core's over the norm of its slice
+GRAM_FLOOR = 1e-12  # of the energy: below, a Gram matrix gives only rounding
+SAMPLE = 2**17  # entries, from which a step is first estimated
+
+
+class Quantised(NamedTuple):
+    """Integers with a last axis for their real and imaginary parts."""
+
+    core: Any
+    factors: Factors
+    """k × n, for the modes that have one. Only the spans of the leading rows count."""
+    step: float
+    shifts: Sequence[float]
+    """What is added to a magnitude of 1, and to larger ones."""
+    exponent: int
+    dtype: np.dtype[Any]
+
+    def parts(self, backend: Backend) -> tuple[Any, Factors]:
+        """The core and the orthonormal factors."""
+        core = _restored(self.core, self.shifts)
+        core = np.ldexp(core * self.step, self.exponent)
+        factors = {mode: _basis(backend, rows) for mode, rows in self.factors.items()}
+        return _joined(core).astype(self.dtype), {
+            m: f.astype(self.dtype, "C") for m, f in factors.items()
+        }
+
+
+class Quantiser:
+    """For a tensor in double precision, on the host."""
+
+    def __init__(self, tensor: Tensor, allowed: float, dtype: np.dtype[Any]) -> None:
+        backend, modes = tensor.backend, range(len(tensor.shape))
+        self._tensor, self._dtype, self._energy = tensor, dtype, float(tensor.energy())
+        route = Route(sorted(modes, key=lambda mode: tensor.shape[mode]), sequential=True)
+        start = starts.hosvd(tensor, route, partial(_first_cut, FIRST_CUT * allowed / len(modes)))
+        core, factors = start.products.core(start.factors), start.factors
+        budget = (1 - FIRST_CUT) * allowed * self._energy
+        step = _step_for(_split(core), budget, roughly=True)
+        for _ in range(2):
+            size = core.size
+            core, factors, dropped = _pruned(backend, core, factors, step, 0.8 * budget)
+            if core.size == size:
+                break
+            step = _step_for(_split(core), budget := budget - dropped, roughly=True)
+        # A factor about as large as the tensor would be better spent as the core itself.
+        longest = max(modes, key=lambda mode: (core.shape[mode], tensor.shape[mode]))
+        if 2 * core.shape[longest] ** 2 > core.size:
+            del factors[longest]
+        norms = {mode: _slice_norms(core, mode) for mode in factors}
+        for finer in 1, 2, 4, 16, 256:
+            self._rows = {
+                m: _quantised_factor(f, norms[m], step, finer) for m, f in factors.items()
+            }
+            # The core is taken anew, so it makes up for the factors' rounding within their spans.
+            bases = {mode: _basis(backend, rows) for mode, rows in self._rows.items()}
+            self._core = Products(tensor).core(bases)
+            self._lost = float(finish.squared_error(tensor, self._core, bases))
+            if (allowed - self._lost) * self._energy >= budget / 2:
+                break
+
+    def within(self, allowed: float) -> Quantised | None:
+        """None if the factors alone lose too much."""
+        if self._energy and allowed <= self._lost:
+            return None
+        values = _split(self._core)
+        step = _step_for(values, (allowed - self._lost) * self._energy)
+        sizes, shifts, _ = _rounded(abs(values).ravel(), step)
+        core = np.copysign(sizes.reshape(values.shape), values).astype(np.int64)
+        return Quantised(core, self._rows, step, shifts, -int(self._tensor.exponent), self._dtype)
+
+
+def _first_cut(share: float, tensor: Tensor, mode: int) -> tuple[Any, float]:
+    """Even at full rank there is a factor, since it gathers the energy in few entries."""
+    spectrum = Spectrum.of(unfolding(tensor, mode), precise=bool(share < GRAM_FLOOR))
+    tails = np.cumsum(spectrum.on_host()[::-1])
+    return spectrum.leading(max(1, int(np.sum(tails > share * tails[-1])))), 0.0
+
+
+def _pruned(
+    backend: Backend, core: Any, factors: Factors, step: float, most: float
+) -> tuple[Any, Factors, float]:
+    """Without the slices that gain less than their columns cost, and the energy that they held."""
+    sizes, factors, held = abs(_split(core)) / step, dict(factors), list(core.shape)
+    gains = np.zeros_like(sizes)
+    large = sizes[chosen := sizes > 1 - ROUNDING_UP]
+    gains[chosen] = np.maximum(large**2 - 1 / 12 - BIT * (3.5 + np.log2(large)), 0)
+    for mode, factor in factors.items():
+        size, norms = len(factor) * sizes.shape[-1], _slice_norms(core, mode)
+        bits = size * (2 + np.log2(np.maximum(norms / (FACTOR_STEP * step * size**0.5), 1)))
+        gain = gains.reshape(prod(core.shape[:mode]), core.shape[mode], -1).sum((0, 2))
+        held[mode] = max(1, int(np.argmax(np.append(0, np.cumsum(gain - BIT * bits)))))
+    total = backend.squared_norm(core)
+    while (dropped := total - backend.squared_norm(kept := core[tuple(map(slice, held))])) > most:
+        if held == list(core.shape):
+            break
+        held = [min(size, k + 1 + k // 4) for size, k in zip(core.shape, held, strict=True)]
+    factors = {mode: factor[:, : held[mode]] for mode, factor in factors.items()}
+    return np.ascontiguousarray(kept), factors, max(0.0, float(dropped))
+
+
+def _quantised_factor(factor: Any, norms: Any, step: float, finer: int) -> Any:
+    """No step is above a typical entry, so the columns stay far from dependent."""
+    rows = _split(factor.T)
+    steps = np.clip(FACTOR_STEP * step / (norms + 1e-300), 2.0**-50, rows[0].size ** -0.5) / finer
+    while (
+        np.linalg.cond(_joined(whole := np.rint(rows / steps[:, None, None])) * steps[:, None]) > 10
+    ):
+        steps = steps / 2
+    return whole.astype(np.int64)
+
+
+def _step_for(values: Any, budget: float, roughly: bool = False) -> float:
+    """Nearly the largest step whose squared error is within `budget`."""
+    sizes = abs(values).ravel()
+    if not (peak := float(sizes.max())):
+        return 1.0
+    sample = sizes if len(sizes) <= SAMPLE else np.random.default_rng(0).choice(sizes, SAMPLE)
+    target, step, low, high = budget, 0.0, 0.0, 0.0
+    for attempt in range(100):
+        low, high = max(sqrt(target / len(sizes)), peak * 2.0**-60), 2 * peak
+        while high > 1.0005 * low:
+            middle = sqrt(low * high)
+            fits = _rounded(sample, middle)[2] * (len(sizes) / len(sample)) <= target
+            low, high = (middle, high) if fits else (low, middle)
+        if roughly or len(sample) == len(sizes):
+            return float(low)
+        step, ratio = low, budget / (_rounded(sizes, low)[2] or budget)
+        if ratio >= 1 and (ratio < 1.004 or attempt > 2):
+            break
+        target *= min(ratio, 1.5) * 0.999 ** (1 + attempt**2)
+    return float(step)
+
+
+def _rounded(sizes: Any, step: float) -> tuple[Any, list[float], float]:
+    """The integers, the best shifts, and the squared error."""
+    rest = sizes / step
+    whole = np.floor(rest + ROUNDING_UP)
+    rest -= whole
+    square, shifts = float(rest @ rest), []
+    for kind in whole == 1, whole > 1:
+        count = np.count_nonzero(kind)
+        shifts.append(float(rest @ kind) / max(count, 1))
+        square -= count * shifts[-1] ** 2
+    return whole, shifts, max(square, 0.0) * step**2
+
+
+def _restored(whole: Any, shifts: Sequence[float]) -> Any:
+    small = np.clip(whole, -2, 2)
+    return whole + np.array([0, shifts[0], shifts[1], -shifts[1], -shifts[0]])[small]
+
+
+def _basis(backend: Backend, rows: Any) -> Any:
+    return positive_qr(backend, _joined(rows.astype(np.float64)).T)
+
+
+def _slice_norms(core: Any, mode: int) -> Any:
+    parts = _split(core).reshape(prod(core.shape[:mode]), core.shape[mode], -1)
+    return np.sqrt(np.einsum("ijk,ijk->j", parts, parts))
+
+
+def _split(array: Any) -> Any:
+    return np.ascontiguousarray(array)[..., None].view(np.float64)
+
+
+def _joined(parts: Any) -> Any:
+    return np.ascontiguousarray(parts).view([np.float64, np.complex128][parts.shape[-1] - 1])[
+        ..., 0
+    ]
