@@ -30,7 +30,8 @@ def hilbert(size):
 
 
 def double(array):
-    return np.asarray(array).astype(np.result_type(array, np.float64))
+    array = np.asarray(array)
+    return array.astype(np.result_type(array, np.float64))
 
 
 def unfold(tensor, mode):

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
-from ._api.inspection import Inspection, opened
+from ._api.inspection import Inspection, along
 from ._api.result import TuckerResult
 from ._base.arrays import dtype_of, held, moved, to_host
 from ._base.linalg import aligned, epsilon, fibres
@@ -25,7 +25,6 @@ from ._engine.spectrum import Spectrum
 from ._engine.subproblem import Subproblem
 from ._setup import checks
 from ._setup.checks import Integers
-from ._setup.listed import input_of
 from ._tensors.base import Reduction
 from ._tensors.blocks import Region
 from ._tensors.matrices import unfolding
@@ -76,10 +75,7 @@ def align(x: Array, y: Array) -> Array:
 
 def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
     """√(‖B_ufd‖₁ ‖B_ufd‖_∞), the paper's upper bound on an unfolding's spectral norm."""
-    source = input_of(tensor)
-    (mode,) = checks.modes([mode], len(source.shape), "mode")
-    with source.backend.running():
-        whole = opened(source, {mode: 1})
+    with along(tensor, mode) as (whole, mode):
         if isinstance(matrix := whole.unfolded(mode), SparseMatrix):
             column, rows = abs(matrix.on_host).sum(0).max(), abs(matrix.on_host).sum(1)
         else:
@@ -89,12 +85,9 @@ def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
 
 def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
     """The singular values of the unfolding along `mode`, descending."""
-    source = input_of(tensor)
-    (mode,) = checks.modes([mode], len(source.shape), "mode")
-    with source.backend.running():
-        whole = opened(source, {mode: 1})
+    with along(tensor, mode) as (whole, mode):
         squares = Spectrum.of(unfolding(whole, mode), precise=False, count=1).on_host()
-        if squares[-1] < epsilon(source.dtype) ** 0.5 * squares[0]:
+        if squares[-1] < epsilon(whole.dtype) ** 0.5 * squares[0]:
             squares = Spectrum.of(unfolding(whole, mode), precise=True).on_host()
         zeros = min(whole.shape[mode], whole.size // whole.shape[mode]) - len(squares)
         return np.pad(np.ldexp(np.sqrt(squares), -whole.exponent), (0, zeros))

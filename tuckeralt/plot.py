@@ -11,18 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tuckeralt_backends import Array, get_backend
+from tuckeralt_backends import Array
 
-from ._api.inspection import opened
+from ._api import views
 from ._api.result import TuckerResult
 from ._base.arrays import to_host
-from ._base.coordinates import SparseTensor, as_sparse
+from ._base.coordinates import as_sparse
 from ._base.extras import require
-from ._base.linalg import multiply
-from ._engine import krylov
-from ._engine.spectrum import Spectrum
-from ._setup.listed import input_of
-from ._tensors.matrices import unfolding
 from .diagnostics import singular_values
 
 if TYPE_CHECKING:
@@ -34,7 +29,6 @@ Runs = TuckerResult | Sequence[TuckerResult] | Mapping[str, TuckerResult]
 BARELY = 1e-2  # of f: below, ticks would differ only in their last digits
 ROUNDING = 1e-12  # of f: the finest range that is drawn
 SHOWN_COLUMNS = 10  # there are no more colours
-SPARSE_VALUES, SPARSE_SIDE = 16, 128
 _PANEL = 4.2, 3.3  # inches
 
 
@@ -73,11 +67,11 @@ def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
     panel = _grid(1, 1)[0, 0] if axes is None else axes
     is_result = isinstance(data, TuckerResult)
     if not is_result and (sparse := as_sparse(data)):
-        series = {mode: _leading_values(sparse, mode) for mode in range(sparse.ndim)}
+        series = {mode: views.leading_values(sparse, mode) for mode in range(sparse.ndim)}
     else:
         modes = data.modes if is_result else range(len(np.shape(data)))
         series = {
-            mode: singular_values(_as_orthonormal(data) if is_result else data, mode)
+            mode: singular_values(views.as_orthonormal(data) if is_result else data, mode)
             for mode in modes
         }
     for mode, values in series.items():
@@ -127,61 +121,11 @@ def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
         factors(result, _divided(panels[-1], len(result.modes)))
     if tensor is not None:
         sparse = as_sparse(tensor)
-        _show(*(_sparse_slice(result, sparse) if sparse else _slice(result, tensor)), panels[1])
+        _show(
+            *(views.sparse_slice(result, sparse) if sparse else views.dense_slice(result, tensor)),
+            panels[1],
+        )
     return figure
-
-
-def _as_orthonormal(result: TuckerResult) -> Array:
-    """The core that the model would have with orthonormal factors."""
-    if not result.non_negative:
-        return result.core
-    triangles = {m: np.linalg.qr(to_host(f), "r") for m, f in result._by_mode.items()}
-    return multiply(get_backend("numpy"), to_host(result.core), triangles)
-
-
-def _leading_values(tensor: SparseTensor, mode: int) -> Any:
-    source = input_of(tensor)
-    source.trim({mode: SPARSE_VALUES})
-    with source.backend.running():
-        whole = opened(source, dict.fromkeys(range(tensor.ndim), 1))
-        if krylov.pays(matrix := unfolding(whole, mode), SPARSE_VALUES, whole.gram_side):
-            squares = whole.backend.to_numpy(krylov.leading(matrix, SPARSE_VALUES, whole.dtype)[1])
-        else:
-            squares = Spectrum.of(matrix, precise=False, count=1).on_host()
-    return np.ldexp(np.sqrt(squares), -whole.exponent)
-
-
-def _shown(shape: Sequence[int]) -> list[int]:
-    """The first two modes, passing over those too short to make a picture."""
-    return sorted(sorted(range(len(shape)), key=lambda mode: -min(shape[mode], 16))[:2])
-
-
-def _slice(result: TuckerResult, tensor: Array) -> tuple[Any, Any, list[str]]:
-    """The original, the model, and the index along each mode."""
-    shape, shown = result.shape, _shown(result.shape)
-    region = tuple(
-        slice(0, n) if m in shown else slice(n // 2, n // 2 + 1) for m, n in enumerate(shape)
-    )
-    sides = [shape[mode] for mode in shown]
-    piece = tensor[region]
-    piece = np.ma.filled(piece * 1.0, np.nan) if np.ma.is_masked(piece) else piece
-    original, model = (to_host(x).reshape(sides) for x in (piece, result.to_tensor(region)))
-    return original, model, [":" if m in shown else str(n // 2) for m, n in enumerate(shape)]
-
-
-def _sparse_slice(result: TuckerResult, tensor: SparseTensor) -> tuple[Any, Any, list[str]]:
-    """The fullest slice, and of that the fullest rows and columns."""
-    shown, coords, values, picks = _shown(tensor.shape), tensor.coords, tensor.values, {}
-    for mode in sorted(range(tensor.ndim), key=lambda mode: mode in shown):
-        found, counts = np.unique(coords[mode] if len(values) else [0], return_counts=True)
-        picks[mode] = np.sort(found[np.argsort(-counts)[: SPARSE_SIDE if mode in shown else 1]])
-        inside = np.isin(coords[mode], picks[mode])
-        coords, values = coords[:, inside], values[inside]
-    original = np.zeros([len(picks[mode]) for mode in shown], values.dtype)
-    original[tuple(np.searchsorted(picks[mode], coords[mode]) for mode in shown)] = values
-    grid = np.meshgrid(*(picks[mode] for mode in range(tensor.ndim)), indexing="ij")
-    model = to_host(result.at(np.reshape(grid, (tensor.ndim, -1)))).reshape(original.shape)
-    return original, model, [":" if m in shown else str(picks[m][0]) for m in range(tensor.ndim)]
 
 
 def _show(original: Any, model: Any, index: list[str], panels: Any) -> None:

@@ -28,7 +28,8 @@ def recovery(full, folder):
 
 def hidden(full, folder):
     """Real data: the error on entries that were hidden"""
-    cases = [("Indian Pines", workloads.pines()[:: 1 if full else 6], (10, 10, 6), 0.9)]
+    step, rank = (1, (10, 10, 6)) if full else (5, (3, 3, 2))
+    cases = [("Indian Pines", workloads.pines()[::step, ::step, ::step], rank, 0.9)]
     if folder:
         cases.append(("Sugar", ta.read_tensor(folder / "sugar.mat", "X"), (4, 4, 4), 0.1))
     for case, tensor, rank, share in cases:

@@ -14,8 +14,9 @@ from ..measure import in_turn, true_error
 def non_negative(full, folder):
     """The default non-negative calls"""
     rng = np.random.default_rng(0)
-    parts = [rng.random(shape) for shape in [(5, 5, 5), (60, 5), (50, 5), (40, 5)]]
-    cases = [("Exact, 60×50×40", np.einsum("pqr,ip,jq,kr->ijk", *parts, optimize=True), (5, 5, 5))]
+    k = 5 if full else 1
+    parts = [rng.random(shape) for shape in [(k, k, k), (60, k), (50, k), (40, k)]]
+    cases = [("Exact, 60×50×40", np.einsum("pqr,ip,jq,kr->ijk", *parts, optimize=True), (k, k, k))]
     if full:
         cases.append(("Indian Pines", np.ascontiguousarray(workloads.pines()), (10, 10, 6)))
     if full and folder:
@@ -26,7 +27,10 @@ def non_negative(full, folder):
         "TensorLy, multiplicative": decomposition.non_negative_tucker,
     }
     for case, tensor, rank in cases:
-        timed = in_turn({name: partial(method, tensor, rank) for name, method in methods.items()})
+        timed = in_turn(
+            {name: partial(method, tensor, rank) for name, method in methods.items()},
+            3 if full else 1,
+        )
         errors = {name: true_error(tensor, *model) for name, (_, model) in timed.items()}
         reach = partial(_until, errors["TensorLy, HALS"], tensor, rank)
         seconds, result = in_turn({"": reach})[""]

@@ -33,9 +33,11 @@ def python(*arguments):
 def test_conformance_on_a_simulated_device(device):
     if device == "cupy-stand-in":
         pytest.importorskip("cupy")
+    chosen = "test_transfers or not (float64 or complex64)"  # each precision, real and complex
     run = python(
-        "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/conformance", "--backends", device
-    )
+        "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/conformance", "-k", chosen,
+        "--backends", device,
+    )  # fmt: skip
     assert run.returncode == 0, run.stdout[-4000:]
     assert "skipped" not in run.stdout
 

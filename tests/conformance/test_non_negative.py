@@ -18,11 +18,11 @@ def test_a_non_negative_model_is_found(place, real, kind):
     if kind == "streamed":
         given, options = tensor, {"memory": 300_000, **place.options}
     options |= {"masked": {"mask": seen}, "penalised": {"sparsity": {0: 1e-3}}}.get(kind, {})
-    result = ta.non_negative_tucker(given, (3, 3, 2), **options)
+    result = ta.non_negative_tucker(given, (3, 3, 2), tol=0, max_sweeps=12, **options)
     core, factors = place.parts(result)
     assert all(part.min() >= 0 and part.dtype == real for part in [core, *factors])
     counted = seen if kind == "masked" else 1
     misfit = np.linalg.norm((tensor - tb.expand(core, factors)) * counted)
     assert result.relative_error == pytest.approx(misfit / np.linalg.norm(tensor * counted), 1e-3)
-    assert result.relative_error < 1.15 * ta.tucker(tensor, (3, 3, 2)).relative_error
+    assert result.relative_error < 0.07
     assert np.all(np.diff(result.history.objective) >= 0)

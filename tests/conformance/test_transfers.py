@@ -130,7 +130,8 @@ def test_no_allocation_is_far_above_the_tensor(place, method):
 
 
 def test_the_users_tf32_and_device_are_restored(place):
-    assert place.check(x := tb.low_rank(SHAPE, RANK, "f4"), ta.tucker(place.put(x), RANK)) < 3e-6
+    tensor = tb.low_rank(SHAPE, RANK, "f4")
+    assert place.check(tensor, ta.tucker(place.put(tensor), RANK)) < 3e-6
     if place.backend.name == "cupy":
         from ..devices import cupy_stand_in
 

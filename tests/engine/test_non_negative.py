@@ -54,6 +54,13 @@ def test_the_optimality_conditions(penalty):
     assert result.history.objective[-1] == pytest.approx(np.sum(X**2) - cost)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("mask", [None, tb.gaussian(X.shape, seed=7) < 1])
+def test_the_default_call_comes_near_the_unconstrained_optimum(dtype, mask):
+    best = ta.tucker(X, RANK, mask=mask).relative_error
+    assert ta.non_negative_tucker(X.astype(dtype), RANK, mask=mask).relative_error < 1.03 * best
+
+
 def test_penalties_make_zeros():
     plain, core, factor = (ta.non_negative_tucker(X, 4, sparsity=s) for s in (None, 1, {1: 5}))
     assert np.sum(core.core == 0) > np.sum(plain.core == 0)

@@ -57,7 +57,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"tuckeralt_version": 2}, "version 2.*upgrade"),
+        ({"tuckeralt_version": 3}, "version 3.*upgrade"),
         ({"tuckeralt_version": None}, "not a result"),
         ({"factor_1": None}, "damaged.*factor_1"),
         ({"modes": [0, 0]}, "damaged.*modes"),

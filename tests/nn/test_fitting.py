@@ -91,7 +91,7 @@ def test_named_layers_get_their_own_ranks_and_are_restored():
         ("3", (5,)),
     ]
     assert type(small[0]) is nn.Conv1d
-    left, values, right = np.linalg.svd(model[3].weight.detach(), full_matrices=False)
+    left, values, right = np.linalg.svd(model[3].weight.detach().numpy(), full_matrices=False)
     assert_allclose(small[3].weight.detach(), left[:, :5] * values[:5] @ right[:5], atol=1e-6)
     assert torch.equal(restore(network(), small.state_dict())(x), small(x))
     assert type(compress(model, 4)[3]) is nn.Linear

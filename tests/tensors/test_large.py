@@ -88,7 +88,7 @@ def test_the_figure_in_a_refusal_would_do_and_is_kept_to():
     for memory in least, 2 * least, 5 * least:
         source.regions = deque(maxlen=0)
         assert tb.peak_bytes(lambda m=memory: ta.tucker(source, (20, 18, 16), memory=m)) < memory
-        same(ta.tucker(source, (20, 18, 16), memory=memory), ta.tucker(tensor, (20, 18, 16)))
+        same(ta.hooi(source, (20, 18, 16), memory=memory), ta.hooi(tensor, (20, 18, 16)))
 
 
 @pytest.mark.parametrize(

@@ -100,9 +100,10 @@ def test_nothing_of_the_dense_size_is_formed():
     assert result.relative_error**2 <= 1 - heaviest + 1e-6
     assert ta.diagnostics.check(tensor, result, tol=1e-3).stationary
     assert ta.plot.summary(result, tensor).axes
-    assert len(ta.plot.spectra(tensor).axes[0].lines) == 3
     with pytest.raises(MemoryError, match=r"needs about \d+[GT]B"):
         ta.tucker(tensor, 3000)
+    top = np.sort(abs(tensor.values))[::-1][:3]
+    assert_allclose(ta.plot.spectra(tensor).axes[0].lines[0].get_ydata()[:3], top, 0.1)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,17 +14,29 @@ from .._engine.measures import residual_of
 from .._engine.needs import Route, room
 from .._engine.run_state import Settings, State
 from .._engine.spectrum import Spectrum
+from .._setup import checks
 from .._setup.given import given_factors, modes_of
 from .._setup.intake import Input
 from .._setup.listed import input_of
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
+from .._tensors.sparse_matrix import SparseMatrix
 from .result import TuckerResult
 
 
 def opened(source: Input, ranks: dict[int, int]) -> Tensor:
     """The tensor, with room to factorise the unfoldings of these modes."""
     return source.open(lambda: room(source.shape, ranks, Route(list(ranks))))
+
+
+@contextmanager
+def along(tensor: Any, mode: int) -> Iterator[tuple[Tensor, int]]:
+    """The tensor, open for a look at one unfolding, and that mode from 0."""
+    source = input_of(tensor)
+    (mode,) = checks.modes([mode], len(source.shape), "mode")
+    modes = range(len(source.shape)) if source.is_sparse else [mode]  # no core is made
+    with source.backend.running():
+        yield opened(source, dict.fromkeys(modes, 1)), mode
 
 
 class Inspection:
@@ -36,6 +50,7 @@ class Inspection:
         source = input_of(tensor)
         compressed = modes_of(factors, modes, len(source.shape))
         given = given_factors(factors, source.shape, source.dtype, dict.fromkeys(compressed))
+        given = source.trimmed_for(given)
         self.backend, self.dtype = source.backend, source.dtype
         with self.backend.running():
             self.tensor = opened(source, {mode: f.shape[1] for mode, f in given.items()})
@@ -57,6 +72,8 @@ class Inspection:
     def _spectral_norm(self, mode: int) -> float:
         tensor = self.tensor
         matrix = unfolding(tensor, mode)
+        if isinstance(matrix, SparseMatrix):
+            return float(matrix.top_squares(1)[0] ** 0.5)
         if krylov.pays(matrix, 1, tensor.gram_side):
             squares = krylov.leading(matrix, 1, tensor.dtype)[1]
         else:

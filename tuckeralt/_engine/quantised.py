@@ -162,7 +162,7 @@ def _rounded(sizes: Any, step: float) -> tuple[Any, list[float], float]:
     rest -= whole
     square, shifts = float(rest @ rest), []
     for kind in whole == 1, whole > 1:
-        count = np.count_nonzero(kind)
+        count = int(np.count_nonzero(kind))
         shifts.append(float(rest @ kind) / max(count, 1))
         square -= count * shifts[-1] ** 2
     return whole, shifts, max(square, 0.0) * step**2

@@ -69,7 +69,9 @@ def truncated(tensor: Tensor, route: Route, allowed: float) -> Start:
             kept = np.cumsum([0, *tensor.backend.to_numpy(squares)], dtype=np.float64)
             if (tails := current.energy() - kept)[-1] <= limit:
                 return lambda rank: tensor.backend.contiguous(vectors[:, :rank]), tails  # noqa: B023
-            count *= 4
+            # No later vector holds more than the last, so at least this many are needed.
+            least = count + (tails[-1] - limit) / max(kept[-1] - kept[-2], 1e-300)
+            count = int(min(max(4 * count, least), min(matrix.shape)))
         return None
 
     def every(matrix: Matrix, mode: int) -> Cuts:

@@ -121,6 +121,10 @@ class Input:
     def trim(self, ranks: Mapping[int, int]) -> None:
         """Leave out slices that are empty, if that is known and worth it. It changes `shape`."""
 
+    def trimmed_for(self, factors: Factors) -> Factors:
+        """The same where these factors on the host are zero too. Returns their other rows."""
+        return factors
+
     def untrimmed(self, factors: Factors) -> Factors:
         """The factors with zero rows for those slices."""
         return factors

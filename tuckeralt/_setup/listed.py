@@ -35,11 +35,21 @@ class SparseInput(Input):
         self._kept: dict[int, Any] = {}
 
     def trim(self, ranks: Mapping[int, int]) -> None:
+        self._trim(ranks, {})
+
+    def trimmed_for(self, factors: Factors) -> Factors:
+        ranks = {mode: factor.shape[1] for mode, factor in factors.items()}
+        self._trim(ranks, {mode: np.flatnonzero(factor.any(1)) for mode, factor in factors.items()})
+        return factors | {mode: factors[mode][kept] for mode, kept in self._kept.items()}
+
+    def _trim(self, ranks: Mapping[int, int], used: Mapping[int, Any]) -> None:
         coords, shape = self._coords, list(self.shape)
         for mode, rank in ranks.items():
             if shape[mode] < 2 * (spare := rank + SPARE_SLICES):
                 continue
-            kept = np.union1d(coords[mode], np.arange(spare))
+            kept = np.unique(
+                np.concatenate([coords[mode], np.arange(spare), used.get(mode, coords[mode, :0])])
+            )
             if 2 * len(kept) <= shape[mode]:
                 coords = coords if self._kept else coords.copy()
                 coords[mode], shape[mode] = np.searchsorted(kept, coords[mode]), len(kept)

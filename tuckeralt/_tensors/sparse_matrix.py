@@ -46,6 +46,24 @@ class SparseMatrix(Small):
         nothing = self.backend.zeros((min(self.shape), 0), self.on_host.dtype)
         return reduce(partial(joint_factor, self.backend), blocks, nothing)
 
+    def top_squares(self, count: int) -> Any:
+        """The largest squared singular values, by ARPACK, which may miss a repeat of one."""
+        from scipy.sparse.linalg import svds
+
+        matrix = self.on_host[np.flatnonzero(np.diff(self.on_host.indptr))]
+        matrix = matrix.astype(np.result_type(matrix.dtype, np.float64))
+        if min(matrix.shape) <= 8 * count or not matrix.count_nonzero():
+            short = matrix.T if matrix.shape[0] > matrix.shape[1] else matrix
+            gram = (
+                (short @ short.conj().T).toarray() if matrix.count_nonzero() else np.zeros((1, 1))
+            )
+            return abs(np.linalg.eigvalsh(gram))[::-1][:count]
+        rng = np.random.default_rng(0)
+        return (
+            np.sort(svds(matrix, count, tol=1e-6, rng=rng, return_singular_vectors=False))[::-1]
+            ** 2
+        )
+
     def left_out(self, basis: Array) -> Array:
         return sum(Small(self.backend, x).left_out(basis) for x in self._blocks(self.on_host))
 

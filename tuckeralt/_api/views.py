@@ -1,0 +1,64 @@
+"""The numbers that the plots show, each at the cost of that alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array, get_backend
+
+from .._base.arrays import to_host
+from .._base.coordinates import SparseTensor
+from .._base.linalg import multiply
+from .inspection import along
+from .result import TuckerResult
+
+SPARSE_VALUES, SPARSE_SIDE = 16, 128
+
+
+def as_orthonormal(result: TuckerResult) -> Array:
+    """The core that the model would have with orthonormal factors."""
+    if not result.non_negative:
+        return result.core
+    triangles = {m: np.linalg.qr(to_host(f), "r") for m, f in result._by_mode.items()}
+    return multiply(get_backend("numpy"), to_host(result.core), triangles)
+
+
+def leading_values(tensor: SparseTensor, mode: int) -> Any:
+    with along(tensor, mode) as (whole, mode):
+        return np.ldexp(whole.unfolded(mode).top_squares(SPARSE_VALUES) ** 0.5, -whole.exponent)
+
+
+def _shown(shape: Sequence[int]) -> list[int]:
+    """The first two modes, passing over those too short to make a picture."""
+    return sorted(sorted(range(len(shape)), key=lambda mode: -min(shape[mode], 16))[:2])
+
+
+def dense_slice(result: TuckerResult, tensor: Array) -> tuple[Any, Any, list[str]]:
+    """The original, the model, and the index along each mode."""
+    shape, shown = result.shape, _shown(result.shape)
+    region = tuple(
+        slice(0, n) if m in shown else slice(n // 2, n // 2 + 1) for m, n in enumerate(shape)
+    )
+    sides = [shape[mode] for mode in shown]
+    piece = tensor[region]
+    piece = np.ma.filled(piece * 1.0, np.nan) if np.ma.is_masked(piece) else piece
+    original, model = (to_host(x).reshape(sides) for x in (piece, result.to_tensor(region)))
+    return original, model, [":" if m in shown else str(n // 2) for m, n in enumerate(shape)]
+
+
+def sparse_slice(result: TuckerResult, tensor: SparseTensor) -> tuple[Any, Any, list[str]]:
+    """The fullest slice, and of that the fullest rows and columns."""
+    shown, coords, values, picks = _shown(tensor.shape), tensor.coords, tensor.values, {}
+    for mode in sorted(range(tensor.ndim), key=lambda mode: mode in shown):
+        found, counts = np.unique(coords[mode] if len(values) else [0], return_counts=True)
+        picks[mode] = np.sort(found[np.argsort(-counts)[: SPARSE_SIDE if mode in shown else 1]])
+        inside = np.isin(coords[mode], picks[mode])
+        coords, values = coords[:, inside], values[inside]
+    original = np.zeros([len(picks[mode]) for mode in shown], values.dtype)
+    original[tuple(np.searchsorted(picks[mode], coords[mode]) for mode in shown)] = values
+    grid = np.meshgrid(*(picks[mode] for mode in range(tensor.ndim)), indexing="ij")
+    model = to_host(result.at(np.reshape(grid, (tensor.ndim, -1)))).reshape(original.shape)
+    return original, model, [":" if m in shown else str(picks[m][0]) for m in range(tensor.ndim)]
