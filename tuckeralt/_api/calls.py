@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack
 
 from tuckeralt_backends import Array, Backend
 
-from .._engine.non_negative import Sparsity
+from .._engine.non_negative.hals import Sparsity
 from .._setup import methods
 from .._setup.checks import Integers, Rank
 from .._setup.listed import Observations

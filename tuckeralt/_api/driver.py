@@ -41,6 +41,8 @@ def _solve(problem: Problem) -> Solution:
         start = problem.starter.make(data, rng)
     free = [mode for mode in problem.ranks if mode in start.factors and mode not in problem.fixed]
     free.sort(key=lambda mode: mode == start.last)
+    if start.spare_last and options.tol is None and not problem.restarts:
+        free = [mode for mode in free if mode != start.last]
     with Watcher(problem) as watcher:
         attempt = partial(_attempt, problem, free, rule, watcher)
         search = Search(data, attempt(data, start), attempt, start, free, rng)

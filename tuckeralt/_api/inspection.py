@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import krylov, starts
+from .._engine import krylov
 from .._engine.data import Data
 from .._engine.measures import residual_of
 from .._engine.needs import Route, room
 from .._engine.run_state import Settings, State
 from .._engine.spectrum import Spectrum
+from .._engine.starting import starts
 from .._setup import checks
 from .._setup.given import given_factors, modes_of
 from .._setup.intake import Input

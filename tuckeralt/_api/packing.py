@@ -12,9 +12,10 @@ from .._base.arrays import refuse_sparse
 from .._base.extras import require
 from .._base.linalg import times_power_of_two
 from .._base.warn import warn
-from .._engine import finish, truncation
+from .._engine import finish
 from .._engine.needs import Route, room
 from .._engine.quantised import Quantiser
+from .._engine.starting import truncation
 from .._io import packed, saved
 from .._io.atomic import replacing
 from .._setup import checks

@@ -14,10 +14,11 @@ from tuckeralt_backends import Backend
 from .._base.linalg import Factors, positive_qr
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
-from . import finish, starts
+from . import finish
 from .needs import Route
 from .products import Products
 from .spectrum import Spectrum
+from .starting import starts
 
 FIRST_CUT = 0.02  # of the squared bound: what is dropped before anything is weighed
 ROUNDING_UP = 0.34  # less than a half, since small integers cost fewer bits

@@ -35,6 +35,8 @@ class Start:
     """For some modes, the vectors that came next after the factor's."""
     last: int | None = None
     """A mode to update last, because the kept products begin with it."""
+    spare_last: bool = False
+    """Whether `last` may go without an update, which alone would take a pass, unless `tol` asks."""
     core: Array = None
     """For a method whose core is not the tensor times the factors."""
     lively: bool = False

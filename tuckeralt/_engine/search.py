@@ -15,11 +15,11 @@ from tuckeralt_backends import Array
 from .._base.linalg import Factors, epsilon, gaussian
 from .._tensors.base import Tensor
 from .._tensors.memory import InMemory
-from . import starts
 from .data import Data
 from .loop import Fit, Round, Run
 from .products import Products
 from .run_state import Settings, Start, State
+from .starting import starts
 from .traps import Signs
 
 PUSHES = 0.3, 0.05, 0.6  # the norm of what is added to each column

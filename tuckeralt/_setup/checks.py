@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.linalg import epsilon
-from .._engine.ranks import storage
+from .._engine.starting.ranks import storage
 
 Integers: TypeAlias = SupportsIndex | Sequence[SupportsIndex] | NDArray[np.integer[Any]]
 Rank: TypeAlias = Integers | float

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.coordinates import Coords
 from .._base.warn import warn
-from .._engine.ranks import storage
+from .._engine.starting.ranks import storage
 
 NAMED = 5  # slices, at most
 

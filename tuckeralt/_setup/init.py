@@ -11,13 +11,13 @@ import numpy as np
 
 from .._base.arrays import moved
 from .._base.linalg import Factors, times_power_of_two
-from .._engine import quick_ranks, quick_start, starts, truncation
-from .._engine.completion import Entries
 from .._engine.data import Data
-from .._engine.missing import Observed
+from .._engine.incomplete.completion import Entries
+from .._engine.incomplete.missing import Observed
 from .._engine.needs import Route
-from .._engine.ranks import grown, smallest
 from .._engine.run_state import Start
+from .._engine.starting import quick_ranks, quick_start, starts, truncation
+from .._engine.starting.ranks import grown, smallest
 from .._tensors.base import Tensor
 from . import checks
 from .given import given_factors, is_result

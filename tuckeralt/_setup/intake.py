@@ -12,9 +12,9 @@ from tuckeralt_backends import Array, Backend, get_backend, owner
 
 from .._base.arrays import held, is_dask, moved, refuse_sparse, working_dtype
 from .._base.linalg import Factors
-from .._engine.completion import Entries
 from .._engine.data import Data
-from .._engine.missing import Observed
+from .._engine.incomplete.completion import Entries
+from .._engine.incomplete.missing import Observed
 from .._tensors.base import Tensor
 from .._tensors.budget import Room, parse_bytes
 from .._tensors.converted import Converted

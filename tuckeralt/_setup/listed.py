@@ -11,8 +11,8 @@ import numpy as np
 from .._base.arrays import to_host
 from .._base.coordinates import Coords, SparseTensor, as_sparse, home_of, listed
 from .._base.linalg import Factors
-from .._engine.completion import Entries
 from .._engine.data import Data
+from .._engine.incomplete.completion import Entries
 from .._tensors.base import Tensor
 from .._tensors.budget import Room, parse_bytes
 from .._tensors.sparse import Sparse, check_room, refuse_above

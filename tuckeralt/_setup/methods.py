@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._base.linalg import positive_qr
-from .._engine import acceleration, finish, non_negative_ends, stopping, sweeps, updates
+from .._engine import acceleration, finish, stopping, sweeps, updates
 from .._engine.data import Data
 from .._engine.loop import Fit, Run
-from .._engine.non_negative import Extrapolated, Hals, Sparsity
+from .._engine.non_negative import ends
+from .._engine.non_negative.hals import Extrapolated, Hals, Sparsity
 from .._engine.run_state import Start, Sweep
 from .._engine.spectrum import gram_floor
 from .._engine.updates import Update
@@ -109,7 +110,7 @@ def non_negative(sparsity: Sparsity) -> Method:
         lambda *_: updates.hooi,  # which its sweep does not ask
         stopping.when_progress_fades,
         lambda _: Hals(sparsity),  # filling in has a momentum of its own
-        non_negative_ends.finished,
+        ends.finished,
         floor=lambda *_: -inf,
         quick=True,
         non_negative=True,

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._base.arrays import moved, to_host
 from .._base.linalg import multiply, times_power_of_two
-from .._engine import non_negative_ends as ends
 from .._engine.data import Data
-from .._engine.missing import Observed
+from .._engine.incomplete.missing import Observed
 from .._engine.needs import Route
-from .._engine.non_negative import Sparsity
+from .._engine.non_negative import ends
+from .._engine.non_negative.hals import Sparsity
 from .._engine.products import Products
 from .._engine.run_state import Start
 from . import checks

@@ -15,10 +15,10 @@ from .._api.driver import solve
 from .._api.result import TuckerResult
 from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, adjoint, multiply
-from .._engine import starts
 from .._engine.data import Data
 from .._engine.needs import Route
 from .._engine.run_state import Start
+from .._engine.starting import starts
 from .._setup import methods
 from .._setup.given import orthonormal
 from .._setup.init import Starter

@@ -14,9 +14,10 @@ from .._api.driver import ConvergenceWarning
 from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, epsilon
 from .._base.warn import warn
-from .._engine import finish, starts, stopping, sweeps, truncation, updates
+from .._engine import finish, stopping, sweeps, updates
 from .._engine.needs import Route
 from .._engine.run_state import Settings, Start, State
+from .._engine.starting import starts, truncation
 from .._setup import checks
 from .._tensors.samples import Samples
 

@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, gaussian, positive_qr
-from .._tensors.base import Tensor
-from .._tensors.budget import MAX_GRAM_SIDE
-from .._tensors.matrices import unfolding
-from . import krylov
-from .data import Data
-from .needs import Route
-from .products import Products
-from .run_state import Start
-from .spectrum import Spectrum, gram_floor
+from ..._base.linalg import Factors, gaussian, positive_qr
+from ..._tensors.base import Tensor
+from ..._tensors.budget import MAX_GRAM_SIDE
+from ..._tensors.matrices import unfolding
+from .. import krylov
+from ..data import Data
+from ..needs import Route
+from ..products import Products
+from ..run_state import Start
+from ..spectrum import Spectrum, gram_floor
 
 WELL_CONDITIONED = 1e-3  # if λ_k is this share of λ_1, a Gram matrix loses at most two digits
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, multiply, transpose, unfold
-from .data import Data
-from .loop import Fit, Run
-from .non_negative import better_core, positive, unit_columns
-from .run_state import Start
+from ..._base.linalg import Factors, multiply, transpose, unfold
+from ..data import Data
+from ..loop import Fit, Run
+from ..run_state import Start
+from .hals import better_core, grams_of, positive, unit_columns
 
 START_STEPS = 50  # for the first core
 
@@ -47,7 +47,7 @@ def with_core(start: Start, fixed: Collection[int]) -> Start:
     if core is None:
         target, grams = (
             start.products.core(factors),
-            {m: transpose(f) @ f for m, f in factors.items()},
+            grams_of(factors),
         )
         core = better_core(backend, 0 * positive(target), target, grams, START_STEPS)[0]
     return Start(start.products, factors, error=1.0, core=core)

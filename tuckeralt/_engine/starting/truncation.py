@@ -9,16 +9,17 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import epsilon
-from .._tensors.base import Tensor
-from .._tensors.matrices import Matrix, unfolding
-from . import krylov, starts
-from .finish import squared_error
-from .missing import Observed
-from .needs import Route, room
-from .products import Products
-from .run_state import Start
-from .spectrum import Spectrum, gram_floor
+from ..._base.linalg import epsilon
+from ..._tensors.base import Tensor
+from ..._tensors.matrices import Matrix, unfolding
+from .. import krylov
+from ..finish import squared_error
+from ..incomplete.missing import Observed
+from ..needs import Route, room
+from ..products import Products
+from ..run_state import Start
+from ..spectrum import Spectrum, gram_floor
+from . import starts
 
 TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
 FEW = 4  # vectors of a long mode that are tried first

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, multiply
-from .._tensors.base import Tensor
-from .finish import squared_error
-from .needs import Route, room
-from .run_state import Settings, Start, State
-from .spectrum import gram_floor
+from ..._base.linalg import Factors, multiply
+from ..._tensors.base import Tensor
+from ..._tensors.matrices import unfolding
+from ..finish import squared_error
+from ..needs import Route, room
+from ..run_state import Settings, Start, State
+from ..spectrum import Spectrum, gram_floor
 
 MAX_ROUNDS = 20
 PROGRESS = 0.005  # of the storage: a round that saves less is the last
@@ -43,7 +44,8 @@ def smallest(
         options = {m: _nearby(ranks[m], tensor.shape[m], len(modes)) for m in sorted(modes)}
         wide = _widened(point, {mode: int(options[mode][-1]) for mode in modes}, allowed)
         core = point.products.core(wide)
-        errors = (squared_error(tensor, core, wide) + _dropped(tensor, core, options)).ravel()
+        outside = 0.0 if core.shape == tensor.shape else squared_error(tensor, core, wide)
+        errors = (outside + _dropped(tensor, core, options)).ravel()
         sizes = storage(shape, dict(zip(options, np.ix_(*options.values()), strict=True))).ravel()
 
         choice = np.lexsort((errors, np.where(errors <= allowed, sizes, np.inf)))[0]
@@ -110,6 +112,9 @@ def _nearby(rank: int, size: int, modes: int) -> NDArray[np.int64]:
 def _widened(start: Start, widths: Mapping[int, int], allowed: float) -> Factors:
     """One HOOI sweep, with each factor followed by the next singular vectors of its C."""
     tensor = start.products.tensor
+    if not start.factors:  # every C is an unfolding of the tensor itself
+        precise = allowed < gram_floor(tensor.dtype, max(widths.values()))
+        return {m: Spectrum.of(unfolding(tensor, m), precise).leading(k) for m, k in widths.items()}
     ranks = _ranks(start, list(widths))
     identities = {
         mode: tensor.backend.asarray(np.eye(rank), tensor.dtype)

@@ -15,16 +15,17 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import Factors, adjoint, epsilon, fibres
-from .._tensors.base import Tensor
-from .._tensors.matrices import Small
-from .._tensors.memory import TINY, InMemory
-from . import starts, subspace
-from .needs import Route
+from ..._base.linalg import Factors, adjoint, epsilon, fibres
+from ..._tensors.base import Tensor
+from ..._tensors.matrices import Small
+from ..._tensors.memory import TINY, InMemory
+from .. import subspace
+from ..needs import Route
+from ..run_state import Start
+from ..spectrum import Spectrum
+from ..stopping import ROUNDING, STALLED_GAIN
+from . import starts
 from .rough import Rough
-from .run_state import Start
-from .spectrum import Spectrum
-from .stopping import ROUNDING, STALLED_GAIN
 
 SHRINKAGE = 32  # a core that is a larger part of the tensor does not repay the guards
 SHORT_SIDE = 16  # up to here, C Cᴴ is the cheaper Gram matrix even if it is the larger

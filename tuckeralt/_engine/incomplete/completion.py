@@ -14,14 +14,14 @@ import numpy as np
 from tuckeralt_backends import Array, Backend
 from tuckeralt_backends._sparse import Pattern
 
-from .._base.coordinates import Coords
-from .._base.linalg import Factors, adjoint, completed, epsilon, gaussian, unfold
-from .._tensors.sparse import Sparse
-from . import subspace
-from .data import Data, Starting
-from .measures import Residual, Tally
-from .products import Products
-from .run_state import Start, State, Sweep
+from ..._base.coordinates import Coords
+from ..._base.linalg import Factors, adjoint, completed, epsilon, gaussian, unfold
+from ..._tensors.sparse import Sparse
+from .. import subspace
+from ..data import Data, Starting
+from ..measures import Residual, Tally
+from ..products import Products
+from ..run_state import Start, State, Sweep
 from .sampling import Sampler
 
 START_STEPS = 20  # of subspace iteration

@@ -15,11 +15,11 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import Factors, multiply, transpose, unfold
-from .._tensors.base import Tensor
-from .._tensors.matrices import Unfolding
-from .measures import Residual, Tally
-from .run_state import State
+from ..._base.linalg import Factors, multiply, transpose, unfold
+from ..._tensors.base import Tensor
+from ..._tensors.matrices import Unfolding
+from ..measures import Residual, Tally
+from ..run_state import State
 
 FACTOR_STEPS, CORE_STEPS = 5, 25
 FIRST_MOMENTUM, GROWTH, SETBACK = 0.5, 1.08, 1.5
@@ -36,6 +36,11 @@ class Sparsity:
             factors = {m: float(np.ldexp(w, 2 * exponent)) for m, w in self.factors.items()}
         return Sparsity(ldexp(self.core, exponent), factors)
 
+    def of(self, backend: Backend, core: Array, factors: Factors) -> Array:
+        """The penalty, for arrays with no negative entry."""
+        terms = [(self.core, core), *((self.factors.get(m), f) for m, f in factors.items())]
+        return sum(weight * backend.asarray(x.sum(), np.float64) for weight, x in terms if weight)
+
 
 class Hals:
     """One sweep: each free factor in turn, and then the core."""
@@ -46,52 +51,41 @@ class Hals:
     def __call__(self, state: State, core: Array = None) -> Tally:
         backend, sparsity = state.backend, self._given.scaled(int(state.tensor.exponent))
         core = state.core() if core is None else core
-        grams, steps, projection = {m: transpose(f) @ f for m, f in state.factors.items()}, [], None
+        steps, projection = [], None
         for mode in state.free:
-            product = state.product(mode)
-            state.count_use(product)
-            C = product.array() if _is_at_hand(product, state.tensor) else None
-            G = transpose(unfold(backend, core, [mode]))
-            blurred = unfold(backend, multiply(backend, core, _but(grams, mode)), [mode])
-            cross = (
-                Unfolding(product, mode).times(G) if C is None else unfold(backend, C, [mode]) @ G
-            )
-            weight = sparsity.factors.get(mode, 0.0)
-            on_sphere = bool(weight or sparsity.core)  # then a change of scale would cost
-            factor, step = _hals(
-                backend, state.factors[mode], cross - weight, blurred @ G, on_sphere
-            )
-            core, factor = unit_columns(backend, core, factor, mode)
-            factor = self._revived(backend, core, factor, mode, C, _but(grams, mode))
-            state.move_to({mode: factor})
-            grams[mode] = transpose(factor) @ factor
-            projection = None if C is None else backend.mode_product(C, transpose(factor), mode)
+            core, step, projection = self._update(state, core, mode, sparsity)
             steps.append(step)
         projection = state.projection() if projection is None else projection
+        grams = grams_of(state.factors)
         core, step = better_core(backend, core, projection - sparsity.core, grams, CORE_STEPS)
 
         total = backend.asarray(state.energy, np.float64)
         fit = _dot(backend, core, 2 * projection - multiply(backend, core, grams))
-        sizes = [
-            (sparsity.core, core),
-            *((w, state.factors[m]) for m, w in sparsity.factors.items() if m in state.free),
-        ]
-        penalty = sum(
-            (2 * w * backend.asarray(x.sum(), np.float64) for w, x in sizes if w), 0 * fit
-        )
-        before = total * state.report.objective if state.report else 0 * fit
-        residuals = [Residual(square, total, total) for square in [*steps, step]]
-        objective = fit - penalty
+        penalty = 2 * sparsity.of(backend, core, {mode: state.factors[mode] for mode in state.free})
+        before, after = total * (state.report.objective if state.report else 0), fit - penalty
+        terms = [Residual(square, total, total) for square in [*steps, step]]
         return Tally(
-            before,
-            objective,
-            [abs(objective - before)],
-            [total],
-            residuals,
-            total - fit,
-            core,
-            penalty,
+            before, after, [abs(after - before)], [total], terms, total - fit, core, penalty
         )
+
+    def _update(
+        self, state: State, core: Array, mode: int, sparsity: Sparsity
+    ) -> tuple[Array, Array, Array]:
+        """Move one factor. Gives the rescaled core, the squared step, and maybe the projection."""
+        backend, product = state.backend, state.product(mode)
+        state.count_use(product)
+        C = product.array() if _is_at_hand(product, state.tensor) else None
+        others = grams_of({m: factor for m, factor in state.factors.items() if m != mode})
+        G = transpose(unfold(backend, core, [mode]))
+        gram = unfold(backend, multiply(backend, core, others), [mode]) @ G
+        cross = Unfolding(product, mode).times(G) if C is None else unfold(backend, C, [mode]) @ G
+
+        weight = sparsity.factors.get(mode, 0.0)
+        on_sphere = bool(weight or sparsity.core)  # then a change of scale would cost
+        factor, step = _hals(backend, state.factors[mode], cross - weight, gram, on_sphere)
+        core, factor = unit_columns(backend, core, factor, mode)
+        state.move_to({mode: (factor := self._revived(backend, core, factor, mode, C, others))})
+        return core, step, None if C is None else backend.mode_product(C, transpose(factor), mode)
 
     def _revived(
         self, backend: Backend, core: Array, factor: Array, mode: int, C: Array, grams: Factors
@@ -225,8 +219,8 @@ def _is_at_hand(product: Tensor, tensor: Tensor) -> bool:
     return product is not tensor and product.size <= tensor.matrix_entries
 
 
-def _but(grams: Factors, mode: int) -> Factors:
-    return {other: gram for other, gram in grams.items() if other != mode}
+def grams_of(factors: Factors) -> Factors:
+    return {mode: transpose(factor) @ factor for mode, factor in factors.items()}
 
 
 def _dot(backend: Backend, left: Array, right: Array) -> Any:

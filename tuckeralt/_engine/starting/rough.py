@@ -13,15 +13,16 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, adjoint, epsilon, gaussian
-from .._tensors.base import Tensor
-from .._tensors.matrices import Matrix, Small, Unfolding, is_tall, unfolding
-from . import krylov, starts, subspace
-from .products import Products
-from .run_state import Start
+from ..._base.linalg import Factors, adjoint, epsilon, gaussian
+from ..._tensors.base import Tensor
+from ..._tensors.matrices import Matrix, Small, Unfolding, is_tall, unfolding
+from .. import krylov, subspace
+from ..products import Products
+from ..run_state import Start
+from ..spectrum import Spectrum
+from ..stopping import ROUNDING
+from . import starts
 from .sample import Sample
-from .spectrum import Spectrum
-from .stopping import ROUNDING
 
 COARSE_SIDE = 128  # from here on, a Gram matrix in single precision repays the conversion
 COARSE_ENTRIES = 2**20

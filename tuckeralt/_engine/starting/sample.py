@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._tensors.base import Tensor
-from .._tensors.memory import InMemory
+from ..._tensors.base import Tensor
+from ..._tensors.memory import InMemory
 
 STRIDE = 7  # a prime, so that it seldom falls in step with the data
 LEAST_SIDE = 160  # a smaller Gram matrix takes little longer than the pass that checks a sample

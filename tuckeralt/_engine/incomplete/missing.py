@@ -12,13 +12,13 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import Factors, multiply
-from .._tensors.memory import InMemory
-from . import starts
-from .data import Data, Starting
-from .measures import Residual, Tally
-from .needs import Route
-from .run_state import Start, State, Sweep
+from ..._base.linalg import Factors, multiply
+from ..._tensors.memory import InMemory
+from ..data import Data, Starting
+from ..measures import Residual, Tally
+from ..needs import Route
+from ..run_state import Start, State, Sweep
+from ..starting import starts
 
 STAGES = 6  # of rising rank, in the first guess
 STAGE_STEPS = 15  # at most, for each

@@ -9,8 +9,8 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.coordinates import Coords
-from .._base.linalg import Factors, multiply
+from ..._base.coordinates import Coords
+from ..._base.linalg import Factors, multiply
 
 TABLE_SHARE = 2  # the core is expanded while that gives at most so many rows for each entry
 

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from .._base.linalg import Factors
-from .._tensors.base import Tensor
-from .._tensors.matrices import Unfolding
-from .._tensors.memory import InMemory
-from .products import Products
+from ..._base.linalg import Factors
+from ..._tensors.base import Tensor
+from ..._tensors.matrices import Unfolding
+from ..._tensors.memory import InMemory
+from ..products import Products
+from ..run_state import Start
+from ..spectrum import Spectrum, gram_floor
 from .ranks import smallest, storage
-from .run_state import Start
 from .sample import Sample
-from .spectrum import Spectrum, gram_floor
 
 LEAST_ENTRIES = 2**20  # on fewer, the search itself takes most of the time
 LONGEST_SIDE = 2048  # a whole spectrum of each mode must be cheap
 COARSE_SHARE = 2e-4  # of ‖B‖²: above, a Gram matrix in single precision resolves the bound
 MARGIN, EXTRA = 1.15, 4  # generous ranks are that many times the estimate, and so many more
-FEW = 12  # columns: so few are found well by a sample
+FEW, SAMPLED_MARGIN = 24, 1.5  # so few columns are found well by a sample, with this margin
 FULL = 0.85  # of a mode's size: a cut above this does not repay its product
 LOST = 0.9  # of what is allowed: a core that has lost more leaves the search no room
 
@@ -45,7 +45,7 @@ def quick(tensor: Tensor, modes: Sequence[int], allowed: float) -> Start | None:
     first = next(iter(products.valid(outer)), None)
     if first in inner:
         products.narrow(inner, factors)
-    return Start(products, factors, allowed / 2, last=first)
+    return Start(products, factors, allowed / 2, last=first, spare_last=len(factors) > 1)
 
 
 def _generous(products: Products, modes: Sequence[int], allowed: float) -> Factors:
@@ -59,6 +59,8 @@ def _generous(products: Products, modes: Sequence[int], allowed: float) -> Facto
     # A sample finds too few of the weaker vectors. Where those count, the first cut is made again.
     if len(order) > 1 and estimate[order[0]] > FEW:
         order.append(order[0])
+    elif order:
+        widths[order[0]] = int(SAMPLED_MARGIN * estimate[order[0]]) + EXTRA
     for mode in order:
         if outer:
             outer.pop(mode, None)

@@ -1,0 +1,1 @@
+"""Missing values: filling them in, or least squares on the observed entries."""
