@@ -100,6 +100,13 @@ def test_the_default_sweeps_solve_only_small_problems(place, dtype):
     assert max(min(shape) for _, shape in sweeps.solvers) <= 2 * 10 + 8
 
 
+def test_so_do_those_whose_c_is_too_large_to_unfold(place, monkeypatch):
+    monkeypatch.setattr("tuckeralt._tensors.memory.SMALL", 100)
+    array = place.put(tb.low_rank(SHAPE, RANK, noise=0.01))
+    assert max(min(s) for _, s in METER.of_sweeps(partial(ta.tucker, array, 8)).solvers) <= 24
+    assert METER.of_sweeps(partial(ta.asi, array, 8)).waits == 2
+
+
 @pytest.mark.parametrize("method", ["hooi", "asi"])
 @pytest.mark.parametrize("init", ["hosvd", "random"])
 def test_only_the_odd_item_of_a_batch_takes_the_slow_path(place, double, method, init):

@@ -12,7 +12,7 @@ from .._base.linalg import Factors, adjoint, fibres
 from .._tensors.base import Tensor
 from .._tensors.matrices import Small, Unfolding, is_tall
 from .._tensors.memory import InMemory
-from .spectrum import Spectrum
+from .spectrum import Condensed
 
 
 @dataclass(slots=True)
@@ -97,8 +97,9 @@ class Products:
                 True,
                 Small(backend, fibres(backend, product.array(), mode, product.lead)),
             )
+        elif precise:
+            matrix = Small(backend, whole.square_factor())
         else:
-            square = whole.square_factor() if precise else Spectrum.of(whole, False).factor()
-            matrix = Small(backend, square)
+            matrix = Condensed(backend, whole.gram())
         self._condensed = product, precise, matrix
         return cast(Small, matrix)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tuckeralt_backends import Array
+from tuckeralt_backends import Array, Backend
 from tuckeralt_backends._items import Pick, by_kind
 
 from .._base.linalg import completed, epsilon
@@ -60,6 +61,14 @@ class Spectrum(NamedTuple):
         """The squared singular values."""
         return np.maximum(self.matrix.backend.to_numpy(self.squares), 0, dtype=np.float64)
 
-    def factor(self) -> Array:
-        """A square L with L Lᴴ = X Xᴴ, for a wide matrix X."""
-        return self.vectors * (abs(self.squares) ** 0.5)[..., None, :]
+
+class Condensed(Small):
+    """A square L that is known by L Lᴴ. It is only formed if something asks for it."""
+
+    def __init__(self, backend: Backend, gram: Array) -> None:
+        self.backend, self.shape, self._gram = backend, gram.shape, gram
+
+    @cached_property
+    def array(self) -> Array:
+        squares, vectors = self.backend.eigh(self._gram, self.shape[0])
+        return vectors * abs(squares) ** 0.5

@@ -8,7 +8,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import adjoint
 from .._tensors.matrices import Small, is_tall
-from .spectrum import Spectrum
+from .spectrum import Condensed, Spectrum
 
 GUARDS = 8  # columns beyond the rank: they widen the gap that the iteration sees
 GRAM_WIDTHS = 16  # up to a side of this many blocks, products with C Cᴴ repay forming it
@@ -36,7 +36,7 @@ def refined(C: Small, block: Array, precise: bool, steps: int, degree: int = 0) 
     if is_tall(C):  # iterate on the short side
         short, right = C.adjoint(), adjoint(C.projected(block))
         return backend.orthonormal(C.times(refined(short, right, precise, steps, degree)))
-    if not precise and C.shape[0] <= GRAM_WIDTHS * block.shape[-1]:
+    if not precise and (isinstance(C, Condensed) or C.shape[0] <= GRAM_WIDTHS * block.shape[-1]):
         values, block = ritz_pairs(backend, C.gram(), block, steps)
         if degree >= LEAST_DEGREE:
             values, block = ritz_pairs(backend, C.gram(), block, degree, values[-1])

@@ -21,7 +21,8 @@ LEAST_ENTRIES = 2**20  # on fewer, the search itself takes most of the time
 LONGEST_SIDE = 2048  # a whole spectrum of each mode must be cheap
 COARSE_SHARE = 2e-4  # of ‖B‖²: above, a Gram matrix in single precision resolves the bound
 MARGIN, EXTRA = 1.15, 4  # generous ranks are that many times the estimate, and so many more
-FEW, SAMPLED_MARGIN = 24, 1.5  # so few columns are found well by a sample, with this margin
+FEW = 12  # columns: a sample finds so few well, and twice as many fairly
+SAMPLED_MARGIN = 1.5
 FULL = 0.85  # of a mode's size: a cut above this does not repay its product
 LOST = 0.9  # of what is allowed: a core that has lost more leaves the search no room
 
@@ -57,9 +58,10 @@ def _generous(products: Products, modes: Sequence[int], allowed: float) -> Facto
     order = sorted(modes, key=lambda mode: widths[mode] / shape[mode])
     order, outer = [mode for mode in order if widths[mode] < FULL * shape[mode]], Factors()
     # A sample finds too few of the weaker vectors. Where those count, the first cut is made again.
-    if len(order) > 1 and estimate[order[0]] > FEW:
+    cheap = len(order) > 1 and widths[order[1]] <= 2 * widths[order[0]]
+    if len(order) > 1 and estimate[order[0]] > FEW * (1 if cheap else 2):
         order.append(order[0])
-    elif order:
+    elif order and estimate[order[0]] <= 2 * FEW:
         widths[order[0]] = int(SAMPLED_MARGIN * estimate[order[0]]) + EXTRA
     for mode in order:
         if outer:
