@@ -21,8 +21,8 @@ LEAST_ENTRIES = 2**20  # on fewer, the search itself takes most of the time
 LONGEST_SIDE = 2048  # a whole spectrum of each mode must be cheap
 COARSE_SHARE = 2e-4  # of ‖B‖²: above, a Gram matrix in single precision resolves the bound
 MARGIN, EXTRA = 1.15, 4  # generous ranks are that many times the estimate, and so many more
-FEW = 12  # columns: a sample finds so few well, and twice as many fairly
-SAMPLED_MARGIN = 1.5
+SAMPLED_MARGIN = 1.5  # for a cut that stays as a sample made it
+SAMPLED_SIDE = 32
 FULL = 0.85  # of a mode's size: a cut above this does not repay its product
 LOST = 0.9  # of what is allowed: a core that has lost more leaves the search no room
 
@@ -57,12 +57,13 @@ def _generous(products: Products, modes: Sequence[int], allowed: float) -> Facto
     widths = {mode: int(MARGIN * rank) + EXTRA for mode, rank in estimate.items()}
     order = sorted(modes, key=lambda mode: widths[mode] / shape[mode])
     order, outer = [mode for mode in order if widths[mode] < FULL * shape[mode]], Factors()
-    # A sample finds too few of the weaker vectors. Where those count, the first cut is made again.
-    cheap = len(order) > 1 and widths[order[1]] <= 2 * widths[order[0]]
-    if len(order) > 1 and estimate[order[0]] > FEW * (1 if cheap else 2):
-        order.append(order[0])
-    elif order and estimate[order[0]] <= 2 * FEW:
-        widths[order[0]] = int(SAMPLED_MARGIN * estimate[order[0]]) + EXTRA
+    # A sample finds fewer vectors well than it has slices. For more, the first cut is made again.
+    if order and (sample := Sample.for_cut(tensor, first := order[0], SAMPLED_SIDE)):
+        cheap = len(order) > 1 and widths[order[1]] <= 2 * widths[first]
+        if estimate[first] * (1 + cheap) <= sample.slices:
+            widths[first] = int(SAMPLED_MARGIN * estimate[first]) + EXTRA
+        elif len(order) > 1:
+            order.append(first)
     for mode in order:
         if outer:
             outer.pop(mode, None)
@@ -72,7 +73,7 @@ def _generous(products: Products, modes: Sequence[int], allowed: float) -> Facto
 
 
 def _spectrum(tensor: Tensor, mode: int, allowed: float, sampled: bool) -> Spectrum:
-    sample = Sample.for_cut(tensor, mode, least_side=32) if sampled else None
+    sample = Sample.for_cut(tensor, mode, SAMPLED_SIDE) if sampled else None
     coarse = allowed > COARSE_SHARE and tensor.dtype.char in "dD"
     return Spectrum.of(Unfolding(sample.tensor if sample else tensor, mode, coarse), precise=False)
 

@@ -23,13 +23,13 @@ from .. import subspace
 from ..needs import Route
 from ..run_state import Start
 from ..spectrum import Spectrum
-from ..stopping import ROUNDING, STALLED_GAIN
+from ..stopping import ROUNDING, SETTLED_KKT, STALLED_GAIN
 from . import starts
 from .rough import Rough
 
 SHRINKAGE = 32  # a core that is a larger part of the tensor does not repay the guards
 SHORT_SIDE = 16  # up to here, C Cᴴ is the cheaper Gram matrix even if it is the larger
-POLISHING = 6  # sweeps, at most
+POLISHING = 6  # sweeps at most, and three times as many where they replace the real ones
 DEAR = 3  # sweeps: a classic HOSVD that costs more is taken only where it may matter
 FLAT = 0.25  # with more squared error than this there are many optima, and the start picks one
 
@@ -91,7 +91,9 @@ def _polished(tensor: Tensor, core: Array, factors: Factors) -> tuple[Factors, f
     backend, energy = tensor.backend, float(tensor.energy()) or 1.0
     adjoints = {mode: adjoint(factor) for mode, factor in factors.items()}
     errors, rounding = list[float](), ROUNDING * epsilon(tensor.dtype)
-    for _ in range(POLISHING):
+    is_whole = tuple(core.shape) == tensor.shape
+    enough = SETTLED_KKT**2 / 2 if is_whole else 1.0  # a gain is about the residual's square
+    for _ in range(POLISHING * (3 if is_whole else 1)):
         for mode, own in adjoints.items():
             product = core
             for other, matrix in adjoints.items():
@@ -100,7 +102,8 @@ def _polished(tensor: Tensor, core: Array, factors: Factors) -> tuple[Factors, f
             adjoints[mode] = adjoint(vectors)
             errors.append(error := 1 - sum(backend.to_numpy(squares)[:rank].tolist()) / energy)
         # What the later updates gained on the first foretells the next sweep.
-        if errors[-len(adjoints)] - error <= STALLED_GAIN / 2 * min(error, 1 - error) + rounding:
+        small = min(enough, STALLED_GAIN / 2 * min(error, 1 - error))
+        if errors[-len(adjoints)] - error <= small + rounding:
             break
     lively = errors[0] - error > rounding / 4
     return {mode: adjoint(matrix) for mode, matrix in adjoints.items()}, error, lively

@@ -23,6 +23,7 @@ class Sample:
         self._whole, self._along = tensor, along
         self._picks = slice(STRIDE // 2, None, STRIDE)
         self.tensor = tensor.slices(along, self._picks)
+        self.slices = self.tensor.shape[along]
 
     @classmethod
     def for_cut(cls, tensor: Tensor, mode: int, least_side: int = LEAST_SIDE) -> Sample | None:
