@@ -1,6 +1,6 @@
 """Our methods on every back end, device and dtype of this machine, beside the peers.
 
-    python -m benchmarks           about two minutes
+    python -m benchmarks           a few minutes
     python -m benchmarks --full    the paper's sizes: an hour or more, and 16 GB of memory
 
 Writes compare.json, compare.md and compare.png.

@@ -66,7 +66,7 @@ def sweeps(target, array, rank, start):
 
     def peer():
         init = None, [target.put(factor) for factor in start]
-        with _tensorly_on(target), _Stopwatch("variation") as watch:
+        with _tensorly_on(target), Stopwatch("variation") as watch:
             parts = decomposition.tucker(
                 array, rank, init=init, n_iter_max=SWEEPS, tol=0, verbose=True
             )
@@ -79,7 +79,7 @@ def sweeps(target, array, rank, start):
         import pyttb
 
         def other():
-            with _Stopwatch("fitdelta") as watch:
+            with Stopwatch("fitdelta") as watch:
                 model = pyttb.tucker_als(dense, rank, stoptol=0, maxiters=SWEEPS, init=list(start))[
                     0
                 ]
@@ -188,7 +188,7 @@ def _tensorly_on(target):
         yield
 
 
-class _Stopwatch(io.StringIO):
+class Stopwatch(io.StringIO):
     """Times a peer's sweeps by the line that it prints after each, leaving out its set-up."""
 
     def __init__(self, word):

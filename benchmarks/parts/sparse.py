@@ -5,6 +5,7 @@ import pyttb
 
 import tuckeralt as ta
 
+from ..contenders import SWEEPS, Stopwatch
 from ..measure import NUMPY, in_turn, peak_memory
 
 RANK = 10
@@ -30,12 +31,9 @@ def sweeps(full, folder):
 
 def _pyttb_sweep(tensor, start):
     held = pyttb.sptensor(tensor.coords.T.copy(), tensor.values[:, None].copy(), tensor.shape)
-    options = {"stoptol": 0, "init": list(start), "printitn": 0}
-    one, three = (
-        NUMPY.seconds(lambda n=n: pyttb.tucker_als(held, RANK, maxiters=n, **options))[0]
-        for n in (1, 3)
-    )
-    return (three - one) / 2
+    with Stopwatch("fitdelta") as watch:
+        pyttb.tucker_als(held, RANK, stoptol=0, maxiters=SWEEPS, init=list(start))
+    return watch.sweep()
 
 
 def growth(full, folder):

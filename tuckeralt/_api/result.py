@@ -17,8 +17,8 @@ from .._base.arrays import held, moved, to_host, working_dtype
 from .._base.coordinates import as_sparse, checked_coords
 from .._base.linalg import Factors, adjoint, multiply, times_power_of_two
 from .._engine.incomplete.sampling import Sampler
+from .._engine.products import Products
 from .._io import saved
-from .._tensors.base import Tensor
 from .._tensors.sparse import Sparse
 
 
@@ -185,14 +185,9 @@ class TuckerResult:
         with backend.running():
             matrices = {mode: backend.asarray(matrix, dtype) for mode, matrix in matrices.items()}
             if sparse:
-                product: Tensor = Sparse(
-                    backend, sparse.coords, sparse.values.astype(dtype), sparse.shape
-                )
-                for mode, matrix in matrices.items():
-                    product = product.times(matrix, mode)
-                return times_power_of_two(
-                    backend, backend.contiguous(product.array()), -product.exponent
-                )
+                whole = Sparse(backend, sparse.coords, sparse.values.astype(dtype), sparse.shape)
+                product = Products(whole).core({m: adjoint(x) for m, x in matrices.items()})
+                return times_power_of_two(backend, backend.contiguous(product), -whole.exponent)
             return backend.contiguous(multiply(backend, moved(array, backend, dtype), matrices))
 
 
