@@ -10,8 +10,9 @@ TORCH_12 = torch==2.13.0+cu126 --extra-index-url https://download.pytorch.org/wh
 demo: .venv-demo/ready
 	.venv-demo/bin/tuckeralt demo --figure demo.png --force
 
+# Idle threads of one test process must not spin on the other's core.
 test: .venv/ready check
-	.venv/bin/pytest -q -n 2
+	OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 .venv/bin/pytest -q -n 2
 
 check: .venv/ready
 	.venv/bin/ruff check .
