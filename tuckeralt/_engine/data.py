@@ -47,10 +47,8 @@ class Data:
 
     def squared_distance(self, core: Array, factors: Factors) -> Any:
         """The same for any core, and for factors that need not be orthonormal."""
-        backend, parts = (
-            self.tensor.backend,
-            {m: self.tensor.backend.qr(f) for m, f in factors.items()},
-        )
+        backend = self.tensor.backend
+        parts = {mode: backend.qr(factor) for mode, factor in factors.items()}
         bases = {mode: basis for mode, (basis, _) in parts.items()}
         best = Products(self.tensor).core(bases)
         within = best - multiply(backend, core, {m: triangle for m, (_, triangle) in parts.items()})

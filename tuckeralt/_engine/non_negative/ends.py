@@ -45,11 +45,8 @@ def with_core(start: Start, fixed: Collection[int]) -> Start:
         else:
             core, factors[mode] = unit_columns(backend, core, factors[mode], mode)
     if core is None:
-        target, grams = (
-            start.products.core(factors),
-            grams_of(factors),
-        )
-        core = better_core(backend, 0 * positive(target), target, grams, START_STEPS)[0]
+        target = start.products.core(factors)
+        core = better_core(backend, 0 * positive(target), target, grams_of(factors), START_STEPS)[0]
     return Start(start.products, factors, error=1.0, core=core)
 
 

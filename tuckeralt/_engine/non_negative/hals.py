@@ -132,10 +132,11 @@ class Extrapolated:
                 return tally
             self._momentum, self._ceiling = self._momentum / SETBACK, self._momentum
             state.move_to(now.factors)
-        if self._gains(backend, tally := self._sweep(state, now.core)) or self._last is None:
+        if self._gains(backend, tally := self._sweep(state, now.core)):
             return tally
         state.move_to(now.factors)  # only rounding is left
         last = self._last
+        assert last  # the first sweep always counts as a gain
         return last._replace(
             previous=last.objective, gains=[0 * last.objective], residuals=tally.residuals
         )
