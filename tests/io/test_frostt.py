@@ -19,9 +19,10 @@ TEXT = "1 1 1 1.5\n2 3 1 -2\n2 3 4 1e-3\n"
         ("X.TNS", TEXT.replace("\n", "\r\n").replace(" ", "\t").encode("utf-8-sig")),
         ("x.tns", TEXT.replace("\n", "\r").encode("utf-16")),
         ("x.tns", f"# é\n\n% more\n{TEXT[:-1]}  # last\n \n\x1a".encode("latin-1")),
-        ("x.Tns.GZ", gzip.compress(TEXT.encode("utf-8-sig"))),
+        ("x.Tns.GZ", gzip.compress(TEXT.encode("utf-8-sig"), mtime=0)),
         ("x.tns", b"1.0e0 1 1 1\n1 1 1 .5\n2 3 1 -2\n2 3 4 0.001"),
     ],
+    ids=["plain", "windows", "utf-16", "comments", "gzip", "spellings"],
 )
 def test_it_is_read(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
