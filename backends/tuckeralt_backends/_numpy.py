@@ -212,6 +212,13 @@ class NumpyBackend(Backend):
     def running(self) -> AbstractContextManager[object]:
         return _NESTED if has_team() else _running()
 
+    def shortcut(self, array: Array) -> tuple[Backend, Array] | None:
+        return (
+            (_UNTHREADED, array)
+            if array.size <= SMALL_ENTRIES and type(self) is NumpyBackend
+            else None
+        )
+
     def for_slabs(self) -> Self:
         tuned = copy(self)
         tuned._in_slabs = True
@@ -246,7 +253,17 @@ class NumpyBackend(Backend):
             return routine(matrix)
 
 
-_NESTED = nullcontext()
+class _Unthreaded(NumpyBackend):
+    """For a tensor so small that BLAS starts no thread, and holding it to one would take longer."""
+
+    def running(self) -> AbstractContextManager[object]:
+        return _NESTED
+
+    def workers(self) -> int:
+        return 1
+
+
+_NESTED, _UNTHREADED = nullcontext(), _Unthreaded()
 
 
 @contextmanager

@@ -236,7 +236,8 @@ class TorchBackend(Accelerator):
             view = array.detach().resolve_conj().resolve_neg().numpy()
         except (TypeError, RuntimeError):  # a dtype that NumPy lacks, or a tensor with no storage
             return None
-        return NumpyBackend().with_threads(torch.get_num_threads()), view
+        host = NumpyBackend().with_threads(torch.get_num_threads())
+        return host.shortcut(view) or (host, view)
 
     def for_slabs(self) -> Self:
         tuned = copy(self)

@@ -17,10 +17,10 @@ def working_dtype(dtype: Any, what: str = "the tensor") -> np.dtype[Any]:
     dtype = np.dtype(dtype)
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
-    if dtype.name == "bfloat16" or (dtype.kind == "f" and dtype.itemsize <= 4):
-        return np.dtype(np.float32)
     if dtype.kind in "biuf":
-        return np.dtype(np.float64)
+        return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+    if dtype.name == "bfloat16":
+        return np.dtype(np.float32)
     kind = "text" if dtype.kind in "SUT" else "not numeric"
     raise TypeError(
         f"{what} has dtype {dtype}, which is {kind}; it must hold real or complex numbers"

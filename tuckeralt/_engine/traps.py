@@ -81,5 +81,7 @@ def _has_ties(rows: Any, eps: float) -> Any:
     rows, size = np.sort(rows, -1), rows.shape[-1]
     lower, upper = rows[..., :-1], rows[..., 1:]
     closeness = min(TIE, 0.01 / size)  # many rows lie close by chance, and near 1 at a high rank
+    if np.count_nonzero(lower > (1 - closeness - EXACT * eps) * upper) < TIED_SHARE * size:
+        return False
     gap = closeness * np.minimum(upper, 1 - lower) + EXACT * eps * upper
     return ((upper - lower < gap) & (upper > UNSEEN)).sum(-1) >= TIED_SHARE * size
