@@ -42,6 +42,32 @@ def test_known_traps_are_left(place, dtype, tensor, rank, right):
     assert batch.sweeps.tolist() == [item.sweeps for item in batch]
 
 
+def after_a_push(place, exact, result):
+    """The squared error that textbook sweeps reach from near a result."""
+    near = [f + 1e-3 * tb.gaussian(f.shape, f.dtype) for f in place.parts(result)[1]]
+    *_, (pushed, _) = tb.sweeps(exact, [np.linalg.qr(f)[0] for f in near], tb.hooi_step, 60)
+    return 1 - tb.objective(exact, pushed) / np.linalg.norm(exact) ** 2
+
+
+def test_a_saddle_is_left_in_any_basis(place):
+    """A rotation hides the zeros from the factors."""
+    rng, exact = np.random.default_rng(0), 1.0 * (np.indices((3, 3, 3)).sum(0) == 2)
+    for _ in range(8):
+        tensor = tb.expand(exact, [np.linalg.qr(rng.standard_normal((n, 3)))[0] for n in (7, 4, 8)])
+        array = place.put(tensor)
+        for result in ta.tucker(array, 2), ta.tucker_batch(array[None], 2)[0]:
+            assert result.relative_error**2 <= after_a_push(place, tensor, result) + 1e-3
+
+
+def test_real_numbers_in_a_complex_tensor_get_complex_factors(place):
+    """Re(v ⊗ v ⊗ v) for v = (1, i) keeps a quarter with real vectors, and half with v itself."""
+    v = np.array([1, 1j])
+    exact = np.einsum("i,j,k", v, v, v).real
+    tensor = tb.expand(exact, tb.orthonormal((5, 4, 3), (2,) * 3)) + 1e-2 * tb.gaussian((5, 4, 3))
+    assert ta.tucker(place.put(tensor), 1).relative_error == pytest.approx(0.75**0.5, abs=0.01)
+    assert ta.tucker(place.put(tensor + 0j), 1).relative_error == pytest.approx(0.5**0.5, abs=0.01)
+
+
 @settings(max_examples=25)
 @given(problem=structured.problems())
 def test_no_entry_and_no_small_push_does_better(place, problem):
@@ -51,9 +77,7 @@ def test_no_entry_and_no_small_push_does_better(place, problem):
     exact /= abs(exact).max() or 1
     if energy := np.linalg.norm(exact) ** 2:
         assert error**2 <= 1 - 1 / energy + 1e-5
-        near = [f + 1e-3 * tb.gaussian(f.shape, f.dtype) for f in place.parts(result)[1]]
-        *_, (pushed, _) = tb.sweeps(exact, [np.linalg.qr(f)[0] for f in near], tb.hooi_step, 25)
-        assert error**2 <= 1 - tb.objective(exact, pushed) / energy + 1e-3
+        assert error**2 <= after_a_push(place, exact, result) + 1e-3
 
 
 @pytest.mark.parametrize("method", [ta.tucker, ta.hooi, ta.asi, ta.hosvd])

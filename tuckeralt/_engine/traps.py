@@ -1,12 +1,13 @@
 """Signs that a run has ended at a saddle, or below the model that keeps the largest entry.
 
 Sweeps leave a saddle by themselves unless structure holds them in a subspace: zeros, symmetries
-or ties. That shows in the factors, so ordinary data is cleared without another look at it.
+or ties. That shows in the result, so ordinary data is cleared without another look at it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ EXACT = 100  # in ε: a relative error that is only rounding
 NEAR = 1e-6  # of the least possible error
 UNSEEN = 1e-8  # a factor with a squared row norm below this does not see that slice
 TIE = 1e-4  # squared row norms this close are the same
-TIED_SHARE = 0.25  # of the rows: too many ties for chance
+TIED_SHARE = 0.25  # of the rows, or of the core: too many ties or zeros for chance
 FIXED_POINT = 1e-4  # of the squared error: a residual at rounding level means little above this
 
 
@@ -58,7 +59,14 @@ class Signs:
         """Whether structure may have held the run at a saddle."""
         if not self._rows:
             return self._doubtful
-        signs, eps = self._stood_still() & (not lively), epsilon(self._tensor.dtype)
+        signs, eps = self._stayed_real(), epsilon(self._tensor.dtype)
+        # The canonical core of a matrix has zeros anyway, as has one with a rank it cannot fill.
+        sides = [size for size in self._fit.run.core.shape[self._tensor.lead :] if size > 1]
+        telling = len(sides) > 2 and max(sides) ** 2 <= prod(sides)
+        if telling:
+            signs = signs | self._has_hollow_core()
+        if not (telling and lively):
+            signs = signs | self._stood_still()
         for mode, rows in self._rows.items():
             signs = signs | _has_ties(rows, eps) | self._misses_slices(mode, rows < UNSEEN)
         return self._doubtful & self._fit.run.converged & signs
@@ -69,6 +77,22 @@ class Signs:
         for each in self._fit.run.rounds[:2]:
             kkt[... if each.items is None else each.items] = each.kkt
         return (kkt < EXACT * epsilon(self._tensor.dtype)) & (kkt < FIXED_POINT * self._fit.error)
+
+    def _has_hollow_core(self) -> Any:
+        """The canonical core shows the zeros of a tensor in whatever basis that was given."""
+        backend, lead, core = self._tensor.backend, self._tensor.lead, self._fit.run.core
+        sizes = abs(core).reshape((*core.shape[:lead], -1))
+        floor = np.sqrt(UNSEEN * np.asarray(self._fit.weakest))[..., None]
+        zeros = (sizes < backend.asarray(floor, backend.dtype(sizes))).sum(-1)
+        return backend.to_numpy(zeros) >= TIED_SHARE * sizes.shape[-1]
+
+    def _stayed_real(self) -> Any:
+        """Sweeps on real numbers never try complex factors, which may fit them better."""
+        if self._tensor.dtype.kind != "c":
+            return False
+        backend, factors = self._tensor.backend, [self._fit.run.factors[m] for m in self._rows]
+        imaginary = sum(backend.squared_norm(f - f.conj(), self._tensor.lead) for f in factors)
+        return backend.to_numpy(imaginary) < UNSEEN
 
     def _misses_slices(self, mode: int, unseen: Any) -> Any:
         """The factor is zero on slices that hold about as much as a kept direction."""
