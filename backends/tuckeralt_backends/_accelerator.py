@@ -52,6 +52,9 @@ class Accelerator(Backend):
     def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
         """As `added_at`, for rows that may repeat."""
 
+    def _joined(self, arrays: Sequence[Array], axis: int, dtype: DTypeLike) -> Array:
+        return self.asarray(self.concatenate(arrays, axis), dtype)
+
     def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Callable[[], Array]:
         """Begin to send a slab, whose axes are in memory order. What it returns waits for it."""
         array = self.asarray(slab, dtype)
@@ -60,8 +63,8 @@ class Accelerator(Backend):
     def inner_products(self, *matrices: Array) -> Callable[[int, int], Array]:
         if self.device == "cpu":
             return super().inner_products(*matrices)
-        rows = self.concatenate([matrix[..., None, :, :] for matrix in matrices], -3)
-        rows = self.asarray(rows, np.result_type(self.dtype(rows), np.float64))
+        wide = np.result_type(self.dtype(matrices[0]), np.float64)
+        rows = self._joined([matrix[..., None, :, :] for matrix in matrices], -3, wide)
         table = self.gram(rows.reshape((*rows.shape[:-2], -1))).real
         return lambda i, j: table[..., i, j]
 

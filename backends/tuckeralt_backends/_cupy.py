@@ -85,7 +85,7 @@ class CupyBackend(Accelerator):
     @rescued()
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = cupy.linalg.eigh(matrix)
-        return values[..., ::-1], self.contiguous(vectors[..., ::-1][..., :count])
+        return values[..., ::-1], vectors[..., ::-1][..., :count]
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         basis, triangle = cupy.linalg.qr(matrix, mode="reduced")
@@ -93,6 +93,23 @@ class CupyBackend(Accelerator):
 
     def triangle(self, matrix: Array) -> Array:
         return cupy.linalg.qr(matrix, mode="r")
+
+    def overlap(self, left: Array, right: Array) -> Array:
+        """cuBLAS conjugates a Fortran-ordered operand as it reads it, where `conj` would copy."""
+        if (left.ndim, right.ndim, left.dtype.kind) != (2, 2, "c") or left.dtype != right.dtype:
+            return super().overlap(left, right)
+        from cupy.cublas import gemm
+
+        if left.flags.f_contiguous:
+            return gemm("H", "N", left, right)
+        return gemm("N", "H", right.swapaxes(0, 1), left.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def gram(self, matrix: Array) -> Array:
+        columns = matrix.swapaxes(-1, -2)
+        return self.overlap(columns, columns).swapaxes(-1, -2)
+
+    def _joined(self, arrays: Sequence[Array], axis: int, dtype: DTypeLike) -> Array:
+        return cupy.concatenate(list(arrays), axis=axis, dtype=dtype)
 
     def inner_product(self, left: Array, right: Array) -> Array:
         if left.ndim > 2:

@@ -159,6 +159,12 @@ class Backend(Protocol):
         """left @ right, for matrices that may be worth several threads."""
         return left @ right
 
+    def overlap(self, left: Array, right: Array) -> Array:
+        """leftᴴ @ right. Only the smaller is conjugated."""
+        if left.shape[-1] <= right.shape[-1]:
+            return self.matmul(left.conj().swapaxes(-1, -2), right)
+        return self.overlap(right, left).conj().swapaxes(-1, -2)
+
     def sparse_product(self, pattern: _sparse.Pattern, weights: Array, dense: Array) -> Array:
         """out[:, q] = S_q @ dense, where the sparse S_q has `pattern` and entries weights[:, q]."""
         operands = self.to_numpy(weights), self.to_numpy(dense)

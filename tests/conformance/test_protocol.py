@@ -1,4 +1,4 @@
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 import pytest
@@ -34,6 +34,19 @@ def test_mode_product_of_a_batch(place, dtype, eps, mode):
     got = place.get(place.backend.mode_product(place.put(tensors), place.put(matrices), mode))
     expected = [tb.times(t, m, mode - 1) for t, m in zip(tensors, matrices, strict=True)]
     assert_allclose(got, expected, atol=100 * eps)
+
+
+@pytest.mark.parametrize("widths", [(2, 5), (5, 2)])
+def test_overlap_in_every_layout(place, dtype, eps, widths):
+    left, right = (tb.gaussian((7, width), dtype, width) for width in widths)
+
+    def layouts(x):
+        gapped = place.put(np.repeat(x, 2, 1))[:, ::2]
+        return place.put(x), place.put(x.T.copy()).swapaxes(0, 1), gapped
+
+    for first, second in product(layouts(left), layouts(right)):
+        got = place.get(place.backend.overlap(first, second))
+        assert_allclose(got, adjoint(left) @ right, atol=100 * eps)
 
 
 @pytest.mark.parametrize("shape", [(9, 6), (40, 3), (2, 9, 6), (270, 260)])

@@ -90,8 +90,7 @@ def test_a_hooi_sweep_takes_few_kernels(place, dtype):
     for shape, rank in (SHAPE, RANK), (SHAPE, (8, 8, 8)):
         array = place.put(tb.low_rank(shape, rank, dtype, 0.01))
         kernels = len(METER.of_sweeps(partial(ta.hooi, array, rank)).kernels) / 2
-        eager_conjugates = place.backend.name == "cupy" and dtype.kind == "c"
-        assert kernels <= (85 if eager_conjugates else 60)
+        assert kernels <= 60
 
 
 def test_the_default_sweeps_solve_only_small_problems(place, dtype):

@@ -87,6 +87,7 @@ class ndarray:
     ndim = property(lambda self: self._values.ndim)
     dtype = property(lambda self: self._values.dtype)
     strides = property(lambda self: self._values.strides)
+    flags = property(lambda self: self._values.flags)
     real = property(lambda self: ndarray(self._values.real, self.device))
     imag = property(lambda self: ndarray(self._values.imag, self.device))
 
@@ -195,7 +196,17 @@ def add_at(a, indices, b):
     np.add.at(a, indices, b)
 
 
+def gemm(transa, transb, a, b):
+    """As CuPy's, it copies an operand that cuBLAS cannot conjugate where it lies."""
+    assert (a.ndim, b.ndim, a.dtype) == (2, 2, b.dtype)
+    assert a.size * b.size, "cuBLAS refuses a leading dimension of 0"
+    pairs = (transa, a), (transb, b)
+    METER.kernels.extend("copy" for how, x in pairs if how == "H" and not x.flags.f_contiguous)
+    return np.asfortranarray(matmul(*({"N": x, "H": x.conj().T}[how] for how, x in pairs)))
+
+
 def matmul(a, b):
+    METER.kernels.extend("copy" for x in (a, b) if x.ndim == 2 and not x.flags.forc)
     if compute_type == [TF32] and a.dtype.char in "fF":  # ten bits of the mantissa are left
         a, b = ((x.copy().view("u4") & 0xFFFFE000).view(x.dtype) for x in (a, b))
     return a @ b
@@ -252,6 +263,13 @@ NAMES = {
 }
 
 
+def arguments_in(package, path, function):
+    """For a module that needs cuBLAS to be imported, so that its source has to tell."""
+    source = ast.parse((Path(package.__file__).parent / path).read_text())
+    (found,) = (node for node in source.body if getattr(node, "name", None) == function)
+    return [argument.arg for argument in found.args.args]
+
+
 def install():
     cupy, cupyx = ModuleType("cupy"), ModuleType("cupyx")
     cupy.ndarray, cupy.linalg = ndarray, SimpleNamespace()
@@ -270,10 +288,11 @@ def install():
         setattr(reduce(getattr, parents, cupy), name, checked(original, function))
     cupyx.errstate = checked(realx.errstate, errstate)
     cupyx.empty_pinned = checked(realx.empty_pinned, lambda *given: np.empty(*given).view(Pinned))
-    # The real module needs cuBLAS to be imported, so its source has to tell.
-    source = Path(realx.__file__).parent / "scipy" / "linalg" / "_solve_triangular.py"
-    (found,) = (n for n in ast.parse(source.read_text()).body if isinstance(n, ast.FunctionDef))
-    assert {"a", "b", "lower"} < {argument.arg for argument in found.args.args}
+    assert {"a", "b", "lower"} < set(
+        arguments_in(realx, "scipy/linalg/_solve_triangular.py", "solve_triangular")
+    )
+    assert arguments_in(real, "cublas.py", "gemm")[:4] == ["transa", "transb", "a", "b"]
+    sys.modules["cupy.cublas"] = SimpleNamespace(gemm=on_values(gemm, "gemm"))
     solve = solver(triangular, "triangular")
     sys.modules["cupyx.scipy.linalg"] = SimpleNamespace(solve_triangular=solve)
     sys.modules.update(cupy=cupy, cupyx=cupyx)

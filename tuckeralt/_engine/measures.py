@@ -10,7 +10,6 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import adjoint
 from .subproblem import Subproblem
 
 TINY = 1e-300  # turns 0/0 into 0
@@ -74,7 +73,7 @@ class Report(NamedTuple):
 def residual_of(problem: Subproblem) -> Residual:
     """How far P is from the KKT condition H P = P Ω (3.6)."""
     backend, P, HP = problem.backend, problem.P, problem.HP
-    omega = adjoint(P) @ HP
+    omega = backend.overlap(P, HP)
     inner = backend.inner_products(backend.less_product(HP, P, omega), HP, P)
     return Residual(inner(0, 0), inner(1, 1), inner(2, 1))
 

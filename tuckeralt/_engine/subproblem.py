@@ -43,7 +43,7 @@ class Subproblem:
         if not self.precise and self.rank <= self.C.shape[1]:
             return basis(self.backend, self.HP)
         # Rounding has taken from H P what lies below √ε, so find its span in two half steps.
-        halfway = self.backend.qr(adjoint(self.C.projected(self.P)))[0]
+        halfway = self.backend.qr(self.C.adjoint_times(self.P))[0]
         span = completed(self.backend, self.C.times(halfway), self.rank, self.P)
         return span @ basis(self.backend, adjoint(span) @ self.HP)
 

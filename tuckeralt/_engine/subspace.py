@@ -34,7 +34,7 @@ def refined(C: Small, block: Array, precise: bool, steps: int, degree: int = 0) 
     """Orthonormal Ritz vectors, nearer to C's leading left singular vectors than `block` is."""
     backend = C.backend
     if is_tall(C):  # iterate on the short side
-        short, right = C.adjoint(), adjoint(C.projected(block))
+        short, right = C.adjoint(), C.adjoint_times(block)
         return backend.orthonormal(C.times(refined(short, right, precise, steps, degree)))
     if not precise and (isinstance(C, Condensed) or C.shape[0] <= GRAM_WIDTHS * block.shape[-1]):
         values, block = ritz_pairs(backend, C.gram(), block, steps)
@@ -42,7 +42,7 @@ def refined(C: Small, block: Array, precise: bool, steps: int, degree: int = 0) 
             values, block = ritz_pairs(backend, C.gram(), block, degree, values[-1])
         return block
     for _ in range(steps):  # orthonormalising halfway keeps the conditioning from being squared
-        halfway = backend.orthonormal(adjoint(C.projected(block)))
+        halfway = backend.orthonormal(C.adjoint_times(block))
         block = backend.orthonormal(C.times(halfway))
     return block @ Spectrum.of(Small(backend, C.projected(block)), precise).vectors
 

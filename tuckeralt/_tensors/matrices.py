@@ -56,7 +56,7 @@ class Small:
     def gram_times(self, basis: Array) -> Array:
         """X Xᴴ @ basis, as X (Xᴴ basis) unless X Xᴴ has been formed for another reason."""
         if self._gram is None or is_tall(self):
-            return self.times(adjoint(self.projected(basis)))
+            return self.times(self.adjoint_times(basis))
         return self.backend.matmul(self._gram, basis)
 
     def captured(self, basis: Array) -> Array:
@@ -80,7 +80,11 @@ class Small:
         return self.backend.matmul(self.array, right)
 
     def projected(self, basis: Array) -> Array:
-        return self.backend.matmul(adjoint(basis), self.array)
+        return self.backend.overlap(basis, self.array)
+
+    def adjoint_times(self, basis: Array) -> Array:
+        """Xᴴ @ basis."""
+        return self.backend.overlap(self.array, basis)
 
     def _short_side(self) -> Array:
         return transpose(self.array) if is_tall(self) else self.array

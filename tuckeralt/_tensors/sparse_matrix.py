@@ -71,7 +71,10 @@ class SparseMatrix(Small):
         return self.backend.sparse_product(*self._entries, right)[:, 0]
 
     def projected(self, basis: Array) -> Array:
-        return adjoint(self._adjoint.times(basis))
+        return adjoint(self.adjoint_times(basis))
+
+    def adjoint_times(self, basis: Array) -> Array:
+        return self._adjoint.times(basis)
 
     @cached_property
     def _adjoint(self) -> SparseMatrix:
