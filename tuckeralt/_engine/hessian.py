@@ -14,9 +14,10 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, adjoint, epsilon, gaussian, unfold
+from .._base.linalg import Factors, adjoint, epsilon, gaussian, transpose, unfold
 from .._tensors.base import Tensor
 from .._tensors.matrices import Small, unfolding
+from .._tensors.memory import InMemory
 from .products import Products
 from .spectrum import Spectrum
 
@@ -31,6 +32,7 @@ class Hessian:
         self._eps, self._real = epsilon(tensor.dtype), np.finfo(tensor.dtype).dtype
         self._pairs: dict[frozenset[int], Tensor] = {}
         self._pairs = {frozenset(pair): self._without(*pair) for pair in combinations(free, 2)}
+        self._unfolded: dict[tuple[int, int], Array] = {}
         self._parts = {mode: self._without(mode).array() for mode in free}
         self.core = self.backend.mode_product(
             self._parts[free[0]], adjoint(factors[free[0]]), free[0]
@@ -58,19 +60,26 @@ class Hessian:
     def coupling(self, Y: Factors) -> Factors:
         """K Y: the derivative of each C_i G_iᴴ along Δ."""
         direction, image = self.scaled(Y), Factors()
-        change, backend = self.core_change(direction), self.backend
+        change = self.core_change(direction)
         for mode in self.free:
-            image[mode] = backend.matmul(self._C[mode], adjoint(self._unfold(change, mode)))
-            if parts := [
-                self._pairs[frozenset((mode, other))]
-                .times(adjoint(direction[other]), other)
-                .array()
-                for other in self.free
-                if other != mode
-            ]:
-                moved = self._unfold(sum(parts[1:], parts[0]), mode)
-                image[mode] = image[mode] + backend.matmul(moved, adjoint(self._G[mode]))
+            terms = (self._cross(mode, m, x) for m, x in direction.items() if m != mode)
+            image[mode] = sum(terms, self._against(self._C[mode], change, mode))
         return self.scaled(image)
+
+    def _cross(self, mode: int, other: int, delta: Array) -> Array:
+        """The derivative of C along one other factor, times Gᴴ. The lower rank meets the pair."""
+        pair = self._pairs[frozenset((mode, other))]
+        if self.core.shape[mode] >= self.core.shape[other] or not isinstance(pair, InMemory):
+            moved = pair.times(adjoint(delta), other).array()
+            return self._against(self._unfold(moved, mode), self.core, mode)
+        if (mode, other) not in self._unfolded:
+            self._unfolded[mode, other] = self._unfold(pair.array(), mode)
+        widened = self.backend.mode_product(self.core, delta, other)
+        return self._against(self._unfolded[mode, other], widened, mode)
+
+    def _against(self, matrix: Array, array: Array, mode: int) -> Array:
+        """matrix @ the unfoldingᴴ. BLAS is faster with the thin operand on the left."""
+        return transpose(self.backend.matmul(self._unfold(array, mode).conj(), transpose(matrix)))
 
     def curvature(self) -> float:
         """The largest eigenvalue of K − I, by Lanczos's method. Below 0 at a strict maximum."""
@@ -88,10 +97,8 @@ class Hessian:
             length = float(self._dot(image, image)) ** 0.5
             if (spent := length <= self._eps**0.5) or step % LANCZOS_CHECK == 0:
                 values, vectors = eigh_tridiagonal(diagonal, beside)
-                if (
-                    spent
-                    or length * abs(vectors[-1, -1]) <= 1e-3 * abs(values[-1] - 1) + self._eps**0.5
-                ):
+                doubt = length * abs(vectors[-1, -1])
+                if spent or doubt <= 1e-3 * abs(values[-1] - 1) + self._eps**0.5:
                     break
             beside.append(length)
         return float(values[-1] - 1)
