@@ -39,11 +39,8 @@ def random_tucker(
     """
     shape = tuple(checks.integer(size, "each size", 1) for size in shape)
     modes, backend, rng = range(len(shape)), get_backend("numpy"), checks.generator(seed)
-    ranks, noise, dtype = (
-        checks.ranks(rank, shape, modes),
-        checks.real(noise, "noise"),
-        np.dtype(dtype),
-    )
+    ranks = checks.ranks(rank, shape, modes)
+    noise, dtype = checks.real(noise, "noise"), np.dtype(dtype)
     if dtype.char not in "fdFD":
         raise TypeError(f"dtype must be float32, float64, complex64 or complex128; got {dtype}")
     core = gaussian(backend, rng, list(ranks.values()), dtype)

@@ -109,9 +109,8 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
     def inverse_transform(self, X: Any) -> NDArray[Any]:
         """The samples that features stand for, in the shape that `fit` was given."""
         validation.check_is_fitted(self)
-        if (X := validation.check_array(X, dtype=_ARRAYS["dtype"])).shape[
-            1
-        ] != self._n_features_out:
+        X = validation.check_array(X, dtype=_ARRAYS["dtype"])
+        if X.shape[1] != self._n_features_out:
             raise ValueError(f"X has {X.shape[1]} features; expected {self._n_features_out}")
         samples = self._model.inverse_transform(X.reshape(len(X), *self._model.core.shape[1:]))
         return np.asarray(samples + self.mean_, X.dtype).reshape(len(X), *self._given)

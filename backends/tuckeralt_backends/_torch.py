@@ -219,9 +219,8 @@ class TorchBackend(Accelerator):
         with ExitStack() as stack:
             if full_precision.users_value().is_lowered:
                 stack.enter_context(full_precision.held())
-            if torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(
-                kind
-            ):
+            can_cast = torch.amp.autocast_mode.is_autocast_available(kind)
+            if can_cast and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
             try:
                 yield

@@ -188,6 +188,9 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert tb.true_error(tensor, np.load("y.npy"), []) <= 0.01
     assert_allclose(np.load("z.npy"), np.load("y.npy")[3, :, ::2], atol=1e-6)
     assert main(["compress", "x.npy", "-o", "q", "--rank", "2", "--pack"]) == 2
+    for flag in "--seed", "--tol", "--restarts", "--max-sweeps":
+        assert main(["compress", "x.npy", "-o", "q", "--error", ".1", "--pack", flag, "0"]) == 2
+        assert f"--pack takes no {flag}" in capsys.readouterr().err
 
 
 def test_no_larger_than_tthresh(tmp_path, pines, data):

@@ -53,6 +53,11 @@ def _layout(
     return (*range(lead), *rows, *columns), (*shape[:lead], *sizes)
 
 
+def dot(backend: Backend, left: Array, right: Array) -> Array:
+    """Re ⟨left, right⟩ over all axes, in double precision."""
+    return backend.inner_product(left.reshape((-1, 1)), right.reshape((-1, 1)))
+
+
 def multiply(backend: Backend, array: Array, matrices: Mapping[int, Array]) -> Array:
     """array ×_mode matrix for each mode, in the order that keeps the products smallest."""
     for mode in sorted(matrices, key=lambda m: matrices[m].shape[-2] / max(array.shape[m], 1)):

@@ -90,7 +90,8 @@ def _stored_bytes(entry: Entry) -> int:
 def _packing(options: Namespace) -> Callable[..., TuckerResult]:
     if options.error is None:
         raise ValueError("--pack needs --error, and chooses the ranks itself")
-    given = [name for name in _NOT_FOR_PACKING if getattr(options, name) not in (None, False)]
+    flags = {name: getattr(options, name) for name in _NOT_FOR_PACKING}
+    given = [name for name, value in flags.items() if value is not None and value is not False]
     if given := given + ["method"] * (options.method != "tucker"):
         raise ValueError(f"--pack takes no --{given[0].replace('_', '-')}")
     require("constriction", "pack")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import isnan
+
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, adjoint, aligned
@@ -28,16 +30,15 @@ class Overrelaxed:
         self._plain, self._relaxed = gauss_seidel(update), gauss_seidel(self._further)
 
     def __call__(self, state: State) -> Tally:
-        if state.report and (rate := state.report.kkt_rate) == rate:
+        if state.report and not isnan(rate := state.report.kkt_rate):
             self._reach = _best_reach(self._reach, rate)
         return (self._relaxed if self._reach > LEAST_REACH else self._plain)(state)
 
     def _further(self, problem: Subproblem) -> Array:
         backend, old, new = problem.backend, problem.P, self._update(problem)
         overlap = adjoint(old) @ new
-        behind = old @ overlap - new @ (
-            adjoint(overlap) @ overlap
-        )  # the old span, seen from the new
+        # The old span, seen from the new.
+        behind = old @ overlap - new @ (adjoint(overlap) @ overlap)
         further = backend.orthonormal(new - self._reach * behind)
         before, after = backend.inner_product(old, problem.HP), problem.C.captured(further)
         return backend.where(problem.gain(further, before, after)[0] >= 0, further, new)

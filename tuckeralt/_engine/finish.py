@@ -16,6 +16,8 @@ from .._tensors.blocks import Region
 from .._tensors.matrices import Small
 from .spectrum import Spectrum
 
+KEPT_ROWS = 1024  # for a small factor, making the tilt takes as long as using it
+
 
 def canonical(
     backend: Backend, core: Array, factors: Factors, modes: Collection[int], lead: int = 0
@@ -39,7 +41,7 @@ def canonical(
             factor, weakest = factors[mode] @ turn, np.minimum(weakest, weights[-1])
         signs = signs_for(backend, factor)
         factors[mode], turns[mode] = backend.contiguous(factor * signs), adjoint(turn * signs)
-        drift = adjoint(factor) @ factor - backend.asarray(_identity(rank), dtype)
+        drift = adjoint(factor) @ factor - backend.asarray(np.eye(rank), dtype)
         drifts.append(backend.squared_norm(drift))
     # Some GPU solvers fail silently. Never hand their output on.
     if modes and not sum(backend.read_scalars(drifts).tolist()) <= epsilon(dtype) ** 0.75:
@@ -54,19 +56,19 @@ def canonical(
 
 def signs_for(backend: Backend, factor: Array) -> Array:
     """What makes each column's largest entry positive. A slight tilt gives ties to the first."""
-    rows, tilt = _tilt(factor.shape[-2], backend.dtype(factor))
+    size = factor.shape[-2]
+    rows, tilt = (_kept_tilt if size <= KEPT_ROWS else _tilt)(size, backend.dtype(factor))
     place = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)[..., None, :]
     largest = (factor * (backend.asarray(rows, np.int64) == place)).sum(-2)
     return (abs(largest) / largest)[..., None, :]
 
 
-@lru_cache(16)
 def _tilt(size: int, dtype: np.dtype[Any]) -> tuple[Any, Any]:
     rows = np.arange(size)[:, None]
     return rows, (1 - epsilon(dtype) ** 0.5 * rows / size).astype(np.finfo(dtype).dtype)
 
 
-_identity = lru_cache(16)(np.eye)
+_kept_tilt = lru_cache(16)(_tilt)
 
 
 def scaled_back(backend: Backend, core: Array, exponent: Any, lead: int = 0) -> Array:

@@ -93,10 +93,8 @@ class Products:
         if matrix := product.unfolded(mode):
             precise = True
         elif fits or is_tall(whole) or too_long:
-            precise, matrix = (
-                True,
-                Small(backend, fibres(backend, product.array(), mode, product.lead)),
-            )
+            precise = True
+            matrix = Small(backend, fibres(backend, product.array(), mode, product.lead))
         elif precise:
             matrix = Small(backend, whole.square_factor())
         else:

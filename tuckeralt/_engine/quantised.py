@@ -44,10 +44,8 @@ class Quantised(NamedTuple):
         """The core and the orthonormal factors."""
         core = _restored(self.core, self.shifts)
         core = np.ldexp(core * self.step, self.exponent)
-        factors = {mode: _basis(backend, rows) for mode, rows in self.factors.items()}
-        return _joined(core).astype(self.dtype), {
-            m: f.astype(self.dtype, "C") for m, f in factors.items()
-        }
+        factors = {m: _basis(backend, x).astype(self.dtype, "C") for m, x in self.factors.items()}
+        return _joined(core).astype(self.dtype), factors
 
 
 class Quantiser:
@@ -127,11 +125,11 @@ def _quantised_factor(factor: Any, norms: Any, step: float, finer: int) -> Any:
     """No step is above a typical entry, so the columns stay far from dependent."""
     rows = _split(factor.T)
     steps = np.clip(FACTOR_STEP * step / (norms + 1e-300), 2.0**-50, rows[0].size ** -0.5) / finer
-    while (
-        np.linalg.cond(_joined(whole := np.rint(rows / steps[:, None, None])) * steps[:, None]) > 10
-    ):
+    while True:
+        whole = np.rint(rows / steps[:, None, None])
+        if not np.linalg.cond(_joined(whole) * steps[:, None]) > 10:
+            return whole.astype(np.int64)
         steps = steps / 2
-    return whole.astype(np.int64)
 
 
 def _step_for(values: Any, budget: float, roughly: bool = False) -> float:
@@ -188,6 +186,5 @@ def _split(array: Any) -> Any:
 
 
 def _joined(parts: Any) -> Any:
-    return np.ascontiguousarray(parts).view([np.float64, np.complex128][parts.shape[-1] - 1])[
-        ..., 0
-    ]
+    dtype = np.complex128 if parts.shape[-1] == 2 else np.float64
+    return np.ascontiguousarray(parts).view(dtype)[..., 0]

@@ -22,6 +22,7 @@ NEAR = 1e-6  # of the least possible error
 UNSEEN = 1e-8  # a factor with a squared row norm below this does not see that slice
 TIE = 1e-4  # squared row norms this close are the same
 TIED_SHARE = 0.25  # of the rows, or of the core: too many ties or zeros for chance
+STILL = 1e-11  # a residual that ordinary data does not start with
 FIXED_POINT = 1e-4  # of the squared error: a residual at rounding level means little above this
 
 
@@ -60,12 +61,10 @@ class Signs:
         if not self._rows:
             return self._doubtful
         signs, eps = self._stayed_real(), epsilon(self._tensor.dtype)
-        # The canonical core of a matrix has zeros anyway, as has one with a rank it cannot fill.
-        sides = [size for size in self._fit.run.core.shape[self._tensor.lead :] if size > 1]
-        telling = len(sides) > 2 and max(sides) ** 2 <= prod(sides)
-        if telling:
+        if telling := self._has_telling_core():
             signs = signs | self._has_hollow_core()
-        if not (telling and lively):
+        # In single precision, a few steps can bring ordinary data to the level of rounding.
+        if not (telling and lively and EXACT * eps > STILL):
             signs = signs | self._stood_still()
         for mode, rows in self._rows.items():
             signs = signs | _has_ties(rows, eps) | self._misses_slices(mode, rows < UNSEEN)
@@ -76,13 +75,22 @@ class Signs:
         kkt = np.full(np.shape(self._fit.error), np.inf)
         for each in self._fit.run.rounds[:2]:
             kkt[... if each.items is None else each.items] = each.kkt
-        return (kkt < EXACT * epsilon(self._tensor.dtype)) & (kkt < FIXED_POINT * self._fit.error)
+        return (kkt < max(EXACT * epsilon(self._tensor.dtype), STILL)) & (
+            kkt < FIXED_POINT * self._fit.error
+        )
+
+    def _has_telling_core(self) -> bool:
+        """A matrix, a rank that cannot be filled, or a mode with no factor has zeros anyway."""
+        shape = self._fit.run.core.shape[self._tensor.lead :]
+        sides = [size for size in shape if size > 1]
+        is_whole = len(self._fit.run.factors) == len(shape)
+        return is_whole and len(sides) > 2 and max(sides) ** 2 <= prod(sides)
 
     def _has_hollow_core(self) -> Any:
         """The canonical core shows the zeros of a tensor in whatever basis that was given."""
         backend, lead, core = self._tensor.backend, self._tensor.lead, self._fit.run.core
         sizes = abs(core).reshape((*core.shape[:lead], -1))
-        floor = np.sqrt(UNSEEN * np.asarray(self._fit.weakest))[..., None]
+        floor = np.sqrt(UNSEEN * np.asarray(self._fit.weakest) / sizes.shape[-1] ** 0.5)[..., None]
         zeros = (sizes < backend.asarray(floor, backend.dtype(sizes))).sum(-1)
         return backend.to_numpy(zeros) >= TIED_SHARE * sizes.shape[-1]
 

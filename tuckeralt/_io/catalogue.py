@@ -186,9 +186,8 @@ def _zipped(path: Path, stack: ExitStack) -> list[Entry]:
 
 
 def _by_name(path: Path) -> Reader:
-    if not path.name.lower().endswith((".nii", ".nii.gz", ".tns", ".tns.gz")) and envi.header_of(
-        path
-    ):
+    stands_alone = path.name.lower().endswith((".nii", ".nii.gz", ".tns", ".tns.gz"))
+    if not stands_alone and envi.header_of(path):
         return envi.envi
     for endings, reader in _BY_ENDING.items():
         if path.name.lower().endswith(endings):

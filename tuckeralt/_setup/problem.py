@@ -75,10 +75,8 @@ def pose(
         at_rank = non_negative.starter if method.non_negative else init.at_rank
         starter = at_rank(options.init, source, ranks, kept, method.quick)
     elif fixed is None:
-        ranks, bounded = (
-            dict.fromkeys(modes, 1),
-            init.by_search if method.searches else init.by_truncation,
-        )
+        ranks = dict.fromkeys(modes, 1)
+        bounded = init.by_search if method.searches else init.by_truncation
         if trims:
             source.trim(ranks)
         if method.quick and init.is_large(shape):
@@ -86,13 +84,5 @@ def pose(
         starter = bounded(options.init, source, modes, checks.error_bound(error, source.dtype))
     else:
         raise ValueError("fixed needs a rank: with error=, the search may change every factor")
-    return Problem(
-        source,
-        ranks,
-        kept,
-        starter,
-        method,
-        options,
-        checks.integer(restarts, "restarts", 0),
-        error is None,
-    )
+    restarts = checks.integer(restarts, "restarts", 0)
+    return Problem(source, ranks, kept, starter, method, options, restarts, error is None)

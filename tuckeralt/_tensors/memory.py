@@ -38,12 +38,9 @@ class InMemory(Tensor):
     @classmethod
     def of_input(cls, backend: Backend, array: Array, lead: int = 0) -> InMemory:
         """The user's tensor or batch, checked at once."""
+        in_c_order = lead or prod(array.shape) <= TINY
         tensor = cls(
-            backend,
-            backend.contiguous(array)
-            if lead or prod(array.shape) <= TINY
-            else dense(backend, array),
-            lead,
+            backend, backend.contiguous(array) if in_c_order else dense(backend, array), lead
         )
         tensor.is_input = tensor._unchecked = True
         if tensor.size > TINY:

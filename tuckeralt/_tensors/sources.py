@@ -48,12 +48,8 @@ class Inflated:
     """
 
     def __init__(self, proxy: Any) -> None:
-        self._proxy, self.shape, self.dtype, self.order = (
-            proxy,
-            proxy.shape,
-            proxy.dtype,
-            proxy.order,
-        )
+        self._proxy = proxy
+        self.shape, self.dtype, self.order = proxy.shape, proxy.dtype, proxy.order
 
     def __getitem__(self, region: Region) -> Any:
         whole = extent(region) == self.shape and "_plain" not in vars(self)

@@ -59,10 +59,8 @@ class SparseMatrix(Small):
             )
             return abs(np.linalg.eigvalsh(gram))[::-1][:count]
         rng = np.random.default_rng(0)
-        return (
-            np.sort(svds(matrix, count, tol=1e-6, rng=rng, return_singular_vectors=False))[::-1]
-            ** 2
-        )
+        values = svds(matrix, count, tol=1e-6, rng=rng, return_singular_vectors=False)
+        return np.sort(values)[::-1] ** 2
 
     def left_out(self, basis: Array) -> Array:
         return sum(Small(self.backend, x).left_out(basis) for x in self._blocks(self.on_host))

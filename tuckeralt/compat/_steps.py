@@ -110,9 +110,8 @@ class Blend:
             for mode, rank in self._ranks.items():
                 cut = hosvd(tensor := self._tensor, rank, modes=[mode])
                 for _ in range(repeats):
-                    cut = hosvd(
-                        tensor := self._blended(tensor, cut.to_tensor()), rank, modes=[mode]
-                    )
+                    tensor = self._blended(tensor, cut.to_tensor())
+                    cut = hosvd(tensor, rank, modes=[mode])
                 factors[mode] = self._backend.to_numpy(cut.factors[0])
             start = Model(None, factors)
         self._start, self._parts = start, start.beside(self._tensor)

@@ -231,8 +231,6 @@ def _with_fixed(result: TuckerResult, given: Factors) -> tuple[Array, list[Array
     with backend.running():
         for mode, factor in given.items():
             change = np.linalg.lstsq(to_host(factor), to_host(factors[mode]))[0]
-            changes[mode], factors[mode] = (
-                backend.asarray(change, dtype),
-                moved(factor, backend, dtype) * 1,
-            )
+            changes[mode] = backend.asarray(change, dtype)
+            factors[mode] = moved(factor, backend, dtype) * 1
         return multiply(backend, result.core, changes), list(factors.values())

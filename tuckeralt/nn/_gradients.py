@@ -136,9 +136,7 @@ class _Optimum(torch.autograd.Function):
             )
             given = {m: moved(g, backend, dtype) for m, g in zip(free, of_factors, strict=True)}
             of_core = times_power_of_two(backend, moved(of_core, backend, dtype), -whole.exponent)
-            slack = (
-                1e4 if epsilon(dtype) < SMALL_TOL else 100
-            )  # the solve need not outdo the factors
+            slack = 1e4 if epsilon(dtype) < SMALL_TOL else 100  # it need not outdo the factors
             gradient, doubtful = hessian.tensor_gradient(of_core, given, min(slack * tol, 0.03))
             gradient = times_power_of_two(backend, gradient, whole.exponent)
         if np.any(doubtful):

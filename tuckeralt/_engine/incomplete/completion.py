@@ -15,7 +15,7 @@ from tuckeralt_backends import Array, Backend
 from tuckeralt_backends._sparse import Pattern
 
 from ..._base.coordinates import Coords
-from ..._base.linalg import Factors, adjoint, completed, epsilon, gaussian, unfold
+from ..._base.linalg import Factors, adjoint, completed, dot, epsilon, gaussian, unfold
 from ..._tensors.sparse import Sparse
 from .. import subspace
 from ..data import Data, Starting
@@ -58,9 +58,8 @@ class Entries(Data):
         for mode, rank in ranks.items():
             matrix, size = known.unfolded(mode), known.shape[mode]
             excess = max(0.0, 1 - known.stored / known.size) * known.slice_energies(mode)[:, None]
-            shift = np.where(
-                excess > 0, np.median(excess) - excess, 0
-            )  # so that the top is largest
+            # With the median added, the top eigenvalues are also the largest in size.
+            shift = np.where(excess > 0, np.median(excess) - excess, 0)
             diagonal = backend.asarray(shift, np.finfo(known.dtype).dtype)
             image = gaussian(backend, rng, (size, min(size, rank + subspace.GUARDS)), known.dtype)
             for _ in range(START_STEPS):
@@ -146,7 +145,7 @@ class Entries(Data):
             direction = slope + backend.asarray(carried, real) * direction
             image = self._weighted(self._sampler.values(direction, factors))
             curvature = norm(image) + (self._ridge + pull) * norm(direction)
-            along = backend.inner_product(direction.reshape((-1, 1)), slope.reshape((-1, 1)))
+            along = dot(backend, direction, slope)
             length = backend.asarray(along / (curvature + 1e-300), real)
             core, residual = core + length * direction, residual - length * image
         return core, residual, squares[0]

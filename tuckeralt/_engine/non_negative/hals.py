@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import ldexp
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from ..._base.linalg import Factors, multiply, transpose, unfold
+from ..._base.linalg import Factors, dot, multiply, transpose, unfold
 from ..._tensors.base import Tensor
 from ..._tensors.matrices import Unfolding
 from ..measures import Residual, Tally
@@ -60,7 +60,7 @@ class Hals:
         core, step = better_core(backend, core, projection - sparsity.core, grams, CORE_STEPS)
 
         total = backend.asarray(state.energy, np.float64)
-        fit = _dot(backend, core, 2 * projection - multiply(backend, core, grams))
+        fit = dot(backend, core, 2 * projection - multiply(backend, core, grams))
         penalty = 2 * sparsity.of(backend, core, {mode: state.factors[mode] for mode in state.free})
         before, after = total * (state.report.objective if state.report else 0), fit - penalty
         terms = [Residual(square, total, total) for square in [*steps, step]]
@@ -145,11 +145,10 @@ class Extrapolated:
         return positive(new + self._momentum * (new - old))
 
     def _gains(self, backend: Backend, tally: Tally) -> bool:
-        if gains := self._last is None or bool(
-            backend.to_numpy(tally.objective >= self._last.objective)
-        ):
-            self._last = tally
-        return gains
+        if self._last and not backend.to_numpy(tally.objective >= self._last.objective):
+            return False
+        self._last = tally
+        return True
 
 
 def positive(array: Array) -> Array:
@@ -180,7 +179,7 @@ def better_core(
         old, core = core, positive(ahead - rate * (image - target))
         ahead = core + step / (step + 3) * (core - old)
         if not step:
-            first = _dot(backend, core - old, bound * (core - old))
+            first = dot(backend, core - old, bound * (core - old))
     return core, first
 
 
@@ -201,7 +200,7 @@ def _hals(
             rows = backend.added_at(rows, j, new - rows[j])
         if not step:
             change = rows - transpose(factor)
-            first = _dot(backend, change, change * weights[:, None])
+            first = dot(backend, change, change * weights[:, None])
     return backend.contiguous(transpose(positive(rows))), first
 
 
@@ -222,7 +221,3 @@ def _is_at_hand(product: Tensor, tensor: Tensor) -> bool:
 
 def grams_of(factors: Factors) -> Factors:
     return {mode: transpose(factor) @ factor for mode, factor in factors.items()}
-
-
-def _dot(backend: Backend, left: Array, right: Array) -> Any:
-    return backend.inner_product(left.reshape((-1, 1)), right.reshape((-1, 1)))

@@ -48,9 +48,8 @@ class Rough:
     def sampled(self, tensor: Tensor, mode: int) -> Start | None:
         """The first cut from a sample or, if that turns out to be poor, from the rest as well."""
         rank, width = self._ranks[mode], self.widths[mode]
-        if not (sample := Sample.for_cut(tensor, mode)) or not subspace.pays(
-            (tensor.shape[mode],) * 2, rank
-        ):
+        sample = Sample.for_cut(tensor, mode)
+        if not (sample and subspace.pays((tensor.shape[mode],) * 2, rank)):
             return None
         coarse = tensor.dtype.char in "dD"
         matrix = Unfolding(sample.tensor, mode, coarse)
