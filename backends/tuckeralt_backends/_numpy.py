@@ -23,6 +23,7 @@ LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own t
 SMALL_ENTRIES = 2**12  # up to here, the choice of a route costs more than it can save
 TILE_WORK = 2**19  # multiply-adds that stay in cache, and that BLAS may do without packing
 TILE_ROWS = 32
+CALL_WORK = 2**10  # multiply-adds: the time that NumPy takes to begin one product of a stack
 NARROW = 32  # rows: with fewer, a Gram matrix is faster as a sum of small products
 DOT_LENGTH = 1024  # longer single-precision sums lose digits
 
@@ -116,7 +117,14 @@ class NumpyBackend(Backend):
         return product.reshape((*shape[:mode], len(matrix), *after))
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
-        rank = matrix.shape[-2]
+        rank, right = matrix.shape[-2], stack.shape[-1]
+        if matrix.ndim == 2 and right > 1 and matrix.size * right**2 <= CALL_WORK <= 4 * len(stack):
+            # Many tiny products are faster as one, with each matrix of the stack as a row.
+            wide = (matrix[:, None, :, None] * np.eye(right, dtype=bool)[:, None]).reshape(
+                rank * right, -1
+            )
+            rows = stack.reshape(len(stack), -1, 1)
+            return self.stack_product(rows, wide).reshape(len(stack), rank, right)
         if stack.size * max(rank, 8) < THREAD_WORK // 8 or (
             matrix.ndim > 2 and stack.size * rank < THREAD_WORK
         ):
@@ -128,7 +136,7 @@ class NumpyBackend(Backend):
             plain = partial(Backend.stack_product, self)
             parts = split(len(stack), workers)
             return np.concatenate(self.map(lambda s: plain(stack[s], matrix[s]), parts))
-        left, _, right = stack.shape
+        left = len(stack)
         out = np.empty((left, rank, right), np.result_type(stack, matrix))
         if right == 1:
             weights = np.ascontiguousarray(matrix.T)

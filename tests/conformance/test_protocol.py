@@ -27,6 +27,12 @@ def test_mode_product_in_every_layout(place, dtype, eps):
             assert_allclose(got, tb.times(tensor.transpose(axes), matrix, mode), atol=100 * eps)
 
 
+def test_mode_product_of_many_tiny_matrices(place, dtype, eps):
+    tensor, matrix = tb.gaussian((40, 50, 4, 3), dtype), tb.gaussian((2, 4), dtype)
+    got = place.get(place.backend.mode_product(place.put(tensor), place.put(matrix), 2))
+    assert_allclose(got, tb.times(tensor, matrix, 2), atol=100 * eps)
+
+
 @pytest.mark.parametrize("mode", [1, 2, 3])
 def test_mode_product_of_a_batch(place, dtype, eps, mode):
     tensors = tb.gaussian((3, 4, 5, 6), dtype)

@@ -97,3 +97,12 @@ def test_a_tensor_of_pytorch_on_the_cpu_comes_back_as_one():
         result = ta.tucker(torch.tensor(tensor), 3, **options)
         assert {type(part) for part in [result.core, *result.factors]} == {torch.Tensor}
         assert result.relative_error == pytest.approx(ta.tucker(tensor, 3).relative_error)
+
+
+@pytest.mark.parametrize("rank", [(4, 4, 4), (2, 1, 2), (1, 1, 1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_tensor_reaches_the_optimum_of_the_classic_start(rank, seed):
+    """With gaps at the cuts a cheaper start will do. Below the true rank it would not."""
+    tensor, _ = ta.datasets.random_tucker((56, 52, 48), 4, 0.02, seed=seed)
+    classic = ta.hooi(tensor, rank, init="hosvd").relative_error
+    assert ta.tucker(tensor, rank).relative_error == pytest.approx(classic, rel=1e-4)

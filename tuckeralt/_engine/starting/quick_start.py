@@ -26,7 +26,7 @@ from .rough import Rough
 
 SHRINKAGE = 32  # a core that is a larger part of the tensor does not repay the guards
 DEAR = 3  # sweeps: a classic HOSVD that costs more is taken only where it may matter
-FLAT = 0.25  # with more squared error than this there are many optima, and the start picks one
+FLAT = 0.25  # with more squared error and no gaps there are many optima, and the start picks one
 
 
 def _widths(tensor: Tensor, ranks: Mapping[int, int]) -> Mapping[int, int]:
@@ -42,7 +42,7 @@ def quick(
     tensor: Tensor, ranks: Mapping[int, int], route: Route, rng: np.random.Generator
 ) -> Start:
     if route.sequential:
-        return _sequential(tensor, ranks, _widths(tensor, ranks), route, rng)
+        return _sequential(tensor, ranks, Rough(ranks, _widths(tensor, ranks), rng), route)
     grams = sum(min(tensor.shape[mode], tensor.size // tensor.shape[mode]) for mode in ranks) / 2
     if (
         tensor.size > TINY
@@ -50,8 +50,8 @@ def quick(
         and grams > DEAR * (sum(ranks.values()) + tensor.read_cost / 2)
     ):
         cheapest = Route(starts.cheapest_order(tensor.shape, ranks), sequential=True)
-        start = _sequential(tensor, ranks, ranks, cheapest, rng)
-        if _error(tensor, start.products.core(start.factors)) < FLAT:
+        start = _sequential(tensor, ranks, cut := Rough(ranks, ranks, rng), cheapest)
+        if _error(tensor, start.products.core(start.factors)) < FLAT or cut.found_gaps(tensor):
             return start
     start = starts.hosvd(tensor, route, cut := Rough(ranks, ranks, rng))
     if tensor.size > 2 * TINY or tensor.is_sparse or len(ranks) < 2:
@@ -60,14 +60,7 @@ def quick(
     return Start(start.products, factors, error / 2, start.least_error, cut.guards, lively=lively)
 
 
-def _sequential(
-    tensor: Tensor,
-    ranks: Mapping[int, int],
-    wide: Mapping[int, int],
-    route: Route,
-    rng: np.random.Generator,
-) -> Start:
-    cut = Rough(ranks, wide, rng)
+def _sequential(tensor: Tensor, ranks: Mapping[int, int], cut: Rough, route: Route) -> Start:
     start = starts.hosvd(tensor, route, cut, cut.sampled(tensor, route.modes[0]) if ranks else None)
     start = replace(start, error=None, guards=cut.guards, last=route.modes[0] if ranks else None)
     if (wide := cut.widths) == ranks:

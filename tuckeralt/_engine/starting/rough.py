@@ -32,6 +32,7 @@ ROUND_STEPS = 3
 ROUNDS = 3  # of iteration, after which the spectrum counts as flat, and `eigh` takes over
 FLAT = 0.9  # of λ_k: with a last value above this, `eigh` is faster
 SETTLED = 0.5  # of the fall from λ_k to the block's last value: a round that gains less is the last
+GAP = 0.25  # of λ_k: with a next value below this, the cut leaves no choice
 STEEP = 0.5  # a block whose last value is below this part of λ_k has converged in one Krylov step
 
 
@@ -44,6 +45,12 @@ class Rough:
         self._ranks, self.widths, self._rng = ranks, widths, rng
         self.guards: Factors = {}
         """The vectors that follow those leading ones."""
+        self._squares: dict[int, Array] = {}
+
+    def found_gaps(self, tensor: Tensor) -> bool:
+        """Whether every spectrum was seen to drop at its cut."""
+        seen = ((tensor.backend.to_numpy(x), self._ranks[m]) for m, x in self._squares.items())
+        return sum(len(x) > k and x[k] <= GAP * x[k - 1] for x, k in seen) == len(self._ranks)
 
     def sampled(self, tensor: Tensor, mode: int) -> Start | None:
         """The first cut from a sample or, if that turns out to be poor, from the rest as well."""
@@ -92,6 +99,7 @@ class Rough:
             matrix = Unfolding(tensor, mode, coarse)
         wanted = count if subspace.pays(matrix.shape, rank) and not is_tall(matrix) else width
         spectrum, dropped = _leading(matrix, matrix.gram(), rank, wanted, self._rng)
+        self._squares[mode] = spectrum.squares
         return spectrum.leading(wanted), 0.0 if coarse else dropped
 
     def _by_powers(self, matrix: Matrix, count: int, dtype: np.dtype[Any]) -> Array:
