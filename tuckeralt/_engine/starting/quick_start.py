@@ -44,11 +44,9 @@ def quick(
     if route.sequential:
         return _sequential(tensor, ranks, Rough(ranks, _widths(tensor, ranks), rng), route)
     grams = sum(min(tensor.shape[mode], tensor.size // tensor.shape[mode]) for mode in ranks) / 2
-    if (
-        tensor.size > TINY
-        and not tensor.is_sparse
-        and grams > DEAR * (sum(ranks.values()) + tensor.read_cost / 2)
-    ):
+    # Priced as in memory, so that a tensor gets the same start wherever it lies.
+    sweep = sum(ranks.values()) + InMemory.read_cost / 2
+    if tensor.size > TINY and not tensor.is_sparse and grams > DEAR * sweep:
         cheapest = Route(starts.cheapest_order(tensor.shape, ranks), sequential=True)
         start = _sequential(tensor, ranks, cut := Rough(ranks, ranks, rng), cheapest)
         if _error(tensor, start.products.core(start.factors)) < FLAT or cut.found_gaps(tensor):
