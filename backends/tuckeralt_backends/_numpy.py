@@ -120,9 +120,7 @@ class NumpyBackend(Backend):
         rank, right = matrix.shape[-2], stack.shape[-1]
         if matrix.ndim == 2 and right > 1 and matrix.size * right**2 <= CALL_WORK <= 4 * len(stack):
             # Many tiny products are faster as one, with each matrix of the stack as a row.
-            wide = (matrix[:, None, :, None] * np.eye(right, dtype=bool)[:, None]).reshape(
-                rank * right, -1
-            )
+            wide = np.kron(matrix, np.eye(right, dtype=matrix.dtype))
             rows = stack.reshape(len(stack), -1, 1)
             return self.stack_product(rows, wide).reshape(len(stack), rank, right)
         if stack.size * max(rank, 8) < THREAD_WORK // 8 or (
@@ -221,11 +219,7 @@ class NumpyBackend(Backend):
         return _NESTED if has_team() else _running()
 
     def shortcut(self, array: Array) -> tuple[Backend, Array] | None:
-        return (
-            (_UNTHREADED, array)
-            if array.size <= SMALL_ENTRIES and type(self) is NumpyBackend
-            else None
-        )
+        return (_UNTHREADED, array) if array.size <= SMALL_ENTRIES else None
 
     def for_slabs(self) -> Self:
         tuned = copy(self)

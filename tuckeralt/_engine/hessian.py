@@ -63,7 +63,7 @@ class Hessian:
         change = self.core_change(direction)
         for mode in self.free:
             terms = (self._cross(mode, m, x) for m, x in direction.items() if m != mode)
-            image[mode] = sum(terms, self._against(self._C[mode], change, mode))
+            image[mode] = sum(terms, self._against(self._C[mode], self._unfold(change, mode)))
         return self.scaled(image)
 
     def _cross(self, mode: int, other: int, delta: Array) -> Array:
@@ -71,15 +71,15 @@ class Hessian:
         pair = self._pairs[frozenset((mode, other))]
         if self.core.shape[mode] >= self.core.shape[other] or not isinstance(pair, InMemory):
             moved = pair.times(adjoint(delta), other).array()
-            return self._against(self._unfold(moved, mode), self.core, mode)
+            return self._against(self._unfold(moved, mode), self._G[mode])
         if (mode, other) not in self._unfolded:
             self._unfolded[mode, other] = self._unfold(pair.array(), mode)
         widened = self.backend.mode_product(self.core, delta, other)
-        return self._against(self._unfolded[mode, other], widened, mode)
+        return self._against(self._unfolded[mode, other], self._unfold(widened, mode))
 
-    def _against(self, matrix: Array, array: Array, mode: int) -> Array:
-        """matrix @ the unfoldingᴴ. BLAS is faster with the thin operand on the left."""
-        return transpose(self.backend.matmul(self._unfold(array, mode).conj(), transpose(matrix)))
+    def _against(self, matrix: Array, rows: Array) -> Array:
+        """matrix @ rowsᴴ. BLAS is faster with the thin operand on the left."""
+        return transpose(self.backend.overlap(transpose(rows), transpose(matrix)))
 
     def curvature(self) -> float:
         """The largest eigenvalue of K − I, by Lanczos's method. Below 0 at a strict maximum."""

@@ -75,9 +75,8 @@ class Signs:
         kkt = np.full(np.shape(self._fit.error), np.inf)
         for each in self._fit.run.rounds[:2]:
             kkt[... if each.items is None else each.items] = each.kkt
-        return (kkt < max(EXACT * epsilon(self._tensor.dtype), STILL)) & (
-            kkt < FIXED_POINT * self._fit.error
-        )
+        still = max(EXACT * epsilon(self._tensor.dtype), STILL)
+        return (kkt < still) & (kkt < FIXED_POINT * self._fit.error)
 
     def _has_telling_core(self) -> bool:
         """A matrix, a rank that cannot be filled, or a mode with no factor has zeros anyway."""
