@@ -1,4 +1,4 @@
-"""What commit fa1bdb7 released keeps working. These tests stay for good."""
+"""The released names, and what commit fa1bdb7 saved, keep working. These tests stay for good."""
 
 import json
 import pickle
@@ -28,15 +28,23 @@ def record(result):
     return vars(result.history) | {"passes": result.passes}
 
 
-def test_every_name_argument_and_flag_is_still_there():
-    now = made.surface()
-    for name, released in json.loads((FOLDER / "surface.json").read_text()).items():
+def is_kept(parameter, now):
+    """A parameter keeps its kind and its default. One that was required may become optional."""
+    name, kind, default = parameter
+    return any(p[:2] == [name, kind] and (p[2] == default or "_empty" in default) for p in now)
+
+
+@pytest.mark.parametrize("folder", [FOLDER, FOLDER / "cc597c6"], ids=["fa1bdb7", "cc597c6"])
+def test_every_name_argument_and_flag_is_still_there(folder):
+    now = made.surface([*made.MODULES, ".sklearn"])
+    for name, released in json.loads((folder / "surface.json").read_text()).items():
         assert name in now
         if released:
-            positional = [p for p in released if p[1] != "KEYWORD_ONLY"]
-            assert now[name][: len(positional)] == positional, name
-            assert all(p in now[name] for p in released), name
-            assert all("_empty" not in p[2] for p in now[name] if p not in released), name
+            positional = [p for p in released if "POSITIONAL" in p[1]]
+            assert [p[0] for p in now[name][: len(positional)]] == [p[0] for p in positional], name
+            assert all(is_kept(p, now[name]) for p in released), name
+            added = [p for p in now[name] if p not in released and not p[1].startswith("VAR_")]
+            assert all("_empty" not in p[2] for p in added), name
 
 
 @pytest.mark.parametrize(

@@ -44,29 +44,40 @@ def parameters(function):
     return [[p.name, p.kind.name, repr(p.default)] for p in found if not p.name.startswith("_")]
 
 
-def surface():
+def members(cls):
+    """The public attributes that a class defines, or inherits from a class of ours."""
+    ours = [each for each in cls.__mro__ if each.__module__.startswith("tuckeralt")]
+    names = {name for each in ours for name in (*vars(each), *inspect.get_annotations(each))}
+    return sorted(name for name in names if not name.startswith("_"))
+
+
+def surface(modules=MODULES):
     """Each public name with its parameters, and each flag of the command."""
     from tuckeralt._cli import parser
 
     found = {}
-    for module in (importlib.import_module(f"tuckeralt{name}") for name in MODULES):
+    for module in (importlib.import_module(f"tuckeralt{name}") for name in modules):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = parameters(value)
-            if inspect.isclass(value) and value.__module__.startswith("tuckeralt"):
-                for member in sorted({*vars(value), *getattr(value, "__annotations__", ())}):
-                    if not member.startswith("_"):
-                        found[f"{path}.{member}"] = parameters(getattr(value, member, None))
+            for member in members(value) if inspect.isclass(value) else ():
+                found[f"{path}.{member}"] = parameters(getattr(value, member, None))
     (commands,) = (a for a in parser.build()._actions if isinstance(a, _SubParsersAction))
     for name, command in commands.choices.items():
         for action in command._actions:
-            found.update({f"{name} {flag}": None for flag in action.option_strings})
+            for flag in action.option_strings:
+                found[f"{name} {flag}"] = None
+                found.update({f"{name} {flag} {value}": None for value in action.choices or ()})
     return found
 
 
+def write_surface(path, modules=MODULES):
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in surface(modules).items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
-    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in surface().items()]
-    (FOLDER / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write_surface(FOLDER / "surface.json")
     result, many = ta.hooi(tensor(), (3, 2), modes=(2, 0)), ta.tucker_batch(batch(), 2)
     result.save(FOLDER / "result.npz")
     (FOLDER / "result.pickle").write_bytes(pickle.dumps(result))
