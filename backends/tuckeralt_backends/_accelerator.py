@@ -41,6 +41,13 @@ def in_chunks(solver: Method) -> Method:
     return cast(Method, solve)
 
 
+def transfer_dtype(given: DTypeLike, wanted: DTypeLike) -> np.dtype[Any]:
+    """The dtype in which host data goes to a device: its own if that is narrower."""
+    given, wanted = np.dtype(given), np.dtype(wanted)
+    is_standard = given.kind in "biufc" and given.isbuiltin != 2  # unlike bfloat16
+    return given.newbyteorder("=") if is_standard and given.itemsize < wanted.itemsize else wanted
+
+
 class Accelerator(Backend):
     """On the CPU it keeps the defaults."""
 
@@ -118,11 +125,12 @@ class Accelerator(Backend):
         coming = []
         for slab in slabs:
             order = np.argsort([-abs(step) for step in slab.strides], kind="stable")
-            coming.append((self._upload(slab.transpose(order), dtype), np.argsort(order).tolist()))
+            arrive = self._upload(slab.transpose(order), transfer_dtype(slab.dtype, dtype))
+            coming.append((arrive, np.argsort(order).tolist()))
             if len(coming) > 1:
                 arrive, axes = coming.pop(0)
-                yield self.permute(arrive(), axes)
-        yield from (self.permute(arrive(), axes) for arrive, axes in coming)
+                yield self.permute(self.asarray(arrive(), dtype), axes)
+        yield from (self.permute(self.asarray(arrive(), dtype), axes) for arrive, axes in coming)
 
     def _checked(self, matrix: Array, fast: Fast, accurate: Callable[[Array], Array]) -> Array:
         dtype = self.dtype(matrix)

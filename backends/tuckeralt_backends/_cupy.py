@@ -12,7 +12,7 @@ import cupyx
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ._accelerator import Accelerator, in_chunks
+from ._accelerator import Accelerator, in_chunks, transfer_dtype
 from ._cpu.threads import SharedSetting
 from ._protocol import OUT_OF_MEMORY, Array, BackendUnavailableError
 from ._rescue import rescued
@@ -51,7 +51,7 @@ class CupyBackend(Accelerator):
     def asarray(self, array: Array, dtype: DTypeLike) -> Array:
         with self.running():
             if isinstance(array, np.ndarray | np.generic):
-                array = np.asarray(array, dtype)
+                array = cupy.asarray(np.asarray(array, transfer_dtype(array.dtype, dtype)))
             elif not isinstance(array, cupy.ndarray):
                 array = cupy.from_dlpack(array)
             return cupy.asarray(array, dtype=dtype)

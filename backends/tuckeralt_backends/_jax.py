@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ._accelerator import Accelerator, in_chunks
+from ._accelerator import Accelerator, in_chunks, transfer_dtype
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend, BackendUnavailableError
 from ._rescue import rescued
@@ -49,7 +49,8 @@ class JaxBackend(Accelerator):
     def asarray(self, array: Array, dtype: DTypeLike) -> Array:
         with self.running():
             if isinstance(array, np.ndarray | np.generic):
-                array = np.array(array, dtype)  # JAX would share the memory, and expect no change
+                sent = dtype if self.device == "cpu" else transfer_dtype(array.dtype, dtype)
+                array = np.array(array, sent)  # JAX would share the memory, and expect no change
             elif not isinstance(array, jax.Array):
                 array = jnp.from_dlpack(array)
             return jax.device_put(array, self._place).astype(dtype)

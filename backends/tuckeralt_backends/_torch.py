@@ -12,7 +12,7 @@ import torch
 from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
-from ._accelerator import Accelerator, in_chunks
+from ._accelerator import Accelerator, in_chunks, transfer_dtype
 from ._cpu.compiled import MIN_SLAB_BYTES, compiled_product
 from ._cpu.threads import split
 from ._numpy import NumpyBackend
@@ -59,13 +59,17 @@ class TorchBackend(Accelerator):
 
     def asarray(self, array: Array, dtype: DTypeLike) -> Array:
         if isinstance(array, np.ndarray | np.generic):
-            array = np.asarray(array, dtype)
+            stays = self.device == "cpu"
+            array = np.asarray(array, dtype if stays else transfer_dtype(array.dtype, dtype))
             odd = any(step < 0 or step % array.itemsize for step in array.strides)
             shareable = array.flags.writeable and array.flags.aligned and not odd
             array = torch.from_numpy(array if shareable else array.copy("K"))
         elif not isinstance(array, torch.Tensor):
             array = from_dlpack(array)
-        return array.detach().to(self._place, _torch_dtype(dtype)).resolve_conj().resolve_neg()
+        array, wanted = array.detach(), _torch_dtype(dtype)
+        if array.itemsize < wanted.itemsize:  # in one step, PyTorch would widen it on the host
+            array = array.to(self._place)
+        return array.to(self._place, wanted).resolve_conj().resolve_neg()
 
     def to_numpy(self, array: Array) -> NDArray[Any]:
         host: NDArray[Any] = (

@@ -248,7 +248,7 @@ for name in "add sub mul truediv pow matmul and or lt le gt ge eq ne abs neg iad
 NAMES = {
     "asarray": asarray,
     "asnumpy": asnumpy,
-    "empty": lambda shape, dtype: ndarray(np.full(shape, np.nan, dtype)),
+    "empty": lambda shape, dtype: ndarray(np.full(shape, 99, dtype)),
     **{n: on_values(getattr(np, n), n) for n in ("zeros", "concatenate", "where", "vdot")},
     **{f"linalg.{f.__name__}": solver(f, f.__name__) for f in (svd, eigh, qr, cholesky)},
     "_core.get_compute_type": lambda dtype: compute_type[0],

@@ -129,7 +129,7 @@ def copy_on_a_stream(target, source, non_blocking=False):
     METER.uploads.append(source.numel())
     if non_blocking and source.data_ptr() in pinned:
         METER.overlapped.append(source.numel())
-    Stream.current.copies.append((target.host_values.fill_(torch.nan), source))
+    Stream.current.copies.append((target.host_values.fill_(99), source))
     return target
 
 

@@ -29,6 +29,7 @@ class Common(TypedDict, total=False):
     backend: str | Backend | None
     device: Any
     memory: int | str | None
+    dtype: Any
 
 
 def shows_options(function: Function) -> Function:

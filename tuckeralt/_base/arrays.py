@@ -27,6 +27,37 @@ def working_dtype(dtype: Any, what: str = "the tensor") -> np.dtype[Any]:
     )
 
 
+def with_precision(dtype: np.dtype[Any], precision: np.dtype[Any]) -> np.dtype[Any]:
+    """The real dtype `precision`, or its complex counterpart if `dtype` is complex."""
+    return np.result_type(precision, np.complex64) if dtype.kind == "c" else precision
+
+
+def loses_range(stored: Any, working: np.dtype[Any]) -> bool:
+    """Whether values of dtype `stored` can overflow or underflow on conversion to `working`."""
+    return np.dtype(stored).char in "dDgG" and np.finfo(stored).maxexp > np.finfo(working).maxexp
+
+
+def check_range(peaks: Any, dtype: np.dtype[Any]) -> None:
+    """Refuse tensors with these largest magnitudes, if `dtype` cannot hold them to full accuracy.
+
+    NaN and infinity are left for the check that every tensor gets.
+    """
+    limits = np.finfo(dtype)
+    for peak in np.ravel(peaks).tolist():
+        if float(limits.max) < peak < np.inf or 0 < peak < float(limits.tiny / limits.eps):
+            raise ValueError(
+                f"the largest entry has magnitude {peak:.1e}, which is out of the range of "
+                f"{dtype}. Scale the tensor first, or leave dtype out."
+            )
+
+
+def converted_values(values: Any, dtype: np.dtype[Any]) -> Any:
+    """A NumPy array in the working dtype, which must have the range for it."""
+    if loses_range(values.dtype, dtype):
+        check_range(abs(values).max(initial=0), dtype)
+    return values.astype(dtype, copy=False)
+
+
 def refuse_sparse(value: object, what: str) -> None:
     kind = type(value)
     if (

@@ -50,6 +50,20 @@ def choice(value: Any, name: str, choices: Mapping[Any, Choice]) -> Choice:
     return choices[value]
 
 
+def precision(value: Any) -> np.dtype[Any]:
+    """float32 or float64, from a real or complex dtype of NumPy, PyTorch or JAX, or its name."""
+    name = str(value).removeprefix("torch.") if type(value).__module__ == "torch" else value
+    message = f"dtype must be float32, float64, complex64 or complex128; got {value!r}"
+    try:
+        dtype = np.dtype(name)
+    except (TypeError, ValueError):
+        known = isinstance(name, str)  # such as PyTorch's bfloat16
+        raise (ValueError if known else TypeError)(message) from None
+    if dtype.char not in "fdFD":
+        raise ValueError(message)
+    return np.dtype(dtype.char.lower())
+
+
 def generator(seed: Seed) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)

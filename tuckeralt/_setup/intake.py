@@ -10,21 +10,30 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend, get_backend, owner
 
-from .._base.arrays import held, is_dask, moved, refuse_sparse, working_dtype
+from .._base.arrays import (
+    check_range,
+    held,
+    is_dask,
+    loses_range,
+    moved,
+    refuse_sparse,
+    with_precision,
+    working_dtype,
+)
 from .._base.linalg import Factors
 from .._engine.data import Data
 from .._engine.incomplete.completion import Entries
 from .._engine.incomplete.missing import Observed
-from .._tensors.base import Tensor
+from .._tensors.base import NotFiniteError, Tensor
 from .._tensors.budget import Room, parse_bytes
 from .._tensors.converted import Converted
 from .._tensors.memory import InMemory
 from .._tensors.sources import Unloaded, sliceable
 from .._tensors.streamed import Streamed
-from . import coverage
+from . import checks, coverage
 
 FREE_SHARE = 0.25  # of the free memory: the default budget
-DEVICE_SHARE = 0.8  # of a device's free memory: a larger tensor is streamed through it
+WORKSPACE_SHARE = 0.3  # of the tensor in the working dtype: what a run needs beside it
 CONVERTED_WHOLE = 2**19  # entries: so small a copy is faster than converting at each use
 LISTED_SHARE = 0.25  # of the entries: with fewer observed, least squares beats filling in
 _STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
@@ -75,28 +84,42 @@ class Input:
         self.backend = chosen_backend(home, backend, device)
         if self._dask:
             _check_dask(value, self.backend)
+        self._holder, self._in_file = home, stored
+        self._given_dtype = np.dtype(value.dtype) if self._dask or stored else home.dtype(value)
         # PyTorch's halves pass for float32.
-        self.itemsize = width = getattr(value, "itemsize", None) or np.dtype(value.dtype).itemsize
-        self._needs_converting = (
-            self.backend is home
-            and not (self._dask or stored)
-            and (home.dtype(value) != self.dtype or width != self.dtype.itemsize)
-        )
-        leaves_host = home.device == "cpu" and self.backend.device != "cpu"
-        self._streamed = (
-            stored
-            or memory is not None
-            or (leaves_host and self._bytes > DEVICE_SHARE * self.backend.free_bytes())
-        )
+        self.itemsize = getattr(value, "itemsize", None) or self._given_dtype.itemsize
 
-    @property
-    def _bytes(self) -> int:
-        return prod(self.shape) * self.dtype.itemsize
+    def use_precision(self, dtype: Any) -> None:
+        """Work in the precision of the user's `dtype`. None keeps the tensor's own."""
+        if dtype is not None:
+            self.dtype = with_precision(self.dtype, checks.precision(dtype))
+
+    def use_double(self) -> None:
+        """Work in double precision, whatever the tensor's."""
+        self.use_precision(np.float64)
 
     def open(self, room: Callable[[], Room]) -> Tensor:
         """The tensor. Under a budget, it is given this room beside it."""
+        if not loses_range(self._given_dtype, self.dtype):
+            return self._open(room)
+        # The original is read again only if the converted tensor looks out of range.
+        try:
+            with np.errstate(over="ignore"):
+                tensor = self._open(room)
+                in_range = isinstance(tensor, Streamed) or (  # which checks in its first pass
+                    np.all(tensor.energy()) and not np.any(tensor.exponent)
+                )
+        except NotFiniteError:
+            self._check_range(self._value)
+            raise
+        if not in_range:
+            self._check_range(self._value)
+        return tensor
+
+    def _open(self, room: Callable[[], Room]) -> Tensor:
+        backend = self.backend
         if self.lead:
-            return InMemory.of_input(self.backend, self._whole("a batch"), self.lead)
+            return InMemory.of_input(backend, self._whole("a batch"), self.lead)
         if self._hidden is not None:
             raise ValueError(
                 "the tensor has masked entries, and only tucker() takes missing values"
@@ -105,18 +128,52 @@ class Input:
             from .._tensors.distributed import Distributed
 
             return Distributed.of_input(self._value, self.dtype, self._memory)
-        if not self._streamed and self._needs_converting and prod(self.shape) > CONVERTED_WHOLE:
-            return Converted(self.backend, self._value, self.dtype)
-        if not self._streamed:
-            return InMemory.of_input(self.backend, moved(self._value, self.backend, self.dtype))
-        memory = self._memory or default_budget(self.backend)
-        tensor = Streamed(self.backend, self._value, self.dtype, memory)
-        tensor.reserve(room())
-        return tensor
+        if self._is_streamed():
+            memory = self._memory or default_budget(backend)
+            tensor = Streamed(backend, self._value, self.dtype, memory)
+            tensor.reserve(room())
+            return tensor
+        if not self._keeps_its_dtype():
+            return InMemory.of_input(backend, moved(self._value, backend, self.dtype))
+        if backend is self._holder:
+            return Converted(backend, self._value, self.dtype)
+        array = moved(self._value, backend, self._given_dtype.newbyteorder("="))
+        return Converted(backend, array, self.dtype)
 
-    def use_double(self) -> None:
-        """Work in double precision, whatever the tensor's."""
-        self.dtype = np.result_type(self.dtype, np.float64)
+    def _leaves_host(self) -> bool:
+        return self._holder.device == "cpu" and self.backend.device != "cpu"
+
+    def _keeps_its_dtype(self) -> bool:
+        """Whether the tensor is converted tile by tile at each use, rather than whole and once."""
+        if prod(self.shape) <= CONVERTED_WHOLE:
+            return False
+        if self._leaves_host():
+            given = self._given_dtype  # one that extends NumPy, such as bfloat16, cannot travel
+            return given.isbuiltin != 2 and given.itemsize < self.dtype.itemsize
+        if self.backend is not self._holder:
+            return False
+        if self.backend.device == "cpu" and self.itemsize > self.dtype.itemsize:
+            return False  # the copy is smaller than the tensor, and every pass over it is faster
+        return bool(self._given_dtype != self.dtype or self.itemsize != self.dtype.itemsize)
+
+    def _is_streamed(self) -> bool:
+        """Whether it is in a file, has a budget, or is too large for the device it moves to."""
+        if self._in_file or self._memory is not None:
+            return True
+        if not self._leaves_host():
+            return False
+        is_whole = self.lead or self.is_masked or not self._keeps_its_dtype()
+        width = (self.dtype if is_whole else self._given_dtype).itemsize
+        needed = prod(self.shape) * (width + WORKSPACE_SHARE * self.dtype.itemsize)
+        return needed > self.backend.free_bytes()
+
+    def _check_range(self, array: Array) -> None:
+        """Refuse an array of the tensor's own library that the working dtype cannot hold."""
+        if self._dask:
+            check_range(abs(array).max().compute(), self.dtype)
+            return
+        with self._holder.running():
+            check_range(self._holder.to_numpy(self._holder.peak(array, self.lead)), self.dtype)
 
     def trim(self, ranks: Mapping[int, int]) -> None:
         """Leave out slices that are empty, if that is known and worth it. It changes `shape`."""
@@ -131,13 +188,14 @@ class Input:
 
     def _whole(self, purpose: str) -> Array:
         """The whole array on the back end, for work that cannot be done in slabs."""
-        if self._dask or self._streamed:
+        if self._dask or self._is_streamed():
             raise ValueError(
                 f"{purpose} needs the whole tensor in memory, and this one is "
                 f"{'a Dask array' if self._dask else 'read in slabs'}. If it fits, "
                 "pass np.array(tensor), without memory=."
             )
-        return moved(self._value, self.backend, self.dtype)
+        with np.errstate(over="ignore"):  # the range is checked apart, on the entries that count
+            return moved(self._value, self.backend, self.dtype)
 
     def observed(self, ranks: Mapping[int, int] | None, listing: bool) -> Data:
         """The entries where `mask` is true, and which a masked array does not hide.
@@ -156,6 +214,8 @@ class Input:
         if not (total := counts[0].sum()):
             raise ValueError("mask is false everywhere; it must be true where an entry is observed")
         coverage.check(counts, ranks or {})
+        if loses_range(self._given_dtype, self.dtype):
+            self._check_range(self._value[moved(seen, self._holder, np.bool_)])
         if not (listing and ranks and total < LISTED_SHARE * prod(self.shape)):
             return Observed(backend, array, seen)
         coords = np.array(np.nonzero(backend.to_numpy(seen)))

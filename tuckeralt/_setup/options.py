@@ -34,6 +34,10 @@ class Options:
         Where to compute, such as "torch" and "cuda". By default the tensor decides.
     memory : int or str, optional
         Read the tensor in slabs, within this budget, such as "256MB".
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64, as a name or as a NumPy
+        or PyTorch dtype. Complex data stays complex, and real data real. By default, floats of up
+        to 32 bits run in single precision, and everything else in double.
     """
 
     modes: Integers | None = None
@@ -46,10 +50,13 @@ class Options:
     backend: str | Backend | None = None
     device: Any = None
     memory: int | str | None = None
+    dtype: Any = None
 
     def __post_init__(self) -> None:
         checks.integer(self.max_sweeps, "max_sweeps", 0)
         checks.generator(self.seed)
+        if self.dtype is not None:
+            checks.precision(self.dtype)
         if self.tol is not None:
             checks.real(self.tol, "tol")
         if self.callback is not None and not callable(self.callback):

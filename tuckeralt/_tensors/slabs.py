@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, owner
 
+from .._base.arrays import check_range, loses_range, to_host
 from .blocks import Region, extent
 
 AHEAD = 2  # slabs: with one, the reader would wait at each handover
@@ -22,8 +23,9 @@ MAPPED_BYTES = 2**25  # how much of a mapped file is touched before its pages ar
 class Slabs:
     """Anything with a shape, a dtype and slices: a memory map, an HDF5 dataset, a Zarr array."""
 
-    def __init__(self, source: Any, dtype: np.dtype[Any]) -> None:
-        self._source, self._dtype = source, dtype
+    def __init__(self, source: Any, dtype: np.dtype[Any], widens: bool = True) -> None:
+        """Without `widens`, a slab of a narrower dtype keeps it, so that fewer bytes travel."""
+        self._source, self._dtype, self._widens = source, dtype, widens
         self.shape = tuple(int(size) for size in source.shape)
         chunks = getattr(source, "chunks", None)
         regular = chunks and all(isinstance(size, int | np.integer) for size in chunks)
@@ -46,7 +48,22 @@ class Slabs:
         slab = self._source[region]
         if np.ma.is_masked(slab):
             raise ValueError("the tensor has masked entries, which cannot be streamed")
-        return slab if self._holder else np.asarray(slab, self._dtype)
+        if self._holder:
+            return slab
+        slab = np.asarray(slab)  # some readers scale the values, so only a slab tells its dtype
+        with np.errstate(over="ignore"):  # `Streamed` checks the range
+            return np.asarray(slab, self._dtype_for(slab))
+
+    def _dtype_for(self, slab: NDArray[Any]) -> np.dtype[Any]:
+        is_kept = not self._widens and slab.itemsize < self._dtype.itemsize
+        return slab.dtype if is_kept else self._dtype
+
+    def check_range(self, regions: Sequence[Region]) -> None:
+        """Refuse a source whose values, in these regions, are out of the working dtype's range."""
+        given = self._holder.dtype(self._source) if self._holder else self._source.dtype
+        if loses_range(given, self._dtype):
+            peaks = [abs(to_host(self._source[region])).max() for region in regions]
+            check_range(np.max(peaks), self._dtype)
 
     def each(self, regions: Sequence[Region]) -> Generator[Array, None, None]:
         """Each slab, while another thread reads those that follow."""
@@ -65,11 +82,12 @@ class Slabs:
 
     def _copy_mapped(self, view: NDArray[Any], pages: mmap.mmap) -> NDArray[Any]:
         """Pages of a mapped file count as our memory until they are given back."""
-        slab = np.empty_like(view, self._dtype, subok=False)
+        slab = np.empty_like(view, self._dtype_for(view), subok=False)
         source, target = view.transpose(self.order), slab.transpose(self.order)
         step = max(1, MAPPED_BYTES // max(1, abs(source.strides[0])))
         for start in range(0, len(source), step):
-            target[start : start + step] = source[start : start + step]
+            with np.errstate(over="ignore"):  # `Streamed` checks the range
+                target[start : start + step] = source[start : start + step]
             pages.madvise(mmap.MADV_DONTNEED)
         return slab
 

@@ -8,6 +8,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
@@ -31,7 +32,7 @@ class Streamed(Tensor):
 
     def __init__(self, backend: Backend, source: Any, dtype: np.dtype[Any], memory: int) -> None:
         self.backend, self.dtype, self._memory = backend, dtype, memory
-        self._slabs = Slabs(source, dtype)
+        self._slabs = Slabs(source, dtype, widens=backend.device == "cpu")
         self._pending: Factors = {}
         self.shape = self._slabs.shape
         self._unchecked = True
@@ -47,6 +48,11 @@ class Streamed(Tensor):
 
     def array(self) -> Array:
         return self._product(everything(self.shape))
+
+    def peak(self) -> NDArray[Any]:
+        if self._unchecked:  # the first pass found an extreme norm, which converting may have made
+            self._slabs.check_range(self._tiles(everything(self.shape), self._slab))
+        return super().peak()
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
         product = self._deferred(matrix, mode)
@@ -105,7 +111,7 @@ class Streamed(Tensor):
 
     def _each(self, regions: list[Region], use: Callable[[Region, Array], None]) -> None:
         backend, dtype = self.backend, self.dtype
-        with closing(self._slabs.each(regions)) as read:
+        with closing(self._slabs.each(regions)) as read, np.errstate(over="ignore"):
             held = (moved(slab, backend, dtype) for slab in read)
             slabs = backend.uploaded(read, dtype) if self._slabs.on_host else held
             for region, slab in zip(regions, slabs, strict=True):

@@ -61,7 +61,8 @@ def _checked(tensor: object, options: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"a differentiable decomposition takes no {name}")
     if options.get("tol") is not None:
         return options
-    if epsilon(dtype_of(tensor)) > SMALL_TOL:
+    chosen = options.get("dtype")
+    if epsilon(dtype_of(tensor) if chosen is None else checks.precision(chosen)) > SMALL_TOL:
         return options | {"tol": SINGLE_TOL}
     return options | {"tol": LARGE_TOL if is_large(tensor.shape) else SMALL_TOL}
 
