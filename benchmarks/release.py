@@ -9,7 +9,7 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-COMMIT = "fa1bdb7"
+COMMIT = "cc597c6"
 
 
 @cache
