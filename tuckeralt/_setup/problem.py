@@ -59,6 +59,7 @@ def pose(
     source = input_of(
         tensor, options.backend, options.device, options.memory, mask, lead, method.quick
     )
+    source.use_precision(options.dtype)
     method = method.for_source(source.is_masked)
     shape = source.shape[lead:]
     modes = modes_of(options.init, options.modes, len(shape))
