@@ -32,7 +32,7 @@ def test_it_is_read(tmp_path, name, content):
 
 
 @pytest.mark.parametrize(
-    "line", ["0 1 1 1", "1 -2 1 1", "1 1 1", "1 1 1 1 1", "1 1 1 nan", "1 1.5 1 1", "1 1 1 1,5"]
+    "line", ["1 -2 1 1", "1 1 1", "1 1 1 1 1", "1 1 1 nan", "1 1.5 1 1", "1 1 1 1,5"]
 )
 def test_a_bad_line_is_named(tmp_path, line):
     (tmp_path / "x.tns").write_text(f"# note\n{TEXT}\n{line}\n")

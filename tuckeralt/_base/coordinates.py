@@ -14,16 +14,42 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array, Backend, get_backend
 
 from .arrays import held, to_host, working_dtype
+from .warn import warn
 
 Coords = NDArray[np.int64]
 """order × count."""
 
 
 class SparseTensor:
-    """A tensor that is zero except at `coords`: order × count, from 0. Duplicates add up.
+    """A tensor that is zero except at some listed entries.
 
-    By default the shape just holds the coordinates. Decompositions run where `values` lay.
+    If the entries that are not listed are unknown rather than zero, use `complete` instead.
 
+    Parameters
+    ----------
+    coords : array of int, shape (order, count)
+        The indices of each entry, counted from 0. The values of repeated coordinates add up.
+    values : array, shape (count,)
+        Decompositions run in the library, and on the device, that holds these. The masked
+        entries of a NumPy masked array are left out, with a warning, and so count as zeros.
+    shape : sequence of int, optional
+        By default, the smallest that holds the coordinates.
+
+    Attributes
+    ----------
+    coords : numpy.ndarray of int64, shape (order, nnz)
+        Sorted, and each only once. Read-only.
+    values : numpy.ndarray, shape (nnz,)
+        Read-only.
+    shape : tuple of int
+
+    Raises
+    ------
+    ValueError
+        If an index lies outside the shape, or a value is NaN or infinite.
+
+    Examples
+    --------
     >>> SparseTensor([[0, 2, 2], [1, 0, 0]], [1.0, 2.0, 3.0]).to_tensor()
     array([[0., 1.],
            [0., 0.],
@@ -31,31 +57,48 @@ class SparseTensor:
     """
 
     def __init__(self, coords: Any, values: Array, shape: Sequence[int] | None = None) -> None:
+        masked = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
+        values = values if masked is None else values.filled(0)
         home, coords, values, self.shape = listed(coords, values, shape)
+        if masked is not None:
+            warn(
+                f"{masked.sum():,} of the values are masked. They are left out, so they count as "
+                "zeros. If they are unknown, call complete(coords, values, rank) instead."
+            )
+            coords, values = coords[:, ~masked], values[~masked]
         self._home = home if home.name != "numpy" else None
         order = sorting(coords, self.shape)
         coords, values = coords[:, order], values[order]
         if len(firsts := np.flatnonzero(changes(coords))) < len(values):
-            coords, values = coords[:, firsts], np.add.reduceat(values, firsts)
+            sums = np.add.reduceat(values, firsts, dtype=np.result_type(values, np.float64))
+            coords, values = coords[:, firsts], sums.astype(values.dtype, copy=False)
         self.coords: Coords = np.ascontiguousarray(coords)
-        """Sorted, and each only once."""
         self.values: NDArray[Any] = values
         self.coords.flags.writeable = self.values.flags.writeable = False
 
     @property
     def ndim(self) -> int:
+        """The order of the tensor."""
         return len(self.shape)
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The dtype of `values`."""
         return self.values.dtype
 
     @property
     def nnz(self) -> int:
+        """The number of stored entries."""
         return len(self.values)
 
     def to_tensor(self) -> NDArray[Any]:
-        """The dense array."""
+        """Form the dense tensor.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape `shape`, with zeros where no entry is listed.
+        """
         dense = np.zeros(self.shape, self.dtype)
         dense[tuple(self.coords)] = self.values
         return dense
@@ -75,18 +118,24 @@ def as_sparse(value: Any) -> SparseTensor | None:
     if module[:2] == ["scipy", "sparse"]:
         return SparseTensor((value := value.tocoo()).coords, value.data, value.shape)
     if module[0] == "sparse":
-        if (value := value.asformat("coo")).fill_value != 0:
-            raise ValueError(
-                f"the sparse tensor is filled with {value.fill_value}, not 0. If its absent "
-                "entries are unknown, call complete(tensor.coords, tensor.data, rank)."
-            )
+        require_zero_fill((value := value.asformat("coo")).fill_value)
         return SparseTensor(value.coords, value.data, value.shape)
     torch = sys.modules.get("torch")
     if torch and isinstance(value, torch.Tensor) and "sparse" in str(value.layout):
-        if (value := value.detach().to_sparse_coo().coalesce()).dense_dim():
+        if (value := value.detach().to_sparse_coo()).dense_dim():
             raise TypeError("the sparse tensor has dense modes; make every mode sparse")
-        return SparseTensor(value.indices(), value.values(), value.shape)
+        # Not coalesced, since PyTorch would add repeated entries in their own precision.
+        return SparseTensor(value._indices(), value._values(), value.shape)
     return None
+
+
+def require_zero_fill(fill_value: Any) -> None:
+    """Pydata's sparse arrays can give their absent entries another value than zero."""
+    if fill_value != 0:
+        raise ValueError(
+            f"the tensor is filled with {fill_value}, not 0. If its absent "
+            "entries are unknown, call complete(tensor.coords, tensor.data, rank)."
+        )
 
 
 def home_of(tensor: SparseTensor) -> Backend:
@@ -118,6 +167,8 @@ def listed(coords: Any, values: Any, shape: Any) -> tuple[Backend, Coords, Any, 
 
 
 def checked_coords(value: Any, shape: Sequence[int] | None) -> Coords:
+    if any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value])):
+        raise ValueError("coords has masked indices; leave those entries out")
     if isinstance(value, list | tuple) and all(hasattr(row, "shape") for row in value):
         value = [to_host(row, "coords") for row in value]
     given = to_host(value, "coords")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import errno
+import gzip
 import os
+import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -15,15 +17,31 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._base.arrays import working_dtype
-from .._base.coordinates import SparseTensor
 from .._base.extras import require
 from .._setup import checks
-from .entry import Entry, InputFileError, listing, naming
-from .formats import binary, chunked, envi, frostt, matlab, medical, netcdf, tiff
+from .entry import Entry, InputFileError, naming
+from .formats import (
+    binary,
+    chunked,
+    coordinate_text,
+    envi,
+    exchange,
+    matlab,
+    medical,
+    netcdf,
+    text,
+    tiff,
+)
+from .formats.sparse_arrays import with_sparse_tensor
 
 Reader = Callable[[Path, ExitStack], list[Entry]]
-FORMATS = "NumPy, MATLAB, HDF5, Zarr, NetCDF, NIfTI, MINC, BART, TIFF, ENVI or FROSTT"
+FORMATS = (
+    "NumPy, MATLAB, HDF5, Zarr, NetCDF, NIfTI, MINC, BART, TIFF, ENVI, FROSTT, CSV, "
+    "Matrix Market or pyttb text"
+)
 HEAD_BYTES = 2**16
+BANNER_CHARACTERS = 256
+_CSV_ENDINGS = tuple(f".{kind}{gz}" for kind in ("csv", "tsv", "txt") for gz in ("", ".gz"))
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _BY_MARK: dict[bytes, Reader] = {
     b"\x93NUMPY": binary.single,
@@ -38,7 +56,8 @@ _BY_ENDING: dict[tuple[str, ...], Reader] = {
     (".nc", ".nc4"): netcdf.netcdf,
     (".h5", ".hdf5"): chunked.hdf5,
     (".mnc", ".mnc.gz"): medical.minc,
-    (".tns", ".tns.gz"): frostt.tns,
+    (".tns", ".tns.gz"): coordinate_text.tns,
+    _CSV_ENDINGS: coordinate_text.csv,
     (".cfl",): medical.bart,
     (".mat",): matlab.version_5,
 }
@@ -73,12 +92,48 @@ def read_tensor(
     order: Literal["C", "F"] = "C",
     lazy: bool = False,
 ) -> Any:
-    """The tensor in a file: NumPy, MATLAB, HDF5, Zarr, NetCDF, an imaging format, or raw binary.
+    """Read the tensor in a file.
 
-    `var` names the array, if several are plausible. Raw binary needs `shape` and `dtype`, such
-    as ">f4" for big-endian, and may be in Fortran `order`. With `lazy`, nothing is read yet, and
-    the decompositions stream what is returned. A file that lists entries gives a `SparseTensor`.
-    Nothing is ever unpickled.
+    The formats are NumPy's, MATLAB's, HDF5, Zarr, NetCDF, NIfTI, MINC, BART, TIFF, ENVI and raw
+    binary, and for sparse tensors FROSTT's .tns, CSV, Matrix Market, pyttb's text and the .npz
+    files of SciPy and pydata's sparse. Nothing is ever unpickled.
+
+    Parameters
+    ----------
+    path : path-like
+        The file, or the folder of a Zarr store.
+    var : str, optional
+        The name of the array, if the file holds several that could be the tensor.
+    shape : sequence of int, optional
+        The shape of a raw binary file.
+    dtype : dtype, optional
+        The dtype of a raw binary file, such as ">f4" for big-endian single precision.
+    order : {"C", "F"}
+        Whether the last or the first index varies fastest in a raw binary file.
+    lazy : bool
+        Whether to leave the data in the file, so that a decomposition reads it in slabs.
+
+    Returns
+    -------
+    numpy.ndarray, SparseTensor or array-like
+        A `SparseTensor` if the file lists its entries. Otherwise an array or, with `lazy`, an
+        object that has `shape` and `dtype` and is read when it is sliced.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or does not hold one tensor. The message names the cause.
+    ImportError
+        If the format needs an extra that is not installed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "counts.csv")
+    ...     _ = path.write_text("i,j,k,count\\n1,1,1,5\\n2,3,4,7\\n")
+    ...     read_tensor(path)
+    SparseTensor(shape=(2, 3, 4), nnz=2, dtype=float64)
     """
     with ExitStack() as stack:
         entry = choose(Path(path), _entries(Path(path), Raw.of(shape, dtype, order), stack), var)
@@ -125,17 +180,17 @@ def choose(path: Path, entries: list[Entry], var: str | None) -> Entry:
 def describe(entry: Entry, with_refusal: bool = True) -> str:
     kind = "text" if entry.dtype.kind in "SUT" else entry.dtype.name
     kind += f", {entry.sparse.nnz} nonzeros" if entry.sparse else ""
-    text = f"{entry.name} ({'x'.join(map(str, entry.shape)) or 'scalar'}, {kind})"
-    return f"{text}: {entry.refusal}" if entry.refusal and with_refusal else text
+    line = f"{entry.name} ({'x'.join(map(str, entry.shape)) or 'scalar'}, {kind})"
+    return f"{line}: {entry.refusal}" if entry.refusal and with_refusal else line
 
 
 def _plausibility(entry: Entry) -> int:
     """Three real modes beat a matrix, which beats a row or a helper. Anything else is 0."""
     if entry.dtype.kind not in "biufc" or len(entry.shape) < 2 or 0 in entry.shape:
         return 0
-    if entry.sparse:
-        return 6
-    return 1 if entry.auxiliary else 2 + min(3, sum(size > 1 for size in entry.shape))
+    if entry.auxiliary:
+        return 1
+    return 6 if entry.sparse else 2 + min(3, sum(size > 1 for size in entry.shape))
 
 
 def _entries(path: Path, raw: Raw | None, stack: ExitStack) -> list[Entry]:
@@ -151,7 +206,7 @@ def _entries(path: Path, raw: Raw | None, stack: ExitStack) -> list[Entry]:
             raise ValueError("it describes itself, so a shape and a dtype do not apply")
         if raw:
             return [binary.raw(path, raw.shape, raw.dtype, raw.order)]
-        return (reader or _by_name(path))(path, stack)
+        return with_sparse_tensor(path, (reader or _by_banner(path) or _by_name(path))(path, stack))
 
 
 def _by_content(path: Path) -> Reader | None:
@@ -162,7 +217,7 @@ def _by_content(path: Path) -> Reader | None:
     if head.startswith(b"PK\x03\x04"):
         with ZipFile(path) as archive:
             is_zarr = {"zarr.json", ".zarray", ".zgroup"} & set(archive.namelist())
-        return chunked.zarr if is_zarr else _zipped
+        return chunked.zarr if is_zarr else binary.zipped
     if head.startswith(_HDF5_MARK):
         if path.suffix.lower() in (".nc", ".nc4"):
             return netcdf.netcdf
@@ -175,18 +230,19 @@ def _by_content(path: Path) -> Reader | None:
     return next((reader for mark, reader in _BY_MARK.items() if head.startswith(mark)), None)
 
 
-def _zipped(path: Path, stack: ExitStack) -> list[Entry]:
-    """The arrays of an .npz file, after the sparse tensor that they may make up."""
-    entries = binary.zipped(path, stack)
-    if (named := {entry.name: entry for entry in entries}).keys() == {"coords", "values", "shape"}:
-        with suppress(ValueError, TypeError):
-            tensor = SparseTensor(**{name: np.asarray(entry) for name, entry in named.items()})  # type: ignore[arg-type]
-            return [listing(path, path.stem, tensor), *entries]
-    return entries
+def _by_banner(path: Path) -> Reader | None:
+    try:
+        with text.decoded(path) as file:
+            head = file.read(BANNER_CHARACTERS)
+    except (gzip.BadGzipFile, EOFError, zlib.error):  # binary data may begin as gzip does
+        return None
+    if exchange.MARKET_BANNER.match(head):
+        return exchange.matrix_market
+    return exchange.tensor_toolbox if exchange.TOOLBOX_BANNER.match(head) else None
 
 
 def _by_name(path: Path) -> Reader:
-    stands_alone = path.name.lower().endswith((".nii", ".nii.gz", ".tns", ".tns.gz"))
+    stands_alone = path.name.lower().endswith((".nii", ".nii.gz", ".tns", ".tns.gz", *_CSV_ENDINGS))
     if not stands_alone and envi.header_of(path):
         return envi.envi
     for endings, reader in _BY_ENDING.items():

@@ -30,6 +30,8 @@ def naming(path: Path) -> Iterator[None]:
     except (InputFileError, ImportError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:
+        if type(error) is UserWarning:  # one of ours, which the user's filter made an error
+            raise
         cause = str(error) or type(error).__name__
         if type(error) is not ValueError:
             cause = f"it is damaged or truncated ({cause})"
@@ -81,7 +83,7 @@ def mapped(path: Path, array: Any) -> Entry:
     return Entry(path, path.stem, array.shape, array.dtype, array.__getitem__, mapped=array)
 
 
-def listing(path: Path, name: str, tensor: SparseTensor) -> Entry:
+def sparse_entry(path: Path, name: str, tensor: SparseTensor) -> Entry:
     def read(_: Region) -> Any:
         raise ValueError("it is sparse, and a dense array is needed here")
 

@@ -34,6 +34,8 @@ def zipped(path: Path, stack: ExitStack) -> list[Entry]:
                 f"it was written by torch.save, and {npy.PICKLED}. Load it yourself, and save the "
                 "tensor with numpy.save"
             )
+        if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
+            raise ValueError("it is a spreadsheet; save the sheet as CSV")
         if archive.namelist():
             raise ValueError("it is a zip archive that holds no .npy file; unpack it first")
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import logging
+import struct
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from math import prod
+from math import inf, prod
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,12 @@ _LOSSES = (
 
 
 def tiff(path: Path, stack: ExitStack) -> list[Entry]:
-    with _losing_nothing():
+    with _refusing_logged_losses():
         file = stack.enter_context(require("tifffile", "tiff").TiffFile(path))
+        _check_page_chain(file)
         every = file.series
+        if file.is_imagej and every and every[0].kind == "generic":
+            raise ValueError("it is truncated: it holds fewer images than its ImageJ header says")
         names = [series.name for series in every]
         if not all(names) or len(set(names)) < len(names):
             names = [f"series{number}" for number in range(len(every))]
@@ -43,15 +47,46 @@ def tiff(path: Path, stack: ExitStack) -> list[Entry]:
     return entries
 
 
+def _check_page_chain(file: Any) -> None:
+    """Each page points to the next. tifffile stops without an error where that leaves the file."""
+    if file.is_scanimage and not file.is_bigtiff:  # beyond 2 GB its offsets are known to be wrong
+        return
+    handle, layout, seen = file.filehandle, file.tiff, {0}
+
+    def integer(position: int, code: str) -> int:
+        if position + (size := struct.calcsize(code)) > handle.size:
+            raise ValueError(f"it is truncated: it ends before page {max(1, len(seen) - 1)} does")
+        handle.seek(position)
+        return int(struct.unpack(code, handle.read(size))[0])
+
+    link = 8 if file.is_bigtiff else 4
+    while (offset := integer(link, layout.offsetformat)) not in seen:
+        seen.add(offset)
+        link = offset + layout.tagnosize + integer(offset, layout.tagnoformat) * layout.tagsize
+    if offset:
+        raise ValueError("it is damaged: its pages point to each other in a circle")
+
+
+def _check_data(series: Any) -> None:
+    """Every strip or tile must lie in its file. Some codecs fill in what is cut off."""
+    for number, page in enumerate(series, 1):
+        if page is None:
+            raise ValueError("some of its planes are missing, or in a file that is not beside it")
+        # Some writers overstate the length of the last strip of an uncompressed image.
+        sizes = [page.keyframe.nbytes] if page.keyframe.is_final else page.databytecounts
+        ends = map(sum, zip(page.dataoffsets, sizes, strict=False))
+        if max(ends, default=inf) > page.parent.filehandle.size:
+            raise ValueError(f"it is truncated: it ends before the data of page {number} does")
+
+
 def _entry(path: Path, name: str, series: Any) -> Entry:
     shape, page = tuple(series.shape), tuple(series.keyframe.shape)
     lead = len(shape) - len(page)
-    if any(each is None for each in series):
-        raise ValueError("some of its planes are missing, or in a file that is not beside it")
+    _check_data(series)
     paged = lead > 0 and shape[lead:] == page and prod(shape[:lead]) == len(series)
 
     def read(region: Region) -> Any:
-        with _losing_nothing():
+        with _needing_codecs(), _refusing_logged_losses():
             if not paged or extent(region) == shape:
                 return series.asarray()[region]
             numbers = np.arange(len(series)).reshape(shape[:lead])[region[:lead]]
@@ -78,8 +113,19 @@ def _stacked(path: Path, pages: list[Entry]) -> Entry:
 
 
 @contextmanager
-def _losing_nothing() -> Iterator[None]:
-    """tifffile only logs that it has dropped pages or filled them with zeros."""
+def _needing_codecs() -> Iterator[None]:
+    """LZW, JPEG, zstd and others are decoded by imagecodecs. If it is absent, name the extra."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, ImportError) or "imagecodecs" in str(error):
+            require("imagecodecs", "tiff")
+        raise
+
+
+@contextmanager
+def _refusing_logged_losses() -> Iterator[None]:
+    """Catch the rarer damage that tifffile only logs, in the metadata of particular instruments."""
     losses, thread = [], threading.get_ident()
 
     def passes(record: logging.LogRecord) -> bool:

@@ -1,0 +1,219 @@
+"""Text that lists a sparse tensor: on each line the indices of an entry, and then its value.
+
+FROSTT's .tns files and CSV files are read by the same rules. Above the entries there may be
+titles, column names, or the tensor's size.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.coordinates import Coords, SparseTensor
+from ..._base.warn import warn
+from ..entry import Entry, sparse_entry
+from .text import SAMPLE_LINES, Row, Table, is_number
+
+LARGEST_INDEX = 2**53 - 1  # indices are read as doubles
+MOST_CSV_MODES = 8  # a wider table of whole numbers is a dense matrix, such as an image
+MANY_ENTRIES = 20  # among as many, the first is seldom the largest in every column by chance
+_VALUE_NAMES = {"value", "values", "val", "vals", "count", "counts", "rating", "ratings"}
+_LAYOUT = "each line must hold two indices or more, and then a value"
+
+
+class Size(NamedTuple):
+    """What a header says of the tensor."""
+
+    shape: tuple[int, ...]
+    count: int | None
+    line: int
+    """Where the shape stands."""
+
+
+def tns(path: Path, _: ExitStack) -> list[Entry]:
+    return [sparse_entry(path, name_of(path), _read(Table.detect(path, [None, *";|,"]), np.inf))]
+
+
+def csv(path: Path, _: ExitStack) -> list[Entry]:
+    table = Table.detect(path, [*";\t|,", None])
+    return [sparse_entry(path, name_of(path), _read(table, MOST_CSV_MODES))]
+
+
+def name_of(path: Path) -> str:
+    return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+
+
+def whole_numbers(row: Row) -> tuple[int, ...]:
+    """The fields of a row that holds nothing but whole numbers. For any other row, none."""
+    return tuple(map(int, row.fields)) if all(map(str.isdecimal, row.fields)) else ()
+
+
+def declared_size(rows: Sequence[Row]) -> tuple[Size | None, Sequence[Row]]:
+    """The size that lines too short for an entry give, and the rows after those lines.
+
+    They hold the order, perhaps with the number of entries; then the shape; then perhaps that
+    number. Only the shape is needed.
+    """
+    first, second, third = [*map(whole_numbers, rows[:3]), (), ()][:3]
+    widths = [len(row.fields) for row in rows[:3]]
+    if len(first) in (1, 2) and 0 < first[0] == len(second) and widths[2:] != [len(second)]:
+        shape, count, used = second, first[1:], 2
+    elif len(first) > 1 and 0 not in first and widths[1:2] in ([1], [len(first) + 1]):
+        shape, count, used = first, (), 1
+    else:
+        return None, rows
+    line = rows[used - 1].line
+    if not count and len(following := third if used == 2 else second) == 1:
+        count, used = following, used + 1
+    return Size(shape, count[0] if count else None, line), rows[used:]
+
+
+def declared_entries(
+    table: Table, rows: Sequence[Row], size: Size, value_fields: int = 1
+) -> tuple[Coords, NDArray[np.float64]]:
+    """The coordinates and the value fields of the entries, which begin at the first of `rows`."""
+    order = len(size.shape)
+    line = rows[0].line if rows else 1
+    width = order + value_fields
+    numbers = table.numbers(line, width) if rows else np.zeros((0, width))
+    if size.count not in (None, len(numbers)):
+        raise ValueError(
+            f"its header promises {size.count:,} entries, but it lists {len(numbers):,}"
+            + ", so it may be truncated" * (len(numbers) < (size.count or 0))
+        )
+    _check_numbers(table, line, numbers, order)
+    return _from_zero(table, line, numbers[:, :order], size), numbers[:, order:]
+
+
+def _read(table: Table, most_modes: float) -> SparseTensor:
+    names, rows = _below_titles(list(islice(table.rows(), SAMPLE_LINES)))
+    size, rows = declared_size(rows) if names is None else (None, rows)
+    if size:
+        coords, values = declared_entries(table, rows, size)
+        return SparseTensor(coords, values[:, 0], size.shape)
+    if table.delimiter and len(rows) > 1 and _counts_columns(rows[0]):
+        if rows[0].indent == rows[1].indent:  # above row labels, it can only be a header
+            _warn(table, rows[0], "the names that pandas gives to columns")
+        names, rows = rows[0], rows[1:]
+    line, width = rows[0].line, len(rows[0].fields)
+    labels = _label_columns(table, names, rows[0]) if names else 0
+    if width - labels < 3:
+        raise ValueError(f"line {line} has {width - labels} fields; {_LAYOUT}")
+    if (order := width - labels - 1) > most_modes:
+        raise ValueError(
+            f"line {line} has {width} fields, so it looks like a dense table; {_LAYOUT}. Save a "
+            f"dense array as .npy. If it does list a tensor of order {order}, name it .tns"
+        )
+    numbers = table.numbers(line, width, labels)
+    _check_numbers(table, line, numbers, order)
+    if not (names and table.delimiter) and _begins_with_size(table, rows[0], numbers):
+        size = Size(whole_numbers(rows[0])[:-1], len(numbers) - 1, line)
+        line, numbers = rows[1].line, numbers[1:]
+    coords = _from_zero(table, line, numbers[:, :-1], size)
+    return SparseTensor(coords, numbers[:, -1], size.shape if size else None)
+
+
+def _below_titles(rows: Sequence[Row]) -> tuple[Row | None, Sequence[Row]]:
+    """The column names, if there are any, and the rows from the first that may hold data."""
+    if not rows:
+        raise ValueError("it lists no entry")
+    width = len(rows[-1].fields)
+
+    def is_text(row: Row) -> bool:
+        """A row as wide as the others, with a number in it, is an entry that has a mistake."""
+        numeric = list(map(is_number, row.fields))
+        return not any(numeric) or (len(numeric) != width and 2 * sum(numeric) <= len(numeric))
+
+    if (first := next((at for at, row in enumerate(rows) if not is_text(row)), None)) is None:
+        raise ValueError(f"it does not begin with lines of numbers; {_LAYOUT}")
+    names = rows[first - 1] if first and len(rows[first - 1].fields) > 2 else None
+    return names, rows[first:]
+
+
+def _counts_columns(row: Row) -> bool:
+    return row.line == 1 and whole_numbers(row) == tuple(range(max(3, len(row.fields))))
+
+
+def _label_columns(table: Table, names: Row, first: Row) -> int:
+    """1 if the first column has no name, as the row labels of pandas and R have none; else 0."""
+    words = [name.casefold() for name in names.fields]
+    labels = int(names.indent == first.indent + 1)
+    extra = len(first.fields) - labels - len(words)
+    if extra == 1 or (extra and table.delimiter):  # between spaces, it may be a title's words
+        raise ValueError(
+            f"line {first.line} has {len(first.fields)} fields, "
+            f"but line {names.line} names {len(words)} columns"
+        )
+    misplaced = [name for name in names.fields[:-1] if name.casefold() in _VALUE_NAMES]
+    if misplaced and not extra and words[-1] not in _VALUE_NAMES:
+        raise ValueError(
+            f"the column {misplaced[0]!r} seems to hold the values, but is not the last; {_LAYOUT}"
+        )
+    return labels + (words[0] == "unnamed: 0")
+
+
+def _begins_with_size(table: Table, row: Row, numbers: NDArray[np.float64]) -> bool:
+    """Whether the first line is the shape and the number of entries, though as wide as an entry.
+
+    Nothing in such a file can settle that, so either reading comes with a warning.
+    """
+    first, rest = whole_numbers(row), numbers[1:]
+    if not first or 0 in first or not len(rest):
+        return False
+    from_zero = rest[:, :-1].min() == 0
+    if (rest[:, :-1].max(0) + from_zero > first[:-1]).any():
+        return False
+    if first[-1] == len(rest):
+        _warn(table, row, "the tensor's shape and its number of entries")
+        return True
+    values = rest[:, -1]
+    if (values % 1).all() or (len(rest) >= MANY_ENTRIES and first[-1] > abs(values).max()):
+        warn(
+            f"line {row.line} of {table.path} is read as an entry, but may be a size line that "
+            f"promises {first[-1]:,} entries where {len(rest):,} follow. If it is a size line, "
+            f"the file is incomplete; if not, write its value as {first[-1]}.0"
+        )
+    return False
+
+
+def _warn(table: Table, row: Row, meaning: str) -> None:
+    warn(
+        f"line {row.line} of {table.path}, {' '.join(row.fields)!r}, is read as a header with "
+        f"{meaning}, but could be an entry. If it is an entry, write its value as "
+        f"{row.fields[-1]}.0"
+    )
+
+
+def _check_numbers(table: Table, line: int, numbers: NDArray[np.float64], order: int) -> None:
+    indices, values = numbers[:, :order], numbers[:, order:]
+    whole = (indices >= 0) & (indices <= LARGEST_INDEX) & (indices == np.floor(indices))
+    reason = f"but indices are whole numbers, counted from 0 or 1; {_LAYOUT}"
+    _refuse_first(table, line, ~whole, indices, "index", reason)
+    _refuse_first(table, line, ~np.isfinite(values), values, "value", "but values must be finite")
+
+
+def _from_zero(table: Table, line: int, indices: NDArray[np.float64], size: Size | None) -> Coords:
+    """Indices count from 1, unless one of them is 0."""
+    base = int(indices.min(initial=1))
+    if size:
+        reason = (
+            f"but indices count from {base}, and line {size.line} is read as the shape {size.shape}"
+        )
+        _refuse_first(table, line, indices - base >= size.shape, indices, "index", reason)
+    return indices.T.astype(np.int64) - base
+
+
+def _refuse_first(
+    table: Table, first_line: int, wrong: Any, numbers: Any, what: str, reason: str
+) -> None:
+    """Name the line of the first wrong number, if there is one."""
+    if wrong.any():
+        at, column = divmod(int(wrong.argmax()), wrong.shape[1])
+        line = next(islice(table.rows(first_line), at, None)).line
+        raise ValueError(f"line {line} has the {what} {numbers[at, column]:.16g}, {reason}")

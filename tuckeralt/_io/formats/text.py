@@ -1,0 +1,167 @@
+"""Tables of numbers in text files, as programs, people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import gzip
+import io
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+SAMPLE_LINES = 50  # enough to reach past any title and header, into the numbers
+_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_PADDING = " \t\r\n\xa0\u200b\ufeff\x1a\x00"
+# A spreadsheet writes a failed formula as #N/A or #DIV/0!, which must not pass for a comment.
+_COMMENT = re.compile(r'^"?%|(?:^"?|\s)#(?!N/A|NV\b|[A-ZÀ-Ý/0]+[!?]|#+[,;\t])')
+_SPACES_IN_DIGITS = re.compile(r"(?<=\d)[ '’\xa0\u202f](?=\d{3}(?!\d))")
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, group in [".,", ",."]
+}
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def decoded(path: Path) -> IO[str]:
+    """The text of a file, which may be gzipped, and in UTF-8, UTF-16 or UTF-32.
+
+    Bytes of any other encoding are replaced. They can only belong to titles and comments.
+    """
+    with path.open("rb") as file:
+        opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    with opener(path, "rb") as file:
+        head = file.read(4)
+    encoding = next((name for mark, name in _ENCODINGS.items() if head.startswith(mark)), None)
+    if not encoding and 0 in head[:2]:  # UTF-16 with no byte-order mark
+        encoding = "utf-16-le" if head[0] else "utf-16-be"
+    return io.TextIOWrapper(opener(path, "rb"), encoding or "utf-8-sig", "replace")
+
+
+def number(word: str, mark: str = ".") -> float | None:
+    """The value of a word with this decimal mark and any thousands separators, or None."""
+    word, group = _SPACES_IN_DIGITS.sub("", word.replace("−", "-")), "," if mark == "." else "."
+    if "_" in word or (group in word and not _GROUPED[mark].fullmatch(word)):
+        return None
+    try:
+        return float(word.replace(group, "").replace(mark, "."))
+    except ValueError:
+        return None
+
+
+def is_number(word: str) -> bool:
+    return any(number(word, mark) is not None for mark in _MARK_NAMES)
+
+
+class Row(NamedTuple):
+    """A line that is neither blank nor a comment."""
+
+    line: int
+    """Counted from 1."""
+    fields: list[str]
+    """Without the empty ones at either end."""
+    indent: int
+    """How many empty fields came first."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """A text file, and what separates its fields."""
+
+    path: Path
+    delimiter: str | None
+    """None stands for any run of white space."""
+
+    @classmethod
+    def detect(cls, path: Path, delimiters: Iterable[str | None]) -> Table:
+        """The file with the first of the delimiters that splits most of its lines into numbers."""
+        with decoded(path) as text:
+            sample = list(
+                islice((line for line in text if line.strip()[:1] not in "#%"), SAMPLE_LINES)
+            )
+
+        def score(table: Table) -> tuple[int, int]:
+            rows = [row.fields for row in table._split(enumerate(sample))]
+            entries = sum(len(row) > 2 and all(map(is_number, row[:2])) for row in rows)
+            return entries, sum(min(len(row), 3) for row in rows)
+
+        return max((cls(path, delimiter) for delimiter in delimiters), key=score)
+
+    def rows(self, first_line: int = 1) -> Iterator[Row]:
+        with decoded(self.path) as text:
+            yield from self._split(islice(enumerate(text, 1), first_line - 1, None))
+
+    def numbers(self, first_line: int, width: int, skipped: int = 0) -> NDArray[np.float64]:
+        """The rows from that line on, each of `width` fields, without the first `skipped`."""
+        with suppress(ValueError), decoded(self.path) as text:  # NumPy is fast on a plain file
+            lines: Iterable[str] = islice(text, first_line - 1, None)
+            if self.delimiter == ";":  # here a point may separate thousands, so NumPy must fail
+                lines = (line.replace(".", "?").replace(",", ".") for line in lines)
+            comments = None if self.delimiter else "#"
+            values = np.loadtxt(lines, comments=comments, delimiter=self.delimiter, ndmin=2)
+            if values.shape[1] == width:
+                return values[:, skipped:]
+        mark, found = self._decimal_mark(first_line, skipped), array("d")
+        for line, fields, _ in self.rows(first_line):
+            if len(fields) != width:
+                raise ValueError(f"line {line} has {len(fields)} fields; expected {width}")
+            found.extend(_parsed(word, mark, line) for word in fields[skipped:])
+        return np.frombuffer(found).reshape(-1, width - skipped)
+
+    def _split(self, lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
+        for line, text in lines:
+            if self.delimiter is None:
+                fields = text.partition("#")[0].partition("%")[0].strip(_PADDING).split()
+            else:
+                text = _COMMENT.split(text, 1)[0] if "#" in text or "%" in text else text
+                cells = csv.reader([text], delimiter=self.delimiter, skipinitialspace=True)
+                fields = [cell.strip(_PADDING) for cell in next(cells, ())]
+            if filled := [index for index, field in enumerate(fields) if field]:
+                yield Row(line, fields[filled[0] : filled[-1] + 1], filled[0])
+
+    def _decimal_mark(self, first_line: int, skipped: int) -> str:
+        """The mark of the first number that can only be read in one way, as 1,5 can."""
+        usual, doubt = "," if self.delimiter == ";" else ".", None
+        for line, fields, _ in self.rows(first_line):
+            for word in (word for word in fields[skipped:] if "." in word or "," in word):
+                marks = [mark for mark in _MARK_NAMES if number(word, mark) is not None]
+                if len(marks) == 1:
+                    return marks[0]
+                if marks and usual not in word:
+                    doubt = doubt or (line, word)
+        if doubt:
+            line, word = doubt
+            raise ValueError(
+                f"line {line} has {word!r}, which may mean {number(word, '.'):g} or "
+                f"{number(word, ','):g}. Save the file without thousands separators, and with a "
+                f"decimal {_MARK_NAMES[usual]}"
+            )
+        return usual
+
+
+def _parsed(word: str, mark: str, line: int) -> float:
+    if (value := float(word) if word.isdecimal() else number(word, mark)) is not None:
+        return value
+    if not word:
+        raise ValueError(f"line {line} has an empty field")
+    if is_number(word):
+        raise ValueError(
+            f"line {line} has {word!r}, but other numbers have a decimal {_MARK_NAMES[mark]}"
+        )
+    raise ValueError(
+        f"line {line} has {word[:40]!r}, which is not a number. Each line must hold the indices "
+        "of an entry and then its value, so replace any labels or dates by whole numbers"
+    )
