@@ -31,7 +31,7 @@ class Size(NamedTuple):
     """What a header says of the tensor."""
 
     shape: tuple[int, ...]
-    count: int | None
+    entries: int | None
     line: int
     """Where the shape stands."""
 
@@ -82,10 +82,10 @@ def declared_entries(
     line = rows[0].line if rows else 1
     width = order + value_fields
     numbers = table.numbers(line, width) if rows else np.zeros((0, width))
-    if size.count not in (None, len(numbers)):
+    if size.entries not in (None, len(numbers)):
         raise ValueError(
-            f"its header promises {size.count:,} entries, but it lists {len(numbers):,}"
-            + ", so it may be truncated" * (len(numbers) < (size.count or 0))
+            f"its header promises {size.entries:,} entries, but it lists {len(numbers):,}"
+            + ", so it may be truncated" * (len(numbers) < (size.entries or 0))
         )
     _check_numbers(table, line, numbers, order)
     return _from_zero(table, line, numbers[:, :order], size), numbers[:, order:]

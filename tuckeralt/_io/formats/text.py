@@ -31,7 +31,7 @@ _COMMENT = re.compile(r'^"?%|(?:^"?|\s)#(?!N/A|NV\b|[A-ZÀ-Ý/0]+[!?]|#+[,;\t])'
 _SPACES_IN_DIGITS = re.compile(r"(?<=\d)[ '’\xa0\u202f](?=\d{3}(?!\d))")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
-    for mark, group in [".,", ",."]
+    for mark, group in [(".", ","), (",", ".")]
 }
 _MARK_NAMES = {".": "point", ",": "comma"}
 
