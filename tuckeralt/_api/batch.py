@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend, owner
 
+from .._base.arrays import held
+from .._base.linalg import multiply
 from .._engine.loop import Round
 from .._setup import checks, methods
 from .._setup.checks import Integers, Rank, Seed
@@ -24,17 +26,48 @@ from .solution import Solution
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BatchResult:
-    """The decompositions of a batch, stacked along axis 0. `result[i]` is a `TuckerResult`."""
+    """The decompositions of a batch of tensors, stacked along axis 0.
+
+    `len(result)` counts the items, and `result[i]` is the `TuckerResult` of one.
+
+    Attributes
+    ----------
+    core : array, shape (items, ...)
+        The core of each item.
+    factors : list of array
+        For each of `modes`, an array of shape (items, n, k), with orthonormal columns.
+    modes : tuple of int
+        The compressed modes of an item.
+    relative_error, converged, sweeps : numpy.ndarray, shape (items,)
+        As for a `TuckerResult`, one for each item.
+    """
 
     core: Array
     factors: list[Array]
-    """For each of `modes`, an array of shape (items, n, k)."""
     modes: tuple[int, ...]
-    """The compressed modes of an item."""
     relative_error: NDArray[np.float64]
     converged: NDArray[np.bool_]
     sweeps: NDArray[np.intp]
     _record: Sequence[Round]
+
+    def to_tensor(self) -> Array:
+        """Form the approximation of every item.
+
+        Returns
+        -------
+        array
+            Of the batch's shape, in the library and on the device of `core`. It is
+            differentiable if the result came from `tuckeralt.nn.tucker_batch`.
+
+        Examples
+        --------
+        >>> tucker_batch(np.ones((5, 3, 4)), 1).to_tensor().shape
+        (5, 3, 4)
+        """
+        backend = held(self.core)[0]
+        by_axis = {1 + mode: factor for mode, factor in zip(self.modes, self.factors, strict=True)}
+        with backend.running():
+            return backend.contiguous(multiply(backend, self.core, by_axis))
 
     def __len__(self) -> int:
         return len(self.converged)
@@ -71,12 +104,35 @@ def tucker_batch(
     seed: Seed = 0,
     backend: str | Backend | None = None,
     device: Any = None,
+    dtype: Any = None,
 ) -> BatchResult:
-    """Decompose each tensor along axis 0, all at once, with batched linear algebra.
+    """Decompose many tensors of one shape at once, with batched linear algebra.
 
-    `rank` and `modes` speak of one item. Each item stops on its own: by default once its error
-    has settled, and with `tol` on the KKT residual.
+    Parameters
+    ----------
+    tensors : array or list of arrays
+        The tensors, along axis 0.
+    rank : int, sequence of int or float
+        The rank of one item, as for `tucker`.
+    method : {"hooi", "asi"}
+        The iteration.
+    modes : int or sequence of int, optional
+        The modes of an item to compress; all by default.
+    init : {"hosvd", "st-hosvd", "random"}
+        The start.
+    tol : float, optional
+        A bound on the KKT residual. By default an item stops once its error has settled. Either
+        way, each item stops on its own.
+    max_sweeps, seed, backend, device, dtype
+        As for `tucker`.
 
+    Returns
+    -------
+    BatchResult
+        The cores and the factors of all the items, stacked along axis 0.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> result = tucker_batch(np.random.default_rng(0).standard_normal((100, 8, 9, 10)), 3)
     >>> result.core.shape, result.factors[1].shape, result[7].shape
@@ -91,6 +147,7 @@ def tucker_batch(
         seed=seed,
         backend=backend,
         device=device,
+        dtype=dtype,
     )
     chosen = checks.choice(method, "method", methods.BATCHED)
     found = solve(pose(stacked(tensors), chosen, options, rank, lead=1))
