@@ -32,7 +32,26 @@ def non_negative_tucker(
     return_errors: bool = False,
     normalize_factors: bool = False,
 ) -> Any:
-    """`tensorly.decomposition.non_negative_tucker`. The factors are always normalised."""
+    """Non-negative Tucker decomposition, called as `tensorly.decomposition.non_negative_tucker`.
+
+    It takes the steps of `tuckeralt.non_negative_tucker`, not multiplicative updates.
+
+    Parameters
+    ----------
+    tensor : array
+        The tensor to decompose.
+    rank, n_iter_max, init, tol, random_state, verbose, return_errors
+        As for `tucker`. The signs of a given start are dropped.
+    normalize_factors : bool
+        Accepted for compatibility. The columns of the factors always have unit norm.
+
+    Returns
+    -------
+    tensorly.tucker_tensor.TuckerTensor
+        A core and factors with no negative entry.
+    errors : list of float
+        Only with `return_errors`: the relative error after each sweep.
+    """
     model, errors = _decompose(tensor, rank, n_iter_max, init, tol, random_state, verbose, {}, [])
     return (model, errors) if return_errors else model
 
@@ -54,8 +73,32 @@ def non_negative_tucker_hals(
     exact: bool = False,
     algorithm: str = "fista",
 ) -> Any:
-    """`tensorly.decomposition.non_negative_tucker_hals`. `svd`, `exact` and `algorithm` do nothing.
+    """Non-negative Tucker decomposition, called as TensorLy's `non_negative_tucker_hals`.
 
+    Parameters
+    ----------
+    tensor : array
+        The tensor to decompose.
+    rank, n_iter_max, init, tol, random_state, verbose, return_errors
+        As for `tucker`. The signs of a given start are dropped.
+    sparsity_coefficients : float or sequence of float, optional
+        The weight of an L1 penalty on each factor, whose columns have unit norm.
+    core_sparsity_coefficient : float, optional
+        The weight of an L1 penalty on the core.
+    fixed_modes : sequence of int, optional
+        The modes whose factors stay as they start.
+    svd, normalize_factors, exact, algorithm
+        Accepted for compatibility. They have no effect.
+
+    Returns
+    -------
+    tensorly.tucker_tensor.TuckerTensor
+        A core and factors with no negative entry.
+    errors : list of float
+        Only with `return_errors`: the relative error after each sweep.
+
+    Examples
+    --------
     >>> non_negative_tucker_hals(np.ones((4, 5, 6)), rank=[2, 2, 2]).core.shape
     (2, 2, 2)
     """
@@ -83,10 +126,34 @@ class _Estimator:
     svd: Any = "truncated_svd"
 
     def fit(self, tensor: Array) -> Self:
+        """Decompose a tensor, and keep the result as `decomposition_`.
+
+        Parameters
+        ----------
+        tensor : array
+            The tensor to decompose.
+
+        Returns
+        -------
+        Self
+            This estimator.
+        """
         self.fit_transform(tensor)
         return self
 
     def fit_transform(self, tensor: Array) -> Any:
+        """Decompose a tensor, and keep the result as `decomposition_`.
+
+        Parameters
+        ----------
+        tensor : array
+            The tensor to decompose.
+
+        Returns
+        -------
+        TuckerTensor
+            The non-negative core and factors.
+        """
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
         self.decomposition_, self.errors_ = self._call(tensor, settings | {"return_errors": True})
         return self.decomposition_
@@ -100,7 +167,22 @@ class _Estimator:
 
 @dataclass(eq=False, repr=False)
 class Tucker_NN(_Estimator):
-    """TensorLy's class for `non_negative_tucker`."""
+    """`non_negative_tucker` as an estimator, like TensorLy's class of this name.
+
+    Parameters
+    ----------
+    rank, n_iter_max, init, tol, random_state, verbose, normalize_factors
+        As for `non_negative_tucker`.
+    svd : str or callable
+        Accepted for compatibility. It has no effect.
+
+    Attributes
+    ----------
+    decomposition_ : TuckerTensor
+        The result of the last fit.
+    errors_ : list of float
+        Its relative error after each sweep.
+    """
 
     tol: float | None = 1e-4
     random_state: Any = None
@@ -114,7 +196,22 @@ class Tucker_NN(_Estimator):
 
 @dataclass(eq=False, repr=False)
 class Tucker_NN_HALS(_Estimator):
-    """TensorLy's class for `non_negative_tucker_hals`."""
+    """`non_negative_tucker_hals` as an estimator, like TensorLy's class of this name.
+
+    Parameters
+    ----------
+    rank, n_iter_max, init, svd, tol, sparsity_coefficients, core_sparsity_coefficient
+        As for `non_negative_tucker_hals`.
+    fixed_modes, random_state, verbose, normalize_factors, return_errors, exact, algorithm
+        As for `non_negative_tucker_hals`.
+
+    Attributes
+    ----------
+    decomposition_ : TuckerTensor
+        The result of the last fit.
+    errors_ : list of float
+        Its relative error after each sweep.
+    """
 
     tol: float | None = 1e-8
     sparsity_coefficients: Any = None

@@ -14,7 +14,7 @@ from .._api.calls import hosvd
 from .._api.driver import solve
 from .._api.result import TuckerResult
 from .._base.arrays import dtype_of, held, moved
-from .._base.linalg import Factors, adjoint, multiply
+from .._base.linalg import Factors, multiply
 from .._engine.data import Data
 from .._engine.needs import Route
 from .._engine.run_state import Start
@@ -32,17 +32,15 @@ class Model(NamedTuple):
     core: Array
     factors: Factors
 
-    def beside(self, tensor: Array) -> tuple[Array, list[Array]]:
-        """The core and the factors, in the tensor's library and precision."""
-        backend, dtype = held(tensor)[0], dtype_of(tensor)
+    def beside(self, tensor: Array, result: TuckerResult) -> tuple[Array, list[Array]]:
+        """The core and the factors, in the library and precision of the tensor's `result`."""
+        backend, dtype = held(result.core)[0], dtype_of(result.core)
         with backend.running():
-            factors = {mode: moved(f, backend, dtype) * 1 for mode, f in self.factors.items()}
+            factors = [moved(self.factors[mode], backend, dtype) * 1 for mode in result.modes]
             if self.core is None:
-                adjoints = {mode: adjoint(factor) for mode, factor in factors.items()}
-                core = multiply(backend, moved(tensor, backend, dtype), adjoints)
-            else:
-                core = moved(self.core, backend, dtype) * 1
-        return core, list(factors.values())
+                data = tensor.filled(0) if isinstance(tensor, np.ma.MaskedArray) else tensor
+                return replace(result, factors=factors).transform(data), factors
+            return moved(self.core, backend, dtype) * 1, factors
 
 
 def hooi_from(
@@ -114,8 +112,8 @@ class Blend:
                     cut = hosvd(tensor, rank, modes=[mode])
                 factors[mode] = self._backend.to_numpy(cut.factors[0])
             start = Model(None, factors)
-        self._start, self._parts = start, start.beside(self._tensor)
         self.result = hooi_from(start, self._tensor, self._ranks, self._fixed, 0)
+        self._start, self._parts = start, start.beside(self._tensor, self.result)
 
     def sweep(self) -> float:
         """Returns the error as TensorLy has it, from the first tensor's norm and the core's."""

@@ -16,11 +16,13 @@ from tuckeralt_backends import Array
 
 from .._api.result import TuckerResult
 from .._base.arrays import held, moved, to_host
+from .._base.coordinates import as_sparse
 from .._base.linalg import Factors, multiply
 from .._base.warn import warn
 from .._setup import checks
 from .._setup.given import checked_factors
 from .._setup.intake import Input
+from .._setup.listed import input_of
 from ._steps import Blend, Model, hooi_from, is_fractional
 
 
@@ -38,10 +40,44 @@ def tucker(
     verbose: bool = False,
     differentiable: bool | None = None,
 ) -> Any:
-    """`tensorly.decomposition.tucker`: a `TuckerTensor` and, if asked, the error of each sweep.
+    """Tucker decomposition by HOOI, as `tensorly.decomposition.tucker` computes it.
 
-    With `differentiable`, it sweeps on to the optimum, which carries gradients to a PyTorch tensor.
+    Parameters
+    ----------
+    tensor : array
+        A dense array of any back end, or a sparse array. The result is dense either way.
+    rank : int, sequence of int, float or "same"
+        The rank of each mode. A float is the share of the entries to store.
+    fixed_factors : sequence of int, optional
+        The modes whose factors stay as they are in `init`.
+    n_iter_max : int
+        The largest number of sweeps.
+    init : "svd", "random", TuckerTensor or (core, factors)
+        The start.
+    return_errors : bool
+        Whether to return the relative error after each sweep too.
+    svd : str or callable
+        Accepted for compatibility. It has no effect.
+    tol : float, optional
+        The run stops once a sweep changes the relative error by less than this.
+    random_state : int or numpy.random.RandomState, optional
+        For a random start.
+    mask : array, optional
+        1 where an entry of a dense tensor is observed, and 0 where it is missing.
+    verbose : bool
+        Whether to print the error after each sweep.
+    differentiable : bool, optional
+        Whether to sweep on to the optimum, and carry its gradient to a PyTorch tensor.
 
+    Returns
+    -------
+    tensorly.tucker_tensor.TuckerTensor
+        The core and the factors.
+    errors : list of float
+        Only with `return_errors`, and not with `fixed_factors`.
+
+    Examples
+    --------
     >>> core, factors = tucker(np.ones((4, 5, 6)), rank=[2, 2, 2])
     >>> core.shape
     (2, 2, 2)
@@ -70,9 +106,34 @@ def partial_tucker(
     svd_mask_repeats: int = 5,
     differentiable: bool | None = None,
 ) -> tuple[tuple[Array, list[Array]], list[float]]:
-    """`tensorly.decomposition.partial_tucker`: `(core, factors), errors`.
+    """Tucker decomposition along some modes, as `tensorly.decomposition.partial_tucker`.
 
-    `svd_mask_repeats` counts for a fractional mask. For any other we have our own first guess.
+    Parameters
+    ----------
+    tensor : array
+        A dense array of any back end, or a sparse array.
+    rank : int or sequence of int
+        The rank of each of `modes`.
+    modes : sequence of int, optional
+        The modes to compress; all by default.
+    n_iter_max, init, tol, svd, random_state, verbose, mask, differentiable
+        As for `tucker`.
+    svd_mask_repeats : int
+        How often the SVD start refills the data under a mask that has fractions. It has no
+        effect with a mask of zeros and ones.
+
+    Returns
+    -------
+    (core, factors) : tuple
+        The core, and one factor for each of `modes`.
+    errors : list of float
+        The relative error after each sweep.
+
+    Examples
+    --------
+    >>> (core, factors), errors = partial_tucker(np.ones((4, 5, 6)), [2, 2], modes=[1, 2])
+    >>> core.shape
+    (4, 2, 2)
     """
     settings = _Settings(
         n_iter_max, init, svd, tol, random_state, mask, verbose, differentiable, svd_mask_repeats
@@ -82,7 +143,20 @@ def partial_tucker(
 
 @dataclass(eq=False, repr=False)
 class Tucker:
-    """`tensorly.decomposition.Tucker`. Fitting sets `decomposition_`."""
+    """`tucker` as an estimator, like `tensorly.decomposition.Tucker`.
+
+    Parameters
+    ----------
+    rank, n_iter_max, init, return_errors, svd, tol, fixed_factors, random_state, mask, verbose
+        As for `tucker`.
+    differentiable : bool, optional
+        As for `tucker`.
+
+    Attributes
+    ----------
+    decomposition_ : TuckerTensor
+        What `tucker` returned in the last fit.
+    """
 
     rank: Any = None
     n_iter_max: int = 100
@@ -97,11 +171,35 @@ class Tucker:
     differentiable: bool | None = None
 
     def fit_transform(self, tensor: Array) -> Any:
+        """Decompose a tensor, and keep the result as `decomposition_`.
+
+        Parameters
+        ----------
+        tensor : array
+            The tensor to decompose.
+
+        Returns
+        -------
+        TuckerTensor
+            What `tucker` returns.
+        """
         settings = {name: getattr(self, name) for name in Tucker.__dataclass_fields__}
         self.decomposition_ = tucker(tensor, **settings)
         return self.decomposition_
 
     def fit(self, tensor: Array) -> Tucker:
+        """Decompose a tensor, and keep the result as `decomposition_`.
+
+        Parameters
+        ----------
+        tensor : array
+            The tensor to decompose.
+
+        Returns
+        -------
+        Tucker
+            This estimator.
+        """
         self.fit_transform(tensor)
         return self
 
@@ -127,7 +225,8 @@ def _decompose(
 ) -> tuple[tuple[Array, list[Array]], list[float]]:
     if not callable(settings.svd):  # any choice gives the same subspaces, so ours is used
         checks.choice(settings.svd, "svd", dict.fromkeys(SVD_FUNS))
-    source = Input(tensor)
+    sparse = as_sparse(tensor)
+    source = input_of(sparse, mask=settings.mask) if sparse else Input(tensor)
     modes = checks.modes(modes, len(source.shape))
     ranks, kept = capped_ranks(rank, source.shape, modes), [] if fixed is None else list(fixed)
     kept = checks.modes(kept, len(source.shape), "fixed")
@@ -156,7 +255,7 @@ def _decompose(
         # With missing values a sweep may be undone, which is no sign of having settled.
         span = 2 if mask is not None or source.is_masked else 1
         result = hooi_from(
-            start, tensor, ranks, kept, settings.n_iter_max, mask,
+            start, sparse or tensor, ranks, kept, settings.n_iter_max, mask,
             lambda iterate: settled(iterate.relative_error, span),
         )  # fmt: skip
         errors[-1:] = [result.relative_error] * bool(errors)
@@ -166,7 +265,7 @@ def _decompose(
         result = nn.tucker(tensor, result.rank, init=result, fixed=kept, mask=mask)
         errors[-1:] = [result.relative_error] * bool(errors)
     elif start and not errors:  # TensorLy hands a start back as it is
-        return start.beside(tensor), errors
+        return start.beside(tensor, result), errors
     return _with_fixed(result, {mode: start.factors[mode] for mode in kept if start}), errors
 
 
