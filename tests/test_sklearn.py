@@ -41,3 +41,9 @@ def test_by_default_nothing_is_lost():
     assert_allclose(fitted.inverse_transform(fitted.transform(X)), X)
     with pytest.raises(ValueError, match="those of fit had"):
         fitted.transform(X[..., :4])
+
+
+def test_a_share_of_the_variance_is_asked_for_by_its_error():
+    flat = X.reshape(60, -1)
+    assert MultilinearPCA(error=0.03**0.5).fit(flat).rank_ == (PCA(0.97).fit(flat).n_components_,)
+    assert MultilinearPCA(error=0.03**0.5).fit(X).explained_variance_ratio_.sum() >= 0.97

@@ -21,6 +21,7 @@ from sklearn.utils import validation  # noqa: E402
 
 __all__ = ["MultilinearPCA"]
 _ARRAYS = {"allow_nd": True, "dtype": [np.float64, np.float32]}
+_BLOCK_ENTRIES = 2**18  # converted to double precision at a time, so as not to copy all the data
 _BASES: Any = base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator
 
 
@@ -30,9 +31,13 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
     Parameters
     ----------
     rank : int, sequence of int or float, optional
-        Of one sample, as for `tuckeralt.tucker`. With neither this nor `error`, all is kept.
+        The rank of one sample, as for `tuckeralt.tucker`. With neither this nor `error`, all is
+        kept. A float is the share of the data's entries to store. Unlike `n_components` of
+        scikit-learn's PCA, it is **not** a share of the variance: for that, use `error`.
     error : float, optional
-        Instead of `rank`: a bound on the relative error of the centred training data.
+        Instead of `rank`: a bound on the relative error of the centred training data. The
+        features then explain at least 1 − error² of the variance, so what `PCA(0.97)` does is
+        `MultilinearPCA(error=(1 - 0.97) ** 0.5)`.
     modes : int or sequence of int, optional
         The modes of a sample to compress; all by default.
     shape : sequence of int, optional
@@ -44,9 +49,15 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
 
     Attributes
     ----------
-    factors_, rank_, mean_, n_iter_
-        The n × k factor and the rank of each of `modes`, the mean sample, and the sweeps.
-    explained_variance_, explained_variance_ratio_
+    factors_ : list of numpy.ndarray
+        The n × k factor of each of `modes`.
+    rank_ : tuple of int
+        The rank of each of `modes`.
+    mean_ : numpy.ndarray
+        The mean sample, or zeros without `center`.
+    n_iter_ : int
+        The number of sweeps.
+    explained_variance_, explained_variance_ratio_ : numpy.ndarray
         The variance of each feature, and its share of the data's.
 
     Examples
@@ -54,6 +65,9 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
     >>> images = np.random.default_rng(0).standard_normal((50, 8, 8))
     >>> MultilinearPCA((3, 2)).fit_transform(images).shape
     (50, 6)
+    >>> pca = MultilinearPCA(error=(1 - 0.97) ** 0.5).fit(images)  # as PCA(0.97)
+    >>> bool(pca.explained_variance_ratio_.sum() >= 0.97)
+    True
     """
 
     def __init__(
@@ -73,6 +87,20 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the mean sample and the factors.
+
+        Parameters
+        ----------
+        X : array-like, shape (samples, ...)
+            The training samples.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        MultilinearPCA
+            This estimator.
+        """
         X = validation.validate_data(self, X, **_ARRAYS)
         self._given = X.shape[1:]
         if self.shape is not None and prod(self.shape) != prod(self._given):
@@ -90,13 +118,24 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         self.factors_, self.rank_, self.n_iter_ = result.factors, result.rank, result.sweeps
         self._model = replace(result, core=result.core[:1].copy())
         self._n_features_out = self._model.core.size
-        freedom = min(1, len(X) - 1)
-        self.explained_variance_ = result.core.var(0, ddof=freedom).ravel()
-        total = X.var(0, ddof=freedom).sum()
-        self.explained_variance_ratio_ = self.explained_variance_ / (total or 1)
+        variances, total = _variances(result.core), _variances(X).sum()
+        self.explained_variance_ = variances.astype(X.dtype)
+        self.explained_variance_ratio_ = (variances / (total or 1)).astype(X.dtype)
         return self
 
     def transform(self, X: Any) -> NDArray[Any]:
+        """Project samples on the factors.
+
+        Parameters
+        ----------
+        X : array-like, shape (samples, ...)
+            Samples of the shape that `fit` was given.
+
+        Returns
+        -------
+        numpy.ndarray, shape (samples, features)
+            The core of each centred sample, flattened.
+        """
         validation.check_is_fitted(self)
         X = validation.validate_data(self, X, reset=False, **_ARRAYS)
         if X.shape[1:] != self._given:
@@ -107,7 +146,18 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         return np.asarray(core, X.dtype).reshape(len(X), -1)
 
     def inverse_transform(self, X: Any) -> NDArray[Any]:
-        """The samples that features stand for, in the shape that `fit` was given."""
+        """Approximate the samples that have these features.
+
+        Parameters
+        ----------
+        X : array-like, shape (samples, features)
+            Features, as `transform` returns them.
+
+        Returns
+        -------
+        numpy.ndarray, shape (samples, ...)
+            Samples of the shape that `fit` was given.
+        """
         validation.check_is_fitted(self)
         X = validation.check_array(X, dtype=_ARRAYS["dtype"])
         if X.shape[1] != self._n_features_out:
@@ -120,3 +170,12 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _variances(samples: NDArray[Any]) -> NDArray[np.float64]:
+    """The variance of each entry, flat. In single precision, NumPy's sums down axis 0 drift."""
+    mean = samples.mean(0, np.float64)
+    squares = np.zeros_like(mean)
+    for rows in utils.gen_batches(len(samples), 1 + _BLOCK_ENTRIES // mean.size):
+        squares += np.square(samples[rows] - mean).sum(0)
+    return np.ravel(squares / max(1, len(samples) - 1))
