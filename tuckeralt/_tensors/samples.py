@@ -2,15 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors, multiply, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import everything
+
+GROUP = 64  # terms that are added one by one; a longer sum loses digits in single precision
+Value = TypeVar("Value")
+
+
+def cascade(combine: Callable[[Value, Value], Value], values: Iterable[Value]) -> Value:
+    """Combine values in groups, then groups of groups, and so on, keeping one result a level.
+
+    The rounding error of a sum then grows with the logarithm of the number of terms.
+    """
+    levels: dict[int, Value] = {}
+    for count, value in enumerate(values, 1):
+        level = 0
+        while True:
+            total = combine(levels.pop(level), value) if level in levels else value
+            if count % GROUP ** (level + 1):
+                levels[level] = total
+                break
+            level, value = level + 1, total
+    return reduce(combine, levels.values())
 
 
 class Samples(Tensor):
@@ -43,4 +63,4 @@ class Samples(Tensor):
             block = multiply(self.backend, batch, self._pending)
             return reduction.of_block(self.backend, block, everything(block.shape))
 
-        return reduce(partial(reduction.combine, self.backend), map(of_batch, self._batches()))
+        return cascade(partial(reduction.combine, self.backend), map(of_batch, self._batches()))

@@ -11,21 +11,38 @@ from tuckeralt_backends import get_backend
 
 from .._api.result import TuckerResult
 from .._base.arrays import dtype_of, held, moved
-from .._base.linalg import Factors
+from .._base.linalg import Factors, adjoint, multiply
 from .._setup import checks
 from .._setup.checks import Integers, Rank
 from .._setup.options import Options
-from ._fitting import Loader, fitted
+from ._fitting import fitted
+from ._loader import Batches
+
+# Gram matrices square the data, so single precision resolves errors only well above √ε = 3.5e-4.
+# At this error it was measured to cost under 1e-3 of the error, even with one dominant component.
+SINGLE_ERROR = 5e-3
+SINGLE_TOL = 1e-5  # about 100 ε: a KKT residual is not sure to fall further
 
 
 class Projection(torch.nn.Module):
-    """x ↦ x ×_mode factorᴴ over the modes of a result. It is differentiable in x.
+    """A layer that projects its input on the factors of a decomposition: x ↦ x ×_mode factorᴴ.
 
-    Modes are counted from the last, so a batch and a single sample both work. The factors are
-    buffers named `factor_0`, `factor_1`, …. A complex one is held as (real, imaginary) pairs on a
-    last axis, so that `.to(torch.float32)` cannot drop its imaginary part. One that `fit`
-    has centred subtracts its buffer `mean` first.
+    It is differentiable in x. Modes are counted from the last, so a batch and a single sample
+    both work. To fit one to data that does not fit in memory, use `Projection.fit`.
 
+    Parameters
+    ----------
+    result : TuckerResult
+        A decomposition with orthonormal factors, so not a non-negative one.
+
+    Notes
+    -----
+    The factors are buffers named `factor_0`, `factor_1`, …, and are not trained. A complex one is
+    held as (real, imaginary) pairs on a last axis, so that `.to(torch.float32)` cannot drop its
+    imaginary part. A layer that `fit` has centred subtracts its buffer `mean` first.
+
+    Examples
+    --------
     >>> import tuckeralt as ta
     >>> images = torch.ones(100, 28, 28)
     >>> project = Projection(ta.tucker(images, (8, 6), modes=(1, 2)))
@@ -56,12 +73,42 @@ class Projection(torch.nn.Module):
         progress: bool = False,
         device: Any = None,
     ) -> Self:
-        """The projection that loses least of the samples, in memory that does not grow with them.
+        """Find the projection that loses least of the samples, without holding them in memory.
 
-        `loader` gives batches, or tuples that begin with one, anew on every pass. Their axis 0
-        counts the samples, and `modes` are by default all the others. `error` bounds the relative
-        error of the centred data. The work is done on `device`, or where the first batch lies.
+        Parameters
+        ----------
+        loader : iterable
+            Gives batches, or tuples that begin with one, anew on every pass. A `DataLoader` does.
+            Axis 0 of a batch counts the samples.
+        rank : int, sequence of int or float, optional
+            The rank of each of `modes`. A float is the share of a sample's entries to keep.
+        error : float, optional
+            Instead of `rank`: a bound on the relative error of the centred data.
+        modes : int or sequence of int, optional
+            The axes of a batch to compress; by default all but axis 0.
+        center : bool
+            Whether to subtract the mean sample.
+        tol : float, optional
+            A bound on the KKT residual. By default the fit stops once its error has settled.
+        max_sweeps : int
+            The largest number of sweeps. Each reads the loader once for each mode.
+        progress : bool
+            Whether to count the batches on stderr.
+        device : str or torch.device, optional
+            Where to compute. By default, where the first batch lies.
 
+        Returns
+        -------
+        Projection
+            On that device, in the precision of the data.
+
+        Notes
+        -----
+        Single-precision data is fitted in single precision. That cannot resolve a relative error
+        below 0.005 or a `tol` below 1e-5, so such a fit is made in double precision instead.
+
+        Examples
+        --------
         >>> batches = [torch.arange(64.0).reshape(4, 4, 4)] * 3
         >>> Projection.fit(batches, (2, 1))(batches[0]).shape
         torch.Size([4, 2, 1])
@@ -70,9 +117,15 @@ class Projection(torch.nn.Module):
 
         checks.one_target(rank, error)
         Options(tol=tol, max_sweeps=max_sweeps)  # which checks them
+        double = (error is not None and checks.real(error, "error") < SINGLE_ERROR) or (
+            0 < (tol or 0) < SINGLE_TOL
+        )
         with tqdm(desc="fit", unit=" batches", disable=not progress) as bar:
-            data = Loader(loader, center, device, bar)
+            data: Any = Batches(loader, center, device, bar, double)
             factors = fitted(data, rank, error, modes, tol, max_sweeps)
+            if data.is_single and not _is_resolved(data, factors, error):
+                data = Batches(loader, center, device, bar, double=True)
+                factors = fitted(data, rank, error, modes, tol, max_sweeps)
         layer = cls.__new__(cls)
         torch.nn.Module.__init__(layer)
         mean = data.backend.asarray(data.mean, data.dtype) if center else None
@@ -102,10 +155,33 @@ class Projection(torch.nn.Module):
         return [b if b.ndim == 2 else _complex(b) for b in buffers]
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Project a sample, or a batch of them.
+
+        Parameters
+        ----------
+        x : torch.Tensor
+            Its last axes are those of a sample.
+
+        Returns
+        -------
+        torch.Tensor
+            The core: each compressed mode has shrunk from its size n to its rank k.
+        """
         return self._multiply(self._shifted(x, -1), [factor.conj() for factor in self.factors])
 
     def inverse(self, core: torch.Tensor) -> torch.Tensor:
-        """The data that a projected batch stands for."""
+        """Approximate the data that was projected.
+
+        Parameters
+        ----------
+        core : torch.Tensor
+            An output of this layer.
+
+        Returns
+        -------
+        torch.Tensor
+            core ×_mode factor, plus the mean if the layer has one.
+        """
         return self._shifted(self._multiply(core, [factor.mT for factor in self.factors]), 1)
 
     def _shifted(self, x: torch.Tensor, sign: int) -> torch.Tensor:
@@ -131,6 +207,23 @@ class Projection(torch.nn.Module):
         for dim, matrix in zip(self.dims, matrices, strict=True):
             x = (x.movedim(dim, -1) @ matrix.to(dtype)).movedim(-1, dim)
         return x
+
+
+def _is_resolved(data: Batches, factors: Factors, bound: float | None) -> bool:
+    """Whether a fit in single precision can stand, judged by its true error in one more pass."""
+    backend = data.backend
+    reducing = {mode: f for mode, f in factors.items() if f.shape[1] < f.shape[0]}
+    lost = total = 0.0
+    with backend.running():
+        adjoints = {mode: adjoint(factor) for mode, factor in reducing.items()}
+        for batch in data:
+            model = multiply(backend, multiply(backend, batch, adjoints), reducing)
+            lost = lost + backend.squared_norm(batch - model)
+            total = total + backend.squared_norm(batch)
+    error = float(lost / total) ** 0.5  # NaN if the squares leave the range of single precision
+    if bound is not None:
+        return error <= bound
+    return error >= SINGLE_ERROR or not reducing
 
 
 def _working(x: torch.Tensor, own: torch.Tensor) -> torch.dtype:

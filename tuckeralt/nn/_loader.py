@@ -1,0 +1,88 @@
+"""The batches that a projection is fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from tuckeralt_backends import get_backend
+
+from .._base.arrays import dtype_of, held, moved
+from .._tensors.samples import cascade
+
+# Smaller batches are joined. That saves launches, and a back end takes the norm of a small array
+# in double precision, which would add up to work of the data's size.
+BLOCK_ENTRIES = 2**18
+
+
+class Batches:
+    """The user's batches, checked, on one device, and less their mean if that is asked for.
+
+    They come in their own working precision or, with `double`, in double precision.
+    """
+
+    def __init__(
+        self, loader: Iterable[Any], center: bool, device: Any, bar: Any, double: bool
+    ) -> None:
+        if isinstance(loader, Iterator) or not isinstance(loader, Iterable):
+            raise TypeError(
+                "fitting reads the data several times, so it needs a DataLoader or another "
+                f"re-iterable of batches, not a one-shot iterator; got {type(loader).__name__}"
+            )
+        if hasattr(loader, "shape"):
+            raise TypeError("got one array, not batches: pass [array], or array.split(batch_size)")
+        self._loader, self._device, self._bar, self._double = loader, device, bar, double
+        self.sample: Any = None
+        """Zeros, of the shape of a sample and of the dtype that the batches come in."""
+        self.mean: Any = None
+        origin = next(self._checked())[0].clone()
+        if center:  # summing the differences from one sample loses no digits to a large offset
+            self.mean = origin
+            sums = ((len(batch), batch.sum(0)) for batch in self)
+            count, total = cascade(lambda a, b: (a[0] + b[0], a[1] + b[1]), sums)
+            self.mean = origin + total / count
+
+    @property
+    def is_single(self) -> bool:
+        return self.sample.dtype in (torch.float32, torch.complex64)
+
+    def __iter__(self) -> Iterator[torch.Tensor]:
+        waiting, entries = [], 0
+        for batch in self._checked():
+            # Either way it is a copy, since a loader may fill the same buffer again.
+            waiting.append(batch.clone() if self.mean is None else batch - self.mean)
+            if (entries := entries + batch.numel()) >= BLOCK_ENTRIES:
+                yield waiting[0] if len(waiting) == 1 else torch.cat(waiting)
+                waiting, entries = [], 0
+        if waiting:
+            yield torch.cat(waiting)
+
+    def _checked(self) -> Iterator[torch.Tensor]:
+        empty = True
+        for item in self._loader:
+            batch = self._converted(item[0] if isinstance(item, tuple | list) and item else item)
+            self._bar.update()
+            if len(batch):
+                empty = False
+                yield batch
+        if empty:
+            raise ValueError("the loader gave no sample. It must give them anew on every pass")
+
+    def _converted(self, value: Any) -> Any:
+        home, batch = held(value, "a batch")
+        if self.sample is None:
+            if batch.ndim < 2 or 0 in batch.shape[1:]:
+                raise ValueError(f"a batch needs samples along axis 0; got {tuple(batch.shape)}")
+            self.backend = get_backend("torch", self._device or home.device)
+            self.dtype = dtype_of(batch)
+            working = np.result_type(self.dtype, np.float64) if self._double else self.dtype
+            self.sample = self.backend.zeros(batch.shape[1:], working)
+        if batch.shape[1:] != self.sample.shape or dtype_of(batch).kind != self.dtype.kind:
+            raise ValueError(
+                f"the samples differ: {tuple(batch.shape[1:])} in {dtype_of(batch)} came after "
+                f"{tuple(self.sample.shape)} in {self.dtype}"
+            )
+        return moved(batch, self.backend, self.backend.dtype(self.sample))
