@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from math import sqrt
 from typing import Any, Self
 
 import torch
@@ -220,7 +221,7 @@ def _is_resolved(data: Batches, factors: Factors, bound: float | None) -> bool:
             model = multiply(backend, multiply(backend, batch, adjoints), reducing)
             lost = lost + backend.squared_norm(batch - model)
             total = total + backend.squared_norm(batch)
-    error = float(lost / total) ** 0.5  # NaN if the squares leave the range of single precision
+    error = sqrt(lost / total)  # NaN if the squares leave the range of single precision
     if bound is not None:
         return error <= bound
     return error >= SINGLE_ERROR or not reducing
