@@ -1,71 +1,227 @@
-"""What back ends on a GPU share. There products are cheap, and solvers and waits are not."""
+"""What back ends on a GPU share. There products are cheap, and solvers and waits are not.
+
+So the device takes the products, and the host factorises a single small matrix. A batch and a
+large matrix are factorised on the device, and so is ASI's polar factor, which needs no solver.
+"""
 
 from __future__ import annotations
 
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache, wraps
+from functools import partial, wraps
+from math import prod
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from . import _cholesky_qr
+from ._cholesky_qr import adjoint
 from ._cpu.threads import Outcome
-from ._items import by_kind
+from ._numpy import NumpyBackend
 from ._protocol import Array, Backend
 from ._rescue import Method
-from ._sparse import Pattern
+from ._sparse import Indices, is_canonical
+from ._uploads import Arrival, in_memory_order, overlapped, transfer_dtype
 
+HOST_ENTRIES = 2**18  # up to a side of 512, a CPU's `eigh` takes about as long as a GPU's
 CHUNK = 2**14  # items: cuSOLVER's batched solvers have failed on twice as many
-CONDITION = 1e6  # up to here, the polar factor comes from products
-DRIFT = 0.25  # of ‖QᴴQ − I‖²: below, a second Cholesky-QR leaves only rounding
-UNITARY = 1e-26  # of ‖UᴴU − I‖², for each entry
+SPECTRAL_CHUNK = 2**10  # items: its batched `eigh` has taken 270 kB of workspace for each
+DOUBLE_ENTRIES = 2**16  # up to here, an array is copied to double precision for its norm
+RUN = 256  # entries that are summed in single precision; longer sums lose digits
+OUT_OF_MEMORY = (
+    "{device} ran out of memory. Keep the tensor on the host and stream it through the device: "
+    "pass device='{device}' with a budget such as memory='2GB' (see docs/large-tensors.md)."
+)
 
-_hopes = threading.local()
-Fast = Callable[[Array], tuple[Array, Array]]
-"""Gives a result and, for each matrix, a doubt. The result holds where that is below 1."""
+_HOST = NumpyBackend()
+_deferred = threading.local()
+CsrProducts = Callable[[Array, Array], list[Array]]
+"""From rows of values and a dense matrix, its product with the CSR matrix that has each row."""
 
 
 def in_chunks(solver: Method) -> Method:
     """Decorates a solver that gives a tuple, so that it takes a large batch part by part."""
+    is_spectral = solver.__name__ in ("_svd", "_eigh")
 
     @wraps(solver)
-    def solve(backend: Backend, matrix: Array, *rest: Any, **named: Any) -> Any:
-        if matrix.ndim < 3 or matrix.shape[0] <= CHUNK:
-            return solver(backend, matrix, *rest, **named)
-        chunks = (matrix[first : first + CHUNK] for first in range(0, matrix.shape[0], CHUNK))
-        parts = [solver(backend, chunk, *rest, **named) for chunk in chunks]
+    def solve(backend: Backend, *arguments: Any) -> Any:
+        matrix, chunk = arguments[0], CHUNK
+        if is_spectral and backend.device != "cpu":
+            chunk = min(chunk, SPECTRAL_CHUNK)
+        if matrix.ndim < 3 or matrix.shape[0] <= chunk:
+            return solver(backend, *arguments)
+        parts = [
+            solver(backend, *(x[at : at + chunk] if hasattr(x, "shape") else x for x in arguments))
+            for at in range(0, matrix.shape[0], chunk)
+        ]
         return tuple(backend.concatenate(pieces, 0) for pieces in zip(*parts, strict=True))
 
     return cast(Method, solve)
 
 
-def transfer_dtype(given: DTypeLike, wanted: DTypeLike) -> np.dtype[Any]:
-    """The dtype in which host data goes to a device: its own if that is narrower."""
-    given, wanted = np.dtype(given), np.dtype(wanted)
-    is_standard = given.kind in "biufc" and given.isbuiltin != 2  # unlike bfloat16
-    return given.newbyteorder("=") if is_standard and given.itemsize < wanted.itemsize else wanted
-
-
 class Accelerator(Backend):
-    """On the CPU it keeps the defaults."""
+    """A library that may run on a GPU. On the CPU it keeps the defaults."""
+
+    # What each library supplies.
+
+    @abstractmethod
+    def _svd(self, matrix: Array) -> tuple[Array, Array, Array]: ...
+
+    @abstractmethod
+    def _eigh(self, matrix: Array, count: int) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def _qr(self, matrix: Array) -> tuple[Array, Array]: ...
+
+    def _triangle(self, matrix: Array) -> Array:
+        return self._qr(matrix)[1]
 
     @abstractmethod
     def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
         """X L⁻ᴴ, L and XᴴX, which is L Lᴴ. It neither waits nor checks."""
 
     @abstractmethod
-    def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
-        """As `added_at`, for rows that may repeat."""
+    def _cholesky_solve(self, matrix: Array, right: Array) -> tuple[Array]:
+        """matrix⁻¹ @ right. It neither waits nor checks."""
+
+    @abstractmethod
+    def _csr(self, starts: NDArray[Any], columns: NDArray[Any], width: int) -> CsrProducts:
+        """Upload CSR indices. The columns of each row are sorted and distinct."""
+
+    @abstractmethod
+    def _sums_of_squares(self, runs: Array) -> Array:
+        """Σ |entry|² along the last axis, in the array's own precision and with no temporary."""
 
     def _joined(self, arrays: Sequence[Array], axis: int, dtype: DTypeLike) -> Array:
         return self.asarray(self.concatenate(arrays, axis), dtype)
 
-    def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Callable[[], Array]:
-        """Begin to send a slab, whose axes are in memory order. What it returns waits for it."""
+    def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Arrival:
+        """Begin to send a slab, whose axes are in memory order."""
         array = self.asarray(slab, dtype)
         return lambda: array
+
+    # Factorisations.
+
+    def for_small_arrays(self, entries: int) -> Backend:
+        return _HOST if self.device != "cpu" and entries <= HOST_ENTRIES else self
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        if self._suits_host(matrix):
+            left, values, right = self._on_host(_HOST.svd, matrix)
+            return left, values, right
+        left, values, right = self._svd(matrix)
+        right = self._without_drift(right.swapaxes(-1, -2)).swapaxes(-1, -2)
+        return self._without_drift(left), values, right
+
+    def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
+        if self._suits_host(matrix):
+            values, vectors = self._on_host(partial(_HOST.eigh, count=count), matrix)
+            return values, vectors
+        values, vectors = self._eigh(matrix, int(count))
+        return values, self._without_drift(vectors)
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        if self._suits_host(matrix):
+            basis, triangle = self._on_host(_HOST.qr, matrix)
+            return basis, triangle
+        return self._qr(matrix)
+
+    def triangle(self, matrix: Array) -> Array:
+        if self._suits_host(matrix):
+            return self._on_host(lambda x: [_HOST.triangle(x)], matrix)[0]
+        return self._triangle(matrix)
+
+    def orthonormal(self, matrix: Array) -> Array:
+        if self._prefers_products(matrix):
+            return self._checked(matrix, _cholesky_qr.basis, self._householder)
+        return self._householder(matrix)
+
+    def polar(self, matrix: Array) -> Array:
+        if self._prefers_products(matrix):
+            return self._checked(matrix, _cholesky_qr.polar, super().polar)
+        if self._suits_host(matrix):
+            return self._on_host(lambda x: [_HOST.polar(x)], matrix)[0]
+        return super().polar(matrix)
+
+    def solve_definite(self, matrix: Array, right: Array) -> Array:
+        return self._cholesky_solve(matrix, right)[0]
+
+    def _householder(self, matrix: Array) -> Array:
+        if self._suits_host(matrix):
+            return self._on_host(lambda x: [_HOST.orthonormal(x)], matrix)[0]
+        return self._qr(matrix)[0]
+
+    def _suits_host(self, matrix: Array) -> bool:
+        return matrix.ndim == 2 and self.for_small_arrays(prod(matrix.shape)) is not self
+
+    def _on_host(self, solver: Callable[[Any], Sequence[Any]], matrix: Array) -> list[Array]:
+        with _HOST.running():
+            parts = solver(self.to_numpy(matrix))
+        return [self.asarray(part, part.dtype) for part in parts]
+
+    def _without_drift(self, vectors: Array) -> Array:
+        """A GPU's Jacobi solvers lose about 5nε of orthonormality. A Newton–Schulz step squares
+        that loss, and keeps the span.
+        """
+        if self.device == "cpu":
+            return vectors
+        return self.less_product(1.5 * vectors, vectors, adjoint(vectors) @ vectors, 0.5)
+
+    # Results from products alone, and their deferred checks.
+
+    def _prefers_products(self, matrix: Array) -> bool:
+        """The libraries loop over a batch's QR. One matrix gains only if its check can wait."""
+        if self.device == "cpu" or matrix.shape[-2] < matrix.shape[-1]:
+            return False
+        return matrix.ndim > 2 or _indicators() is not None
+
+    def _checked(
+        self,
+        matrix: Array,
+        fast: Callable[[Accelerator, Array], tuple[Array, Array]],
+        accurate: Callable[[Array], Array],
+    ) -> Array:
+        """The result of `fast`, or of `accurate` for the items on which that fails."""
+        dtype = self.dtype(matrix)
+        result, indicator = fast(self, self.asarray(matrix, np.result_type(dtype, np.float64)))
+        result = self.asarray(result, dtype)
+        if (indicators := _indicators()) is not None:
+            indicators.append(self.peak(indicator) if indicator.ndim else indicator)
+            return result
+        if not len(failed := np.flatnonzero(~(self.to_numpy(indicator) < 1))):
+            return result
+        source = np.arange(matrix.shape[0])
+        source[failed] = len(source) + np.arange(len(failed))
+        again = accurate(self.rows_of(matrix, self.asarray(failed, np.int64)))
+        return self.rows_of(self.concatenate([result, again], 0), self.asarray(source, np.int64))
+
+    def attempt(self, work: Callable[[], Outcome]) -> Outcome | None:
+        _deferred.indicators = []
+        try:
+            return work()
+        except FloatingPointError:
+            return None
+        finally:
+            _deferred.indicators = None
+
+    def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
+        if not (indicators := _indicators()):
+            return super().read_scalars(values)
+        total = self.zeros(values[0].shape, np.float64) + sum(indicators[1:], indicators[0])
+        indicators.clear()
+        if not np.all((host := super().read_scalars([*values, total]))[-1] < 1):
+            raise FloatingPointError("a matrix is too ill-conditioned for products")
+        return host[:-1]
+
+    def _identity(self, size: int) -> Array:
+        kept = vars(self).setdefault("_identities", {})  # an upload would wait for the device
+        if size not in kept:
+            kept[size] = self.asarray(np.eye(size), np.float64)
+        return kept[size]
+
+    # Products and reductions.
 
     def inner_products(self, *matrices: Array) -> Callable[[int, int], Array]:
         if self.device == "cpu":
@@ -75,124 +231,72 @@ class Accelerator(Backend):
         table = self.gram(rows.reshape((*rows.shape[:-2], -1))).real
         return lambda i, j: table[..., i, j]
 
-    def sparse_product(self, pattern: Pattern, weights: Array, dense: Array) -> Array:
+    def _is_large(self, array: Array) -> bool:
+        """Whether a copy in double precision would cost the device real time and memory."""
+        return self.device != "cpu" and prod(array.shape) > DOUBLE_ENTRIES
+
+    def squared_norm(self, array: Array, lead: int = 0) -> Array:
+        """Short runs of a large array are summed in its own precision, and their sums in double."""
+        if not self._is_large(array):
+            return super().squared_norm(array, lead)
+        items, length = array.shape[:lead], prod(array.shape[lead:])
+        flat = self.permute(array, self.memory_order(array, lead)).reshape((*items, length))
+        # A run that divides the length leaves no remainder, so that the runs are a plain view.
+        dividing = (run for run in range(min(length, 2 * RUN), RUN // 8, -1) if not length % run)
+        run = next(dividing, min(length, RUN))
+        whole = length - length % run
+        sums = self._sums_of_squares(flat[..., :whole].reshape((*items, -1, run)))
+        if whole < length:
+            sums = self.concatenate([sums, self._sums_of_squares(flat[..., None, whole:])], -1)
+        return self.asarray(sums, np.float64).sum(-1)
+
+    def sparse_product(self, pattern: Indices, weights: Array, dense: Array) -> Array:
         if self.device == "cpu":
             return super().sparse_product(pattern, weights, dense)
-        if not pattern.kept:
-            pattern.kept[0] = [self.asarray(x, np.int64) for x in (pattern.rows(), pattern.columns)]
-        (rows, columns), dtype = pattern.kept[0], self.dtype(dense)
-        out = self.zeros((pattern.height, weights.shape[1], dense.shape[1]), dtype)
-        step = 1 + self.block_bytes // (dtype.itemsize * weights.shape[1] * dense.shape[1])
-        for part in (slice(first, first + step) for first in range(0, weights.shape[0], step)):
-            terms = weights[part, :, None] * dense[columns[part]][:, None, :]
-            out = self._scattered(out, rows[part], terms)
-        return out
+        return self._csr_products(pattern, weights, dense)
 
-    def orthonormal(self, matrix: Array) -> Array:
-        # One Householder QR does not wait. But on a batch, the libraries loop over the items.
-        if self.device == "cpu" or (matrix.ndim == 2 and _doubts() is None):
-            return super().orthonormal(matrix)
-        return self._checked(matrix, lambda wide: self._basis(wide)[:2], super().orthonormal)
+    def _csr_products(self, pattern: Indices, weights: Array, dense: Array) -> Array:
+        """One product of the library's for each column of `weights`, or of `dense` if fewer."""
+        kept, (entries, count) = pattern.kept, weights.shape
+        if not entries:
+            return self.zeros((pattern.height, count, dense.shape[1]), self.dtype(dense))
+        if "is canonical" not in kept:
+            kept["is canonical"] = is_canonical(pattern)
+        if kept["is canonical"] and count <= dense.shape[1]:
+            if (key := ("direct", dense.shape[0])) not in kept:
+                kept[key] = self._csr(pattern.starts, pattern.columns, dense.shape[0])
+            return self._stacked(kept[key], weights, dense, 1)
+        # With a row of `dense` gathered for each entry, no column repeats, and either operand
+        # can supply the sparse matrix's values.
+        if "gathered" not in kept:
+            positions = np.arange(entries, dtype=pattern.starts.dtype)
+            columns = self.asarray(pattern.columns, np.int64)
+            kept["gathered"] = self._csr(pattern.starts, positions, entries), columns
+        products, columns = kept["gathered"]
+        dense = self.rows_of(dense, columns)
+        if count <= dense.shape[1]:
+            return self._stacked(products, weights, dense, 1)
+        return self._stacked(products, dense, weights, 2)
 
-    def polar(self, matrix: Array) -> Array:
-        if self.device == "cpu" or (matrix.ndim == 2 and _doubts() is None):
-            return super().polar(matrix)
-        return self._checked(matrix, self._polar, super().polar)
-
-    def attempt(self, work: Callable[[], Outcome]) -> Outcome | None:
-        _hopes.doubts = []
-        try:
-            return work()
-        except FloatingPointError:
-            return None
-        finally:
-            _hopes.doubts = None
-
-    def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
-        if not (doubts := _doubts()):
-            return super().read_scalars(values)
-        doubt = self.zeros(values[0].shape, np.float64) + sum(doubts[1:], doubts[0])
-        doubts.clear()
-        if not np.all((host := super().read_scalars([*values, doubt]))[-1] < 1):
-            raise FloatingPointError("a matrix is too ill-conditioned for products")
-        return host[:-1]
+    def _stacked(self, products: CsrProducts, values: Array, dense: Array, axis: int) -> Array:
+        dtype = np.result_type(self.dtype(values), self.dtype(dense))
+        rows = self.contiguous(self.asarray(values, dtype).swapaxes(0, 1))
+        parts = products(rows, self.asarray(dense, dtype))
+        return self.concatenate([part[(slice(None),) * axis + (None,)] for part in parts], axis)
 
     def uploaded(self, slabs: Iterable[NDArray[Any]], dtype: DTypeLike) -> Iterator[Array]:
-        """Each slab travels while the one before it is in use."""
+        """Each slab travels while the one before it is in use, and is widened on the device."""
         if self.device == "cpu":
-            yield from super().uploaded(slabs, dtype)
-            return
-        coming = []
-        for slab in slabs:
-            order = np.argsort([-abs(step) for step in slab.strides], kind="stable")
-            arrive = self._upload(slab.transpose(order), transfer_dtype(slab.dtype, dtype))
-            coming.append((arrive, np.argsort(order).tolist()))
-            if len(coming) > 1:
-                arrive, axes = coming.pop(0)
-                yield self.permute(self.asarray(arrive(), dtype), axes)
-        yield from (self.permute(self.asarray(arrive(), dtype), axes) for arrive, axes in coming)
+            return super().uploaded(slabs, dtype)
 
-    def _checked(self, matrix: Array, fast: Fast, accurate: Callable[[Array], Array]) -> Array:
-        dtype = self.dtype(matrix)
-        if matrix.shape[-2] < matrix.shape[-1]:
-            return accurate(matrix)
-        result, doubt = fast(self.asarray(matrix, np.result_type(dtype, np.float64)))
-        result = self.asarray(result, dtype)
-        if (doubts := _doubts()) is not None:
-            doubts.append(self.peak(doubt) if doubt.ndim else doubt)
-            return result
-        failed = ~(self.to_numpy(doubt) < 1)
-        return by_kind(
-            self, failed, lambda pick, odd: [accurate(pick(matrix)) if odd else pick(result)]
-        )[0]
+        def begin(slab: NDArray[Any]) -> Arrival:
+            stored, axes = in_memory_order(slab)
+            arrival = self._upload(stored, transfer_dtype(slab.dtype, dtype))
+            return lambda: self.permute(arrival(), axes)
 
-    def _basis(self, matrix: Array) -> tuple[Array, Array, Array, Array]:
-        """Cholesky-QR, twice: the basis, the doubt, and the two triangles."""
-        rough, first, _ = self._cholesky_qr(matrix)
-        basis, second, squares = self._cholesky_qr(rough)
-        return basis, self._drift(squares) / DRIFT, first, second
-
-    def _polar(self, matrix: Array) -> tuple[Array, Array]:
-        """That basis times the polar factor of its triangle, by Newton–Schulz steps."""
-        basis, doubt, first, second = self._basis(matrix)
-        turn = _adjoint(first @ second)
-        turn = turn * (self.inner_product(turn, turn) ** -0.5)[..., None, None]
-        weights, scale = _newton_schulz()
-        for weight in weights:
-            turn = self.less_product(turn, turn, _adjoint(turn) @ turn, weight)
-        turn = turn * scale
-        drift = self._drift(_adjoint(turn) @ turn) / (UNITARY * turn.shape[-1] ** 2)
-        return basis @ turn, doubt + drift
-
-    def _drift(self, squares: Array) -> Array:
-        difference = squares - self._identity(squares.shape[-1])
-        return self.inner_product(difference, difference)
-
-    def _identity(self, size: int) -> Array:
-        kept = vars(self).setdefault("_identities", {})  # an upload would wait for the device
-        if size not in kept:
-            kept[size] = self.asarray(np.eye(size), np.float64)
-        return kept[size]
+        return (self.asarray(array, dtype) for array in overlapped(map(begin, slabs)))
 
 
-def _doubts() -> list[Array] | None:
-    return getattr(_hopes, "doubts", None)
-
-
-def _adjoint(matrix: Array) -> Array:
-    return matrix.conj().swapaxes(-1, -2)
-
-
-@cache
-def _newton_schulz() -> tuple[list[float], float]:
-    """Weights w of steps X − w X XᴴX, and a last scale, that take each σ in [1/CONDITION, 1] to 1.
-
-    A step is σ → s σ (3 − s²σ²) / 2, with the s of Chen and Chow (2014). That s is capped, since
-    a step that sent the largest σ near zero would cost it its digits.
-    """
-    weights, scale, least = [], 1.0, 1 / CONDITION
-    while least < 1 - 1e-15:
-        stretch = min(1.7, (3 / (1 + least + least**2)) ** 0.5)
-        weights.append((stretch * scale) ** 2 / 3)
-        scale, least = 1.5 * stretch * scale, stretch * least * (3 - (stretch * least) ** 2) / 2
-    return weights, scale
+def _indicators() -> list[Array] | None:
+    """The error indicators that wait for the next read, or None outside `attempt`."""
+    return getattr(_deferred, "indicators", None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -12,11 +12,13 @@ import cupyx
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ._accelerator import Accelerator, in_chunks, transfer_dtype
+from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
 from ._cpu.threads import SharedSetting
-from ._protocol import OUT_OF_MEMORY, Array, BackendUnavailableError
+from ._protocol import Array, BackendUnavailableError
 from ._rescue import rescued
+from ._uploads import Arrival, in_memory_order, overlapped, pieces, transfer_dtype
 
+PINNED_BYTES = 2**23  # a larger array goes up in pieces of this size
 _DEFAULT_COMPUTE = 1  # CuPy's COMPUTE_TYPE_DEFAULT. CUPY_TF32 sets another, for the whole process.
 _full_precision = SharedSetting(
     lambda: cupy._core.get_compute_type(np.float32),
@@ -51,10 +53,21 @@ class CupyBackend(Accelerator):
     def asarray(self, array: Array, dtype: DTypeLike) -> Array:
         with self.running():
             if isinstance(array, np.ndarray | np.generic):
-                array = cupy.asarray(np.asarray(array, transfer_dtype(array.dtype, dtype)))
+                array = self._from_host(np.asarray(array), transfer_dtype(array.dtype, dtype))
             elif not isinstance(array, cupy.ndarray):
                 array = cupy.from_dlpack(array)
             return cupy.asarray(array, dtype=dtype)
+
+    def _from_host(self, host: NDArray[Any], dtype: np.dtype[Any]) -> Array:
+        """`cupy.asarray` would pin a copy of the whole array, and keep that memory in its pool."""
+        if host.size * dtype.itemsize <= PINNED_BYTES:
+            return cupy.asarray(np.asarray(host, dtype))
+        stored, axes = in_memory_order(host)
+        array = cupy.empty(stored.shape, dtype)
+        parts = pieces(stored.shape, PINNED_BYTES // dtype.itemsize)
+        for _ in overlapped(_copy(stored[part], array[part]) for part in parts):
+            pass
+        return self.permute(array, axes)
 
     def to_numpy(self, array: Array) -> NDArray[Any]:
         host: NDArray[Any] = cupy.asnumpy(array)
@@ -74,25 +87,27 @@ class CupyBackend(Accelerator):
 
     @in_chunks
     @rescued()
-    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+    def _svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         basis = None
         if matrix.shape[-2] > 2 * matrix.shape[-1]:  # 32-bit gesvd has failed on long matrices
-            basis, matrix = self.qr(matrix)
+            basis, matrix = self._qr(matrix)
         left, values, right = cupy.linalg.svd(matrix, full_matrices=False)
         return (left if basis is None else basis @ left), values, right
 
     @in_chunks
     @rescued()
-    def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
+    def _eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = cupy.linalg.eigh(matrix)
         return values[..., ::-1], vectors[..., ::-1][..., :count]
 
-    def qr(self, matrix: Array) -> tuple[Array, Array]:
-        basis, triangle = cupy.linalg.qr(matrix, mode="reduced")
+    def _qr(self, matrix: Array) -> tuple[Array, Array]:
+        with cupyx.errstate(linalg="ignore"):  # QR cannot fail, and checking would wait twice
+            basis, triangle = cupy.linalg.qr(matrix, mode="reduced")
         return basis, triangle
 
-    def triangle(self, matrix: Array) -> Array:
-        return cupy.linalg.qr(matrix, mode="r")
+    def _triangle(self, matrix: Array) -> Array:
+        with cupyx.errstate(linalg="ignore"):
+            return cupy.linalg.qr(matrix, mode="r")
 
     def overlap(self, left: Array, right: Array) -> Array:
         """cuBLAS conjugates a Fortran-ordered operand as it reads it, where `conj` would copy."""
@@ -112,15 +127,25 @@ class CupyBackend(Accelerator):
         return cupy.concatenate(list(arrays), axis=axis, dtype=dtype)
 
     def inner_product(self, left: Array, right: Array) -> Array:
+        if right is left and self._is_large(left):
+            return super().squared_norm(left, left.ndim - 2)
         if left.ndim > 2:
             return super().inner_product(left, right)
         wide = self.asarray(left, np.result_type(left.dtype, np.float64))
         return cupy.vdot(wide, wide if right is left else self.asarray(right, wide.dtype)).real
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
-        if array.ndim == 2 and not lead:
-            return self.inner_product(array, array)
-        return super().squared_norm(array, lead)
+        if lead or self._is_large(array):
+            return super().squared_norm(array, lead)
+        column = array if array.ndim == 2 else array.reshape((-1, 1))
+        return self.inner_product(column, column)
+
+    def _sums_of_squares(self, runs: Array) -> Array:
+        """As a batch of dot products, since CuPy's norms make a temporary of the array's size."""
+        shape, runs = runs.shape[:-1], self.contiguous(runs)
+        reals = runs.view(np.finfo(runs.dtype).dtype)
+        length = reals.shape[-1]
+        return (reals.reshape((-1, 1, length)) @ reals.reshape((-1, length, 1))).reshape(shape)
 
     @in_chunks
     def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
@@ -131,24 +156,36 @@ class CupyBackend(Accelerator):
             lower = cupy.linalg.cholesky(squares := rows @ matrix)
         return solve_triangular(lower, rows, lower=True).conj().swapaxes(-1, -2), lower, squares
 
-    def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
-        cupy.add.at(array.real, rows, values.real)  # it takes no complex numbers
-        if array.dtype.kind == "c":
-            cupy.add.at(array.imag, rows, values.imag)
-        return array
+    @in_chunks
+    def _cholesky_solve(self, matrix: Array, right: Array) -> tuple[Array]:
+        from cupyx.scipy.linalg import solve_triangular
 
-    def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Callable[[], Array]:
-        pinned = cupyx.empty_pinned(slab.shape, dtype)
-        pinned[...] = slab
-        array, side = cupy.empty(slab.shape, dtype), cupy.cuda.Stream(non_blocking=True)
-        side.wait_event(cupy.cuda.get_current_stream().record())  # queued work may use its memory
-        array.set(pinned, side)
+        with cupyx.errstate(linalg="ignore"):  # checking would wait
+            lower = cupy.linalg.cholesky(matrix)
+        half = solve_triangular(lower, right, lower=True)
+        return (solve_triangular(lower.conj().swapaxes(-1, -2), half, lower=False),)
 
-        def arrive(keeping: object = pinned) -> Array:
-            side.synchronize()
-            return array
+    def _csr(self, starts: NDArray[Any], columns: NDArray[Any], width: int) -> CsrProducts:
+        from cupyx.scipy.sparse import csr_matrix
 
-        return arrive
+        indices = [self.asarray(x, np.result_type(starts, columns)) for x in (columns, starts)]
+        # Making a matrix waits for the device, so one is made, and its values are replaced.
+        nothing = self.zeros((len(columns),), np.float32)
+        matrix = csr_matrix((nothing, *indices), shape=(len(starts) - 1, width))
+        matrix.has_canonical_format = True
+
+        def products(rows: Array, dense: Array) -> list[Array]:
+            dense, parts = cupy.asarray(dense, order="F"), []  # as cuSPARSE takes it
+            for index in range(rows.shape[0]):
+                matrix.data = rows[index]
+                parts.append(matrix @ dense)
+            matrix.data = nothing
+            return parts
+
+        return products
+
+    def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Arrival:
+        return _copy(slab, cupy.empty(slab.shape, dtype))
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -163,3 +200,18 @@ class CupyBackend(Accelerator):
         with self.running():
             cached = cupy.get_default_memory_pool().free_bytes()
             return int(cupy.cuda.runtime.memGetInfo()[0] + cached)
+
+
+def _copy(host: NDArray[Any], target: Array) -> Arrival:
+    """Begin to fill a C-ordered array, from pinned memory and on a stream of its own."""
+    pinned = cupyx.empty_pinned(host.shape, target.dtype)
+    pinned[...] = host
+    side = cupy.cuda.Stream(non_blocking=True)
+    side.wait_event(cupy.cuda.get_current_stream().record())  # queued work may use its memory
+    target.set(pinned, side)
+
+    def arrive(keeping: object = pinned) -> Array:
+        side.synchronize()
+        return target
+
+    return arrive

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ._accelerator import Accelerator, in_chunks, transfer_dtype
+from ._accelerator import Accelerator, CsrProducts, in_chunks
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend, BackendUnavailableError
 from ._rescue import rescued
+from ._uploads import transfer_dtype
 
 
 def _compiled(method: Any, *static: int) -> Any:
@@ -76,14 +77,21 @@ class JaxBackend(Accelerator):
 
     # Compiled whole, these are one operation each, and need no temporary.
     mode_product = _compiled(Backend.mode_product, 3)
-    squared_norm = _compiled(Backend.squared_norm, 2)
+    squared_norm = _compiled(Accelerator.squared_norm, 2)
     inner_product, gram = _compiled(Backend.inner_product), _compiled(Backend.gram)
 
     def added_at(self, array: Array, index: Any, values: Array) -> Array:
         return array.at[index].add(values)
 
-    def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
-        return self.added_at(array, rows, values)
+    def _sums_of_squares(self, runs: Array) -> Array:
+        return (runs * runs.conj()).real.sum(-1)
+
+    def _csr(self, starts: NDArray[Any], columns: NDArray[Any], width: int) -> CsrProducts:
+        from jax.experimental.sparse import BCSR
+
+        indices = [self.asarray(x, np.result_type(starts, columns)) for x in (columns, starts)]
+        shape = len(starts) - 1, width
+        return lambda rows, dense: [BCSR((row, *indices), shape=shape) @ dense for row in rows]
 
     def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
         if self.device == "cpu":
@@ -92,22 +100,26 @@ class JaxBackend(Accelerator):
 
     @in_chunks
     @rescued()
-    def svd(self, matrix: Array) -> Any:
+    def _svd(self, matrix: Array) -> Any:
         return self._finite(jnp.linalg.svd(matrix, full_matrices=False))
 
     @in_chunks
     @rescued()
-    def eigh(self, matrix: Array, count: int) -> Any:
-        return self._finite(_eigh(matrix, count))
+    def _eigh(self, matrix: Array, count: int) -> Any:
+        return self._finite(_descending_eigh(matrix, count))
 
     @rescued()
-    def qr(self, matrix: Array) -> Any:
+    def _qr(self, matrix: Array) -> Any:
         return self._finite(jnp.linalg.qr(matrix))
 
     @in_chunks
     def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
         lower = jnp.linalg.cholesky(squares := matrix.mT.conj() @ matrix)
         return jax.lax.linalg.triangular_solve(lower.mT.conj(), matrix), lower, squares
+
+    @in_chunks
+    def _cholesky_solve(self, matrix: Array, right: Array) -> tuple[Array]:
+        return (jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right),)
 
     def _finite(self, parts: Any) -> Sequence[Array]:
         if self.device == "cpu" and not all(np.isfinite(np.asarray(p)).all() for p in parts):
@@ -135,7 +147,7 @@ class JaxBackend(Accelerator):
 
 
 @jax.jit(static_argnums=1)
-def _eigh(matrix: Array, count: int) -> tuple[Array, Array]:
+def _descending_eigh(matrix: Array, count: int) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values[..., ::-1], vectors[..., ::-1][..., :count]
 

@@ -48,7 +48,8 @@ def rescued(*failures: type[Exception]) -> Callable[[Method], Method]:
             try:
                 return method(backend, matrix, *rest, **named)
             except caught:
-                return _on_host(backend, _ON_HOST[method.__name__], matrix, *rest, *named.values())
+                routine = _ON_HOST[method.__name__.lstrip("_")]
+                return _on_host(backend, routine, matrix, *rest, *named.values())
 
         return cast(Method, attempt)
 

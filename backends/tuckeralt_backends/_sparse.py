@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,23 @@ from numpy.typing import NDArray
 from ._cpu.sparse_kernel import band_filler
 
 THREAD_WORK = 2**20  # multiply-adds that repay a thread
+
+
+class Indices(Protocol):
+    """Where the entries of a sparse matrix are: row i has `columns[starts[i]:starts[i + 1]]`."""
+
+    @property
+    def starts(self) -> NDArray[Any]: ...
+
+    @property
+    def columns(self) -> NDArray[Any]: ...
+
+    @property
+    def height(self) -> int: ...
+
+    @property
+    def kept(self) -> dict[Any, Any]:
+        """What a back end has made of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +55,14 @@ class Pattern:
         return np.repeat(np.arange(self.height), np.diff(self.starts))
 
 
+def is_canonical(pattern: Indices) -> bool:
+    """Whether the columns of each row are sorted and distinct, as the GPU libraries require."""
+    falls = np.flatnonzero(np.diff(pattern.columns) <= 0) + 1
+    return bool(np.isin(falls, pattern.starts).all())
+
+
 def on_host(
-    pattern: Pattern,
+    pattern: Indices,
     weights: NDArray[Any],
     dense: NDArray[Any],
     workers: int,

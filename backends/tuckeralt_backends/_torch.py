@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import copy
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +14,14 @@ import torch
 from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
-from ._accelerator import Accelerator, in_chunks, transfer_dtype
+from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
 from ._cpu.compiled import MIN_SLAB_BYTES, compiled_product
 from ._cpu.threads import split
 from ._numpy import NumpyBackend
-from ._protocol import OUT_OF_MEMORY, Array, Backend, BackendUnavailableError
+from ._protocol import Array, Backend, BackendUnavailableError
 from ._rescue import rescued
 from ._torch_precision import full_precision
+from ._uploads import Arrival, transfer_dtype
 
 DOT_LENGTH = 256  # longer single-precision sums lose digits
 GRAM_BAND = 128  # rows from which a band of a Gram matrix is an efficient product
@@ -104,7 +107,7 @@ class TorchBackend(Accelerator):
 
     @in_chunks
     @rescued(_FAILURE)
-    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+    def _svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         # CUDA's default, Jacobi, is less accurate. It is kept for a batch, which gesvd would
         # take one matrix at a time.
         driver = "gesvd" if matrix.is_cuda and matrix.ndim == 2 else None
@@ -113,24 +116,24 @@ class TorchBackend(Accelerator):
 
     @in_chunks
     @rescued(_FAILURE)
-    def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
+    def _eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = _finite(torch.linalg.eigh(matrix))
         return values.flip(-1), vectors[..., -count:].flip(-1)
 
     @in_chunks
     @rescued(_FAILURE)
-    def qr(self, matrix: Array) -> tuple[Array, Array]:
+    def _qr(self, matrix: Array) -> tuple[Array, Array]:
         basis, triangle = _finite(torch.linalg.qr(matrix))
         return basis, triangle
 
-    def triangle(self, matrix: Array) -> Array:
+    def _triangle(self, matrix: Array) -> Array:
         if not matrix.is_cpu:  # checking would wait, so keep dependent columns from underflowing
             wide = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
             return torch.linalg.qr(wide, mode="r")[1].to(matrix.dtype)
         try:
             return _finite(torch.linalg.qr(matrix, mode="r"))[1]
         except _FAILURE:
-            return self.qr(matrix)[1]
+            return self._qr(matrix)[1]
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         tracked = stack.requires_grad or matrix.requires_grad
@@ -152,6 +155,8 @@ class TorchBackend(Accelerator):
         return product.unflatten(-2, (left, right)).mT.contiguous()
 
     def inner_product(self, left: Array, right: Array) -> Array:
+        if right is left and self._is_large(left):
+            return super().squared_norm(left, max(0, left.ndim - 2))
         if left.ndim > 2:
             return super().inner_product(left, right)
         wide = torch.promote_types(left.dtype, torch.float64)
@@ -167,13 +172,36 @@ class TorchBackend(Accelerator):
             squares,
         )
 
-    def _scattered(self, array: Array, rows: Array, values: Array) -> Array:
-        return array.index_put_((rows,), values, accumulate=True)
+    @in_chunks
+    def _cholesky_solve(self, matrix: Array, right: Array) -> tuple[Array]:
+        lower = torch.linalg.cholesky_ex(matrix)[0]
+        half = torch.linalg.solve_triangular(lower, right, upper=False)
+        return (torch.linalg.solve_triangular(lower.mH, half, upper=True),)
+
+    def _csr(self, starts: NDArray[Any], columns: NDArray[Any], width: int) -> CsrProducts:
+        _silence_beta_notice()
+        index_dtype = np.result_type(starts, columns)
+        indices = self.asarray(starts, index_dtype), self.asarray(columns, index_dtype)
+
+        def matrix(values: Array) -> Array:
+            shape = len(starts) - 1, width
+            return torch.sparse_csr_tensor(
+                *indices, values, shape, device=self._place, check_invariants=False
+            )
+
+        def products(rows: Array, dense: Array) -> list[Array]:
+            dense = self.contiguous(dense)
+            return [torch.mm(matrix(values), dense) for values in rows]
+
+        return products
+
+    def _sums_of_squares(self, runs: Array) -> Array:
+        return torch.linalg.vector_norm(runs.conj() if runs.is_conj() else runs, dim=-1).square()
 
     def less_product(self, array: Array, left: Array, right: Array, weight: float = 1) -> Array:
         return (torch.addmm if left.ndim == 2 else torch.baddbmm)(array, left, right, alpha=-weight)
 
-    def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Callable[[], Array]:
+    def _upload(self, slab: NDArray[Any], dtype: DTypeLike) -> Arrival:
         module = getattr(torch, self._place.type)
         if not hasattr(module, "Stream"):
             return super()._upload(slab, dtype)
@@ -184,7 +212,7 @@ class TorchBackend(Accelerator):
         with module.stream(side):
             array.copy_(pinned, non_blocking=True)
 
-        def arrive() -> Array:
+        def arrive(keeping: object = pinned) -> Array:
             side.synchronize()
             return array
 
@@ -203,6 +231,8 @@ class TorchBackend(Accelerator):
         return gram
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
+        if self._is_large(array):
+            return super().squared_norm(array, lead)
         flat = self.permute(array, self.memory_order(array, lead)).flatten(lead)
         if not lead and flat.numel() < DOT_LENGTH**2:
             return self.inner_product(flat, flat)
@@ -253,6 +283,17 @@ class TorchBackend(Accelerator):
         module = getattr(torch, self._place.type)
         cached = module.memory_reserved(self._place) - module.memory_allocated(self._place)
         return int(module.mem_get_info(self._place)[0] + cached)
+
+
+@cache
+def _silence_beta_notice() -> None:
+    """PyTorch warns once in a process that CSR tensors are in beta. The user did not choose one."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        starts, columns = (torch.zeros(n, dtype=torch.int64, device="cpu") for n in (2, 0))
+        torch.sparse_csr_tensor(
+            starts, columns, columns.float(), (1, 1), device="cpu", check_invariants=False
+        )
 
 
 def _finite(parts: Sequence[Array]) -> Sequence[Array]:

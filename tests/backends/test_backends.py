@@ -42,6 +42,15 @@ def test_conformance_on_a_simulated_device(device):
     assert "skipped" not in run.stdout
 
 
+def test_conformance_of_a_users_back_end_with_immutable_arrays():
+    chosen = "not (test_transfers or float32 or float64 or complex64)"
+    run = python(
+        "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/conformance", "-k", chosen,
+        "--backends", "immutable",
+    )  # fmt: skip
+    assert run.returncode == 0, run.stdout[-4000:]
+
+
 @no_gpu
 def test_the_gpu_suite_fails_without_a_gpu():
     run = python(

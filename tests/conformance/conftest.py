@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from tuckeralt_backends import get_backend, owner
+from tuckeralt_backends import get_backend, owner, register
 
 from .. import textbook
 
@@ -17,6 +17,7 @@ PLACES = {
     "torch-simulated": ("torch", "simgpu:0"),
     "cupy-stand-in": ("cupy", "cuda:1"),
     "jax": ("jax", "cpu"),
+    "immutable": ("immutable", None),
 }
 
 
@@ -33,6 +34,10 @@ class Place:
             from ..devices import cupy_stand_in
 
             cupy_stand_in.install()
+        if label == "immutable":
+            from ..released.immutable_backend import Immutable
+
+            register(Immutable)
         self.backend = get_backend(*PLACES[label])
         self.options = {"backend": self.backend.name, "device": self.backend.device}
 

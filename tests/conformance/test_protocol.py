@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from tuckeralt._base.linalg import left_singular
+from tuckeralt._base.pattern import Pattern
+
 from .. import textbook as tb
 
 
@@ -84,3 +87,42 @@ def test_a_long_sum_keeps_its_digits(place, dtype, eps):
     array = place.put(tensor)
     assert_allclose(place.get(place.backend.squared_norm(array)), exact.sum(), max(2 * eps, 1e-13))
     assert_allclose(place.get(place.backend.squared_norm(array, 1)), exact, max(2 * eps, 1e-13))
+
+
+@pytest.mark.parametrize("index", [2, -1, np.s_[1:3], np.s_[:, 2:, 1:2], np.s_[:, :], [3, 0]])
+def test_adding_at_an_index(place, index):
+    array = tb.gaussian((4, 5, 3))
+    values, expected = tb.gaussian(array[index].shape, seed=1), array.copy()
+    expected[index] += values
+    index = place.put(np.array(index)) if isinstance(index, list) else index
+    got = place.backend.added_at(place.put(array), index, place.put(values))
+    assert_allclose(place.get(got), expected)
+
+
+@pytest.mark.parametrize("lead", [(), (3,)])
+def test_solving_with_a_definite_matrix(place, dtype, eps, lead):
+    tall, right = tb.gaussian((*lead, 20, 4), dtype), tb.gaussian((*lead, 4, 2), dtype, 1)
+    matrix = adjoint(tall) @ tall
+    got = place.backend.solve_definite(place.put(matrix), place.put(right))
+    assert_allclose(matrix @ place.get(got), right, atol=100 * eps)
+
+
+@pytest.mark.parametrize("columns", [[0, 3, 1, 2, 4], [3, 0, 1, 1, 4]], ids=["sorted", "repeated"])
+@pytest.mark.parametrize(("count", "width"), [(1, 3), (2, 3), (4, 2)])
+def test_sparse_products(place, dtype, eps, columns, count, width):
+    rows, starts = [0, 0, 2, 2, 2], np.array([0, 2, 2, 5, 5])
+    weights, dense = tb.gaussian((5, count), dtype), tb.gaussian((6, width), dtype, 1)
+    expected = np.zeros((4, count, width), dtype)
+    np.add.at(expected, rows, weights[:, :, None] * dense[columns][:, None])
+    pattern = Pattern(starts, np.array(columns))
+    got = place.backend.sparse_product(pattern, place.put(weights), place.put(dense))
+    assert_allclose(place.get(got), expected, atol=20 * eps)
+
+
+def test_singular_vectors_of_a_batch_keep_a_graded_items_digits(place, dtype, eps):
+    values = np.array([[1, 0.5, 0.2], [1, eps**0.4, eps**0.7], [0, 0, 0]])
+    left, right = tb.orthonormal((3, 9), (3, 3), dtype)
+    matrices = (left * values[:, None, :] @ adjoint(right)).astype(dtype)
+    vectors, got = map(place.get, left_singular(place.backend, place.put(matrices)))
+    assert_allclose(got, values, atol=20 * eps)
+    assert_allclose(np.linalg.norm(adjoint(vectors) @ matrices, axis=-1), values, atol=20 * eps)

@@ -4,8 +4,10 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 
 import tuckeralt as ta
+from tuckeralt_backends._numpy import NumpyBackend
 
 from .. import textbook as tb
 from ..devices.meter import METER
@@ -31,23 +33,78 @@ def meter(place, monkeypatch):
         (ta.asi, {"accelerate": "locg", "basis": "qr"}),
     ],
 )
-def test_scalars_come_back_once_a_sweep_and_the_tensor_never(place, method, options):
-    array, reads = place.put(tb.low_rank(SHAPE, RANK, complex, 0.01)), []
-    for sweeps in 2, 5:
-        METER.clear()
-        method(array, RANK, tol=0, max_sweeps=sweeps, **options)
-        reads.append(len(METER.reads))
-        assert max(METER.reads) <= max(SHAPE)
-    assert reads[1] - reads[0] == 3
+def test_only_small_matrices_come_back_and_the_host_factorises_them(place, method, options):
+    tensor = tb.low_rank(SHAPE, RANK, complex, 0.01)
+    whole = METER.of(lambda: method(place.put(tensor), RANK, tol=0, max_sweeps=3, **options))
+    assert max(whole.reads) < tensor.size / 8
+    assert solvers(whole) <= {"cholesky", "triangular"}
 
 
-def test_a_tensor_too_large_for_the_device_is_streamed(place):
+@pytest.mark.parametrize("library", [np, torch])
+def test_a_tensor_too_large_for_the_device_is_streamed(place, library):
     tensor = tb.low_rank((100, 90, 80), RANK, noise=0.002)
     METER.capacity = tensor.nbytes * 2 // 3
-    result = ta.tucker(tensor, RANK, **place.options)
+    result = ta.tucker(library.asarray(tensor), RANK, **place.options)
     assert max(METER.uploads) < tensor.size / 10
     assert sum(METER.overlapped) > 0.95 * sum(METER.uploads)
     assert place.check(tensor, result) == pytest.approx(ta.tucker(tensor, RANK).relative_error)
+
+
+def test_a_failure_during_streaming_waits_for_the_copy_in_flight(place):
+    def slabs():
+        yield from np.ones((2, 5, 5))
+        raise OSError("the disk is gone")
+
+    with place.backend.running(), pytest.raises(OSError, match="the disk is gone"):
+        list(place.backend.uploaded(slabs(), np.float64))
+    assert (len(METER.overlapped), METER.in_flight) == (2, 0)
+
+
+@pytest.mark.parametrize("library", [np, torch])
+@pytest.mark.parametrize("options", [{}, {"memory": "4MB"}])
+def test_bytes_go_up_as_they_are(place, rng, library, options):
+    tensor = rng.integers(0, 256, (90, 80, 80), np.uint8)
+    result = ta.hosvd(library.asarray(tensor), 2, **options, **place.options)
+    assert sum(METER.uploads) >= tensor.size
+    assert sum(METER.uploaded_bytes) < 1.3 * sum(METER.uploads)
+    assert place.check(tensor, result) == pytest.approx(ta.hosvd(tensor, 2).relative_error)
+
+
+def test_a_large_array_is_not_pinned_whole(place, monkeypatch):
+    if place.backend.name == "cupy":
+        monkeypatch.setattr("tuckeralt_backends._cupy.PINNED_BYTES", 1000)
+    tensor = tb.gaussian((3, 40, 50))
+    for view in tensor, tensor.T, tensor.transpose(1, 0, 2)[::2, ::-1]:
+        assert np.array_equal(place.get(place.backend.asarray(view, "f4")), view.astype("f4"))
+    assert max(METER.pinned_bytes, default=0) <= 1000
+
+
+def test_a_norm_needs_no_copy_and_little_double_precision(place, dtype):
+    array = place.put(tb.gaussian((50, 60, 70), dtype))
+    for lead in range(3):
+        with place.backend.running():
+            used = METER.of(lambda lead=lead: place.backend.squared_norm(array, lead))
+        assert used.peak < 0.1 * 50 * 60 * 70 * dtype.itemsize
+        assert dtype.char in "dD" or max(used.double_entries) <= 50 * 60
+
+
+def test_a_sparse_product_does_not_form_its_terms(place, rng):
+    coords = rng.integers(0, 30, (3, 20_000))
+    tensor = ta.SparseTensor(coords, place.put(rng.random(20_000)))
+    ta.hooi(tensor, 12, init="random", tol=0, max_sweeps=1)
+    assert max(METER.allocations) < tensor.coords.shape[1] * 12 * 8 / 4
+
+
+def test_solvers_on_the_device_give_orthonormal_vectors(place, dtype, eps, monkeypatch):
+    """The simulated solvers drift as Jacobi's do, and here even small matrices go to them."""
+    monkeypatch.setattr("tuckeralt_backends._accelerator.HOST_ENTRIES", 0)
+    tensor = tb.low_rank((64, 60, 56), (8, 8, 8), dtype, 0.001)
+    result = ta.hooi(place.put(tensor), 8, max_sweeps=20)
+    assert result.converged
+    place.check(tensor, result)
+    assert place.check(tensor, ta.tucker(place.put(tensor), error=0.3)) <= 0.3
+    place.check(tensor, ta.tucker_batch(place.put(tensor[None]), 8)[0])
+    assert "eigh" in solvers(METER)
 
 
 def test_running_out_of_memory_points_to_streaming(place):
@@ -75,14 +132,16 @@ def test_an_asi_sweep_waits_once_and_takes_the_same_steps(place, dtype, eps, bas
 
 
 @pytest.mark.parametrize("weakest", [1e-2, 1e-4, 1e-6])
-def test_an_ill_conditioned_asi_sweep_is_taken_again(place, double, weakest):
+def test_an_ill_conditioned_asi_sweep_is_taken_again(place, double, weakest, monkeypatch):
+    fallbacks, polar = [], NumpyBackend.polar
+    monkeypatch.setattr(NumpyBackend, "polar", lambda *given: fallbacks.append(1) or polar(*given))
     weights = np.einsum("i,ij,ik->ijk", [1, 0.5, weakest], np.eye(3), np.eye(3))
     start = tb.orthonormal(SHAPE, (3, 3, 3), double)
     rest = tb.project(tb.gaussian(SHAPE, double), [np.eye(len(f)) - f @ f.conj().T for f in start])
     tensor = tb.expand(weights, start) + 1e-3 * rest
     result = ta.asi(place.put(tensor), 3, init=start, tol=0, max_sweeps=2)
     place.check(tensor, result)
-    assert ("svd" in solvers(METER)) == (weakest < 1e-3)
+    assert bool(fallbacks) == (weakest < 1e-3)
     assert max(map(tb.distance, place.parts(result)[1], start)) < 1e-15 / weakest**2 + 1e-13
 
 
@@ -93,16 +152,9 @@ def test_a_hooi_sweep_takes_few_kernels(place, dtype):
         assert kernels <= 60
 
 
-def test_the_default_sweeps_solve_only_small_problems(place, dtype):
-    array = place.put(tb.low_rank((90, 80, 70), (10, 10, 10), dtype, 0.01))
-    sweeps = METER.of_sweeps(partial(ta.tucker, array, 10))
-    assert max(min(shape) for _, shape in sweeps.solvers) <= 2 * 10 + 8
-
-
-def test_so_do_those_whose_c_is_too_large_to_unfold(place, monkeypatch):
+def test_an_asi_sweep_waits_once_when_c_is_too_large_to_unfold(place, monkeypatch):
     monkeypatch.setattr("tuckeralt._tensors.memory.SMALL", 100)
     array = place.put(tb.low_rank(SHAPE, RANK, noise=0.01))
-    assert max(min(s) for _, s in METER.of_sweeps(partial(ta.tucker, array, 8)).solvers) <= 24
     assert METER.of_sweeps(partial(ta.asi, array, 8)).waits == 2
 
 

@@ -3,7 +3,8 @@
 It is built from the real CuPy, which imports without a GPU: every name must exist there, and every
 call must fit the real signature. Like CuPy, it refuses host operands and implicit conversion. It
 has two devices, solves in the array's own precision, and has TF32 on, as CUPY_TF32=1 would. It
-refuses work off the array's device, and a factorisation whose failure would be silent.
+refuses work off the array's device, and a factorisation whose failure would be silent. Its
+batched `eigh` and SVD lose orthonormality, as CuPy's Jacobi solvers do.
 """
 
 import ast
@@ -18,10 +19,12 @@ from types import ModuleType, SimpleNamespace
 
 import cupy as real
 import cupyx as realx
+import cupyx.scipy.sparse as real_sparse
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
-from .meter import METER, WAITING
+from .meter import METER, WAITING, with_jacobi_drift
 
 state = threading.local()
 TF32 = real._core._routines_linalg.COMPUTE_TYPE_TF32
@@ -60,8 +63,10 @@ class Stream:
         self.ordered = True
 
     def synchronize(self):
-        for target, source in self.copies:
+        while self.copies:
+            target, source = self.copies.pop()
             target[...] = source
+            METER.in_flight -= 1
 
 
 class Pinned(np.ndarray):
@@ -73,14 +78,16 @@ class ndarray:
 
     def __init__(self, values, device=None):
         self._values, self.device = np.asarray(values), device or Device(current())
-        if self._values.nbytes > METER.capacity:
-            raise OutOfMemoryError("the stand-in is full")
+        owner = self._values
+        while isinstance(owner.base, np.ndarray):
+            owner = owner.base
+        METER.hold(owner, owner.nbytes, OutOfMemoryError)
 
     def set(self, arr, stream):
         assert stream.ordered, "the copy may overwrite memory that is still in use"
-        METER.uploads.append(arr.size)
-        if isinstance(arr, Pinned) and stream.apart:
-            METER.overlapped.append(arr.size)
+        assert (arr.shape, arr.dtype, True) == (self.shape, self.dtype, self.flags.forc)
+        METER.upload(arr.size, arr.nbytes, isinstance(arr, Pinned) and stream.apart)
+        METER.in_flight += 1
         stream.copies.append((self._values, arr))
 
     shape = property(lambda self: self._values.shape)
@@ -142,9 +149,10 @@ def on_values(function, name, may_view=False):
             return wrapped(out, inputs[0].device)
         assert len(getattr(state, "devices", [])) > 1, "work outside `with device`"
         assert all(x.device.id == current() for x in inputs), "an array is on another device"
-        METER.kernels.append(name)
-        METER.allocations.extend(x._values.nbytes for x in arrays_in(wrapped(out)))
-        return wrapped(out)
+        outputs = arrays_in(out := wrapped(out))
+        METER.kernel(name, [x._values.size for x in inputs + outputs if x.dtype.char in "dD"])
+        METER.allocations.extend(x._values.nbytes for x in outputs)
+        return out
 
     return call
 
@@ -154,18 +162,20 @@ def solver(function, name):
         checks = getattr(state, "linalg", None) == "raise"
         assert checks or name not in WAITING, "a failure would be silent"
         METER.solvers.append((name, a.shape))
-        METER.reads.extend([1] * (checks and name == "cholesky"))
+        METER.reads.extend([1] * checks * {"cholesky": 1, "qr": 2}.get(name, 0))
         return function(a, *rest, **options)
 
     return on_values(solve, name)
 
 
 def svd(a, full_matrices):
-    return scipy.linalg.svd(a, full_matrices, check_finite=False, lapack_driver="gesvd")
+    u, s, vh = scipy.linalg.svd(a, full_matrices, check_finite=False, lapack_driver="gesvd")
+    return (with_jacobi_drift(u), s, with_jacobi_drift(vh.mT).mT) if a.ndim > 2 else (u, s, vh)
 
 
 def eigh(a):
-    return scipy.linalg.eigh(a, driver="evd", check_finite=False)
+    values, vectors = scipy.linalg.eigh(a, driver="evd", check_finite=False)
+    return values, with_jacobi_drift(vectors) if a.ndim > 2 else vectors
 
 
 def qr(a, mode):
@@ -191,9 +201,39 @@ def indexed(a, index):
     return a[index if any(part is ... for part in index) else (*index, ...)]
 
 
-def add_at(a, indices, b):
-    assert a.dtype.kind != "c", "cupy.add.at takes no complex numbers"
-    np.add.at(a, indices, b)
+class csr_matrix:
+    def __init__(self, arg1, shape):
+        self.data, self.indices, self.indptr = arg1
+        self.shape, self.has_canonical_format = shape, None
+        METER.reads.append(2)  # CuPy checks both ends of indptr
+
+    def __matmul__(self, other):
+        METER.reads.extend([1] * (self.has_canonical_format is None))
+        assert self.data.flags.c_contiguous, "cuSPARSE reads the values without strides"
+        return on_values(self._product, "spmm")(self.data, self.indices, self.indptr, other)
+
+    def _product(self, data, indices, indptr, other):
+        matrix = scipy.sparse.csr_array((data, indices, indptr), self.shape)
+        assert matrix.has_canonical_format, "cuSPARSE needs sorted and distinct columns"
+        copies_of([other] * (not other.flags.f_contiguous))
+        return np.asfortranarray(matrix @ other)
+
+
+def copies_of(arrays):
+    """The temporaries that a call makes inside CuPy."""
+    METER.kernels.extend("copy" for _ in arrays)
+    return [ndarray(np.empty_like(x)) for x in arrays]
+
+
+def vdot(a, b):
+    ndarray(np.empty(a.shape, np.result_type(a, b)))  # CuPy forms every term
+    return np.vdot(a, b)
+
+
+def empty_pinned(shape, dtype):
+    pinned = np.empty(shape, dtype).view(Pinned)
+    METER.pinned_bytes.append(pinned.nbytes)
+    return pinned
 
 
 def gemm(transa, transb, a, b):
@@ -201,12 +241,15 @@ def gemm(transa, transb, a, b):
     assert (a.ndim, b.ndim, a.dtype) == (2, 2, b.dtype)
     assert a.size * b.size, "cuBLAS refuses a leading dimension of 0"
     pairs = (transa, a), (transb, b)
-    METER.kernels.extend("copy" for how, x in pairs if how == "H" and not x.flags.f_contiguous)
+    copies_of([x for how, x in pairs if how == "H" and not x.flags.f_contiguous])
     return np.asfortranarray(matmul(*({"N": x, "H": x.conj().T}[how] for how, x in pairs)))
 
 
 def matmul(a, b):
-    METER.kernels.extend("copy" for x in (a, b) if x.ndim == 2 and not x.flags.forc)
+    if max(a.ndim, b.ndim) > 2:
+        copies_of([x for x in (a, b) if not x.flags.c_contiguous])
+    else:
+        copies_of([x for x in (a, b) if x.ndim == 2 and not x.flags.forc])
     if compute_type == [TF32] and a.dtype.char in "fF":  # ten bits of the mantissa are left
         a, b = ((x.copy().view("u4") & 0xFFFFE000).view(x.dtype) for x in (a, b))
     return a @ b
@@ -215,9 +258,11 @@ def matmul(a, b):
 def asarray(a, dtype=None, order=None):
     if isinstance(a, ndarray) and a.device.id == current():
         return on_values(np.asarray, "copy", may_view=True)(a, dtype, order)
-    if not isinstance(a, ndarray):
-        METER.uploads.append(np.size(a))
-    return ndarray(np.array(getattr(a, "_values", a), dtype, order=order or "K"))
+    values = np.array(getattr(a, "_values", a), dtype, order=order or "K")
+    if not isinstance(a, ndarray):  # CuPy converts on the host, into pinned memory
+        METER.upload(values.size, values.nbytes)
+        METER.pinned_bytes.append(values.nbytes)
+    return ndarray(values)
 
 
 def asnumpy(a):
@@ -234,7 +279,7 @@ def errstate(linalg):
         state.linalg = before
 
 
-for name in ["reshape", "swapaxes", "transpose", "conj", "sum", "max", "argmax"]:
+for name in ["reshape", "swapaxes", "transpose", "view", "conj", "sum", "max", "argmax"]:
     method = on_values(getattr(np.ndarray, name), name, name not in ("sum", "max", "argmax"))
     setattr(ndarray, name, checked(getattr(real.ndarray, name), method))
 ndarray.__getitem__ = on_values(indexed, "take", may_view=True)
@@ -249,16 +294,16 @@ NAMES = {
     "asarray": asarray,
     "asnumpy": asnumpy,
     "empty": lambda shape, dtype: ndarray(np.full(shape, 99, dtype)),
-    **{n: on_values(getattr(np, n), n) for n in ("zeros", "concatenate", "where", "vdot")},
+    **{n: on_values(getattr(np, n), n) for n in ("zeros", "concatenate", "where")},
+    "vdot": on_values(vdot, "vdot"),
     **{f"linalg.{f.__name__}": solver(f, f.__name__) for f in (svd, eigh, qr, cholesky)},
     "_core.get_compute_type": lambda dtype: compute_type[0],
     "_core.set_compute_type": lambda dtype, kind: compute_type.__setitem__(0, kind),
-    "add.at": on_values(add_at, "add.at"),
     "cuda.Device": Device,
     "cuda.get_current_stream": Stream,
     "cuda.runtime.getDeviceCount": lambda: 2,
     "cuda.runtime.getDevice": current,
-    "cuda.runtime.memGetInfo": lambda: (METER.capacity, METER.capacity),
+    "cuda.runtime.memGetInfo": lambda: (METER.free, METER.capacity),
     "get_default_memory_pool": lambda: SimpleNamespace(free_bytes=lambda: 0),
 }
 
@@ -278,7 +323,6 @@ def install():
         SimpleNamespace(),
     )
     assert all(hasattr(real.cuda.Stream, name) for name in vars(Stream) if name[0] != "_")
-    cupy.add = SimpleNamespace()
     cupy.cuda.memory = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
     assert issubclass(real.cuda.memory.OutOfMemoryError, MemoryError)
     assert hasattr(real.cuda.MemoryPool, "free_bytes")
@@ -287,7 +331,7 @@ def install():
         original = reduce(getattr, path.split("."), real)
         setattr(reduce(getattr, parents, cupy), name, checked(original, function))
     cupyx.errstate = checked(realx.errstate, errstate)
-    cupyx.empty_pinned = checked(realx.empty_pinned, lambda *given: np.empty(*given).view(Pinned))
+    cupyx.empty_pinned = checked(realx.empty_pinned, empty_pinned)
     assert {"a", "b", "lower"} < set(
         arguments_in(realx, "scipy/linalg/_solve_triangular.py", "solve_triangular")
     )
@@ -295,4 +339,8 @@ def install():
     sys.modules["cupy.cublas"] = SimpleNamespace(gemm=on_values(gemm, "gemm"))
     solve = solver(triangular, "triangular")
     sys.modules["cupyx.scipy.linalg"] = SimpleNamespace(solve_triangular=solve)
+    constructor = real_sparse._compressed._compressed_sparse_matrix
+    assert list(inspect.signature(constructor).parameters)[:2] == ["arg1", "shape"]
+    assert real_sparse.csr_matrix.has_canonical_format.fset
+    sys.modules["cupyx.scipy.sparse"] = SimpleNamespace(csr_matrix=csr_matrix)
     sys.modules.update(cupy=cupy, cupyx=cupyx)

@@ -1,5 +1,6 @@
 """A PyTorch device that carries values, refuses host operands, and counts its work.
 
+Its `eigh` and SVD lose orthonormality wherever CUDA's use Jacobi's method.
 Registering it is private PyTorch API and holds for the whole process.
 """
 
@@ -9,7 +10,7 @@ import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .meter import METER
+from .meter import METER, with_jacobi_drift
 
 NAME = "simgpu"
 aten = torch.ops.aten
@@ -21,6 +22,8 @@ SOLVERS = {
     "linalg_solve_triangular": "triangular",
 }
 FREE = {"_unsafe_view", "empty", "empty_like", "new_empty", "_local_scalar_dense"}
+FREE |= {"sparse_compressed_tensor"}
+DOUBLE = torch.float64, torch.complex128
 pinned = set()
 
 
@@ -39,6 +42,7 @@ class Stream:
         while self.copies:
             target, source = self.copies.pop()
             target.copy_(source)
+            METER.in_flight -= 1
 
 
 class Runtime(backend_registration._DummyBackendModule):
@@ -51,7 +55,7 @@ class Runtime(backend_registration._DummyBackendModule):
         Stream.current = None
 
     def mem_get_info(self, device):
-        return METER.capacity, METER.capacity
+        return METER.free, METER.capacity
 
     def memory_reserved(self, device):
         return 0
@@ -64,13 +68,19 @@ class OnDevice(torch.Tensor):
 
     @staticmethod
     def __new__(cls, values):
-        if values.nbytes > METER.capacity:
-            raise torch.OutOfMemoryError("the simulated device is full")
-        values = values.resolve_conj().resolve_neg()
+        if values.layout == torch.sparse_csr:  # it shares the memory of its parts
+            torch._validate_sparse_csr_tensor_args(
+                values.crow_indices(), values.col_indices(), values.values(), values.shape
+            )
+            layout = {}
+        else:
+            values = values.resolve_conj().resolve_neg()
+            storage = values.untyped_storage()
+            METER.hold(storage, storage.nbytes(), torch.OutOfMemoryError)
+            layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         tensor = torch.Tensor._make_wrapper_subclass(
-            cls, values.shape, values.stride(), values.storage_offset(),
-            dtype=values.dtype, device=f"{NAME}:0",
-        )  # fmt: skip
+            cls, values.shape, dtype=values.dtype, device=f"{NAME}:0", **layout
+        )
         tensor.host_values = values
         return tensor
 
@@ -94,6 +104,7 @@ def dispatch(func, args, kwargs):
     if kwargs.get("pin_memory"):
         out = func(*args, **kwargs | {"pin_memory": False})
         pinned.add(out.data_ptr())
+        METER.pinned_bytes.append(out.nbytes)
         return out
     if func is aten.copy_.default and Stream.current:
         return copy_on_a_stream(*args)
@@ -106,7 +117,11 @@ def dispatch(func, args, kwargs):
     if (device := kwargs.get("device")) is not None:
         arrives = torch.device(device).type == NAME
         if crosses := func is aten._to_copy.default and arrives != stays:
-            (METER.uploads if arrives else METER.reads).append(args[0].numel())
+            entries = args[0].numel()
+            if arrives:  # PyTorch converts on the host, and then copies
+                METER.upload(entries, entries * (kwargs.get("dtype") or args[0].dtype).itemsize)
+            else:
+                METER.reads.append(entries)
         stays, kwargs = arrives, kwargs | {"device": torch.device("cpu")}
     if stays and func is aten._local_scalar_dense.default:
         METER.reads.append(1)
@@ -114,21 +129,41 @@ def dispatch(func, args, kwargs):
     if not stays:
         return out
     if not (func.is_view or crosses or name in FREE):
-        METER.kernels.append(name)
+        each_tensor(tensors.append, out)
+        METER.kernel(name, [stored_entries(x) for x in tensors if x.dtype in DOUBLE])
         each_tensor(lambda x: METER.allocations.append(x.nbytes), out)
     if name in SOLVERS:
         METER.solvers.append((SOLVERS[name], tuple(args[0].shape)))
+        out = as_jacobi_would(SOLVERS[name], args[0], out)
     if func._schema.is_mutable:
         return args[0]
     wrapped = each_tensor(OnDevice, out)
     return tuple(wrapped) if isinstance(out, tuple) else wrapped
 
 
+def stored_entries(tensor):
+    values = getattr(tensor, "host_values", tensor)
+    if values.layout == torch.sparse_csr:
+        return values._nnz()
+    return min(values.numel(), values.untyped_storage().nbytes() // values.itemsize)
+
+
+def as_jacobi_would(solver, matrix, out):
+    def drifted(vectors):
+        return torch.from_numpy(with_jacobi_drift(vectors.resolve_conj().numpy()))
+
+    in_range = matrix.dtype == torch.float32 and 32 <= matrix.shape[-1] <= 512
+    if solver == "eigh" and (matrix.ndim > 2 or in_range):
+        return out[0], drifted(out[1])
+    if solver == "svd":
+        return drifted(out[0]), out[1], drifted(out[2].mT).mT
+    return out
+
+
 def copy_on_a_stream(target, source, non_blocking=False):
     assert Stream.current.ordered, "the copy may overwrite memory that is still in use"
-    METER.uploads.append(source.numel())
-    if non_blocking and source.data_ptr() in pinned:
-        METER.overlapped.append(source.numel())
+    METER.upload(source.numel(), source.nbytes, non_blocking and source.data_ptr() in pinned)
+    METER.in_flight += 1
     Stream.current.copies.append((target.host_values.fill_(99), source))
     return target
 

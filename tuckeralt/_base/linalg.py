@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike
 
 from tuckeralt_backends import Array, Backend
 
+from .items import by_kind
+
 Factors = dict[int, Array]
 """A matrix for each of some modes."""
 
@@ -98,6 +100,28 @@ def positive_qr(backend: Backend, matrix: Array) -> Array:
 def aligned(backend: Backend, basis: Array, target: Array) -> Array:
     """The orthonormal basis of span(basis) that is nearest to `target`."""
     return basis @ backend.polar(adjoint(basis) @ target)
+
+
+def left_singular(backend: Backend, matrix: Array) -> tuple[Array, Array]:
+    """The U and σ of the thin SVD of a matrix, or of each of a batch.
+
+    A GPU library loops over the SVDs of a batch. So those come from Gram matrices in double
+    precision, and only an item whose σ² that leaves with less than half its digits takes the SVD.
+    """
+    if matrix.ndim == 2:
+        return backend.svd(matrix)[:2]
+    dtype = backend.dtype(matrix)
+    count, wide = min(matrix.shape[-2:]), np.result_type(dtype, np.float64)
+    squares, vectors = backend.eigh(backend.gram(backend.asarray(matrix, wide)), count)
+    largest, least = backend.read_scalars([squares[..., 0], squares[..., count - 1]])
+    values = backend.asarray(abs(squares[..., :count]) ** 0.5, np.finfo(dtype).dtype)
+    from_gram = backend.asarray(vectors, dtype), values
+    vectors, values = by_kind(
+        backend,
+        least < epsilon(wide) ** 0.5 * largest,
+        lambda pick, hard: backend.svd(pick(matrix))[:2] if hard else [*map(pick, from_gram)],
+    )
+    return vectors, values
 
 
 def completed(backend: Backend, columns: Array, rank: int, spare: Array | None = None) -> Array:

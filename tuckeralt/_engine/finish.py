@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from contextlib import nullcontext
 from functools import lru_cache, partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
+from .._base.arrays import moved_together
 from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, times_power_of_two
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
@@ -27,31 +30,59 @@ def canonical(
     The core's slices along each mode become orthogonal and fall in norm, and each column's
     largest entry becomes real and positive. A mode of full rank gets its factor here.
     """
-    factors, turns = dict(factors), Factors()
+    given = [mode for mode in modes if mode in factors]
+    arrays = [core, *(factors[mode] for mode in given)]
+    largest = max(prod(array.shape) for array in arrays)
+    worker = backend if lead else backend.for_small_arrays(largest)
+    core, *moved = moved_together(arrays, backend, worker)
+    with nullcontext() if worker is backend else worker.running():
+        core, rotated, weakest = _rotated(
+            worker, core, dict(zip(given, moved, strict=True)), modes, lead
+        )
+        if not _are_orthonormal(worker, rotated.values(), lead):
+            # Some GPU solvers fail silently. Never hand their output on.
+            raise FloatingPointError(
+                f"{backend.name} on {backend.device} gave a factor that is not "
+                "orthonormal. Try double precision, or another back end."
+            )
+    if worker is not backend:
+        rotated = {mode: backend.asarray(f, core.dtype) for mode, f in rotated.items()}
+        core = backend.asarray(core, core.dtype)
+    return core, factors | rotated, weakest
+
+
+def _rotated(
+    backend: Backend, core: Array, factors: Factors, modes: Collection[int], lead: int
+) -> tuple[Array, Factors, Any]:
+    """`canonical` on one back end, with only the factors of `modes` in its result."""
+    rotated, rotations, dtype = Factors(), Factors(), backend.dtype(core)
     weakest: Any = np.inf
-    dtype, drifts = backend.dtype(core), []
     for mode in modes:
-        slices, rank = Small(backend, fibres(backend, core, mode, lead)), core.shape[mode]
+        slices = Small(backend, fibres(backend, core, mode, lead))
         spectrum = Spectrum.of(slices, precise=False)
         weights = spectrum.on_host().T
-        if np.count_nonzero(blurred := weights[-1] < epsilon(dtype) ** 0.5 * weights[0]):
-            spectrum = Spectrum.of(slices, blurred)
-        factor = turn = spectrum.leading(rank)
+        if np.count_nonzero(needs_svd := weights[-1] < epsilon(dtype) ** 0.5 * weights[0]):
+            spectrum = Spectrum.of(slices, needs_svd)
+        factor = rotation = spectrum.leading(core.shape[mode])
         if mode in factors:
-            factor, weakest = factors[mode] @ turn, np.minimum(weakest, weights[-1])
+            factor, weakest = factors[mode] @ rotation, np.minimum(weakest, weights[-1])
         signs = signs_for(backend, factor)
-        factors[mode], turns[mode] = backend.contiguous(factor * signs), adjoint(turn * signs)
-        drift = adjoint(factor) @ factor - backend.asarray(np.eye(rank), dtype)
-        drifts.append(backend.squared_norm(drift))
-    # Some GPU solvers fail silently. Never hand their output on.
-    if modes and not sum(backend.read_scalars(drifts).tolist()) <= epsilon(dtype) ** 0.75:
-        raise FloatingPointError(
-            f"{backend.name} on {backend.device} gave a factor that is not "
-            "orthonormal. Try double precision, or another back end."
-        )
-    for mode, turn in turns.items():
-        core = backend.mode_product(core, turn, mode)
-    return backend.contiguous(core), factors, weakest
+        rotated[mode] = backend.contiguous(factor * signs)
+        rotations[mode] = adjoint(rotation * signs)
+    for mode, rotation in rotations.items():
+        core = backend.mode_product(core, rotation, mode)
+    return backend.contiguous(core), rotated, weakest
+
+
+def _are_orthonormal(backend: Backend, factors: Iterable[Array], lead: int) -> bool:
+    """Each factor of each item is judged alone, so that a large batch is held to the same limit."""
+    drifts, limit = [], 0.0
+    for factor in factors:
+        dtype = backend.dtype(factor)
+        drift = adjoint(factor) @ factor - backend.asarray(np.eye(factor.shape[-1]), dtype)
+        drifts.append(backend.squared_norm(drift, lead))
+        limit = epsilon(dtype) ** 0.75
+    return not drifts or bool(backend.read_scalars(drifts).max() <= limit)
 
 
 def signs_for(backend: Backend, factor: Array) -> Array:

@@ -288,4 +288,4 @@ def _checked_mask(mask: Any, shape: tuple[int, ...], backend: Backend) -> Array:
         raise ValueError(f"mask has shape {tuple(mask.shape)}, but the tensor has shape {shape}")
     if home.dtype(mask).kind != "b" and home.to_numpy(((mask != 0) & (mask != 1)).sum()):
         raise ValueError("mask must hold only true and false, or 1 and 0; weights are not taken")
-    return moved(mask != 0, backend, np.bool_)
+    return moved(mask if home.dtype(mask).kind == "b" else mask != 0, backend, np.bool_)

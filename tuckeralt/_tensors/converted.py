@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -48,12 +49,14 @@ class Converted(InMemory):
         stored = backend.zeros(shape, self.dtype)
         out = backend.permute(stored, [order.index(axis) for axis in range(len(order))])
 
-        def add(region: Region) -> None:  # the tiles fill parts of `out` that do not overlap
+        adding = threading.Lock()
+
+        def add(region: Region) -> None:
             nonlocal out
             place = (*region[:mode], slice(None), *region[mode + 1 :])
-            out = backend.added_at(
-                out, place, backend.mode_product(self._block(region), matrix, mode)
-            )
+            product = backend.mode_product(self._block(region), matrix, mode)
+            with adding:  # if arrays are immutable, each sum replaces `out`
+                out = backend.added_at(out, place, product)
 
         entries = min(self._block_entries(), self.size // (BLOCKS_IN_FLIGHT * backend.workers()))
         backend.map(

@@ -23,15 +23,18 @@ MAPPED_BYTES = 2**25  # how much of a mapped file is touched before its pages ar
 class Slabs:
     """Anything with a shape, a dtype and slices: a memory map, an HDF5 dataset, a Zarr array."""
 
-    def __init__(self, source: Any, dtype: np.dtype[Any], widens: bool = True) -> None:
-        """Without `widens`, a slab of a narrower dtype keeps it, so that fewer bytes travel."""
-        self._source, self._dtype, self._widens = source, dtype, widens
+    def __init__(self, source: Any, dtype: np.dtype[Any], for_device: bool = False) -> None:
+        """For a device, host data is read as NumPy arrays, which keep a narrower dtype."""
+        self._source, self._dtype, self._for_device = source, dtype, for_device
         self.shape = tuple(int(size) for size in source.shape)
         chunks = getattr(source, "chunks", None)
         regular = chunks and all(isinstance(size, int | np.integer) for size in chunks)
         self.chunks = tuple(map(int, chunks or ())) if regular else (1,) * len(self.shape)
         self._holder = owner(source)
-        self.on_host = not self._holder or self._holder.name == "numpy"
+        holder = self._holder
+        self.on_host = (
+            not holder or holder.name == "numpy" or (for_device and holder.device == "cpu")
+        )
         self.order = list(range(len(self.shape)))
         if self._holder:
             self.order = self._holder.memory_order(source)
@@ -49,13 +52,13 @@ class Slabs:
         if np.ma.is_masked(slab):
             raise ValueError("the tensor has masked entries, which cannot be streamed")
         if self._holder:
-            return slab
+            return self._holder.to_numpy(slab) if self.on_host else slab
         slab = np.asarray(slab)  # some readers scale the values, so only a slab tells its dtype
         with np.errstate(over="ignore"):  # `Streamed` checks the range
             return np.asarray(slab, self._dtype_for(slab))
 
     def _dtype_for(self, slab: NDArray[Any]) -> np.dtype[Any]:
-        is_kept = not self._widens and slab.itemsize < self._dtype.itemsize
+        is_kept = self._for_device and slab.itemsize < self._dtype.itemsize
         return slab.dtype if is_kept else self._dtype
 
     def check_range(self, regions: Sequence[Region]) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
-from tuckeralt_backends._sparse import Pattern
 
 from .._base.linalg import adjoint, transpose
+from .._base.pattern import Pattern
 from .budget import format_bytes
 from .matrices import Small, is_tall, joint_factor
 from .memory import SMALL

@@ -32,7 +32,7 @@ class Streamed(Tensor):
 
     def __init__(self, backend: Backend, source: Any, dtype: np.dtype[Any], memory: int) -> None:
         self.backend, self.dtype, self._memory = backend, dtype, memory
-        self._slabs = Slabs(source, dtype, widens=backend.device == "cpu")
+        self._slabs = Slabs(source, dtype, for_device=backend.device != "cpu")
         self._pending: Factors = {}
         self.shape = self._slabs.shape
         self._unchecked = True

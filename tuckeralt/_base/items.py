@@ -1,0 +1,26 @@
+"""Giving some items of a batch a treatment of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend
+
+Pick = Callable[[Array], Array]
+"""Takes some items from an array."""
+
+
+def by_kind(
+    backend: Backend, odd: Any, work: Callable[[Pick, bool], Sequence[Array]]
+) -> Sequence[Array]:
+    """`work(pick, True)` for the items where `odd` holds, and `work(pick, False)` for the rest."""
+    if (count := np.count_nonzero(odd)) in (0, np.size(odd)):
+        return work(lambda array: array, bool(count))
+    order = np.argsort(odd, kind="stable")
+    rows, back = (backend.asarray(index, np.int64) for index in (order, np.argsort(order)))
+    split = len(order) - int(count)
+    kinds = work(lambda x: x[rows[:split]], False), work(lambda x: x[rows[split:]], True)
+    return [backend.concatenate(pair, 0)[back] for pair in zip(*kinds, strict=True)]
