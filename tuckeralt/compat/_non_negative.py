@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from tensorly.tenalg.svd import SVD_FUNS
@@ -18,6 +18,7 @@ from .._api.result import TuckerResult
 from .._base.arrays import to_host
 from .._base.warn import warn
 from .._setup import checks
+from ._estimator import Estimator
 from ._tucker import capped_ranks, factors_of, is_pair, random_state_of
 
 
@@ -117,56 +118,21 @@ def non_negative_tucker_hals(
 
 
 @dataclass(eq=False, repr=False)
-class _Estimator:
-    """Fitting sets `decomposition_` and `errors_`."""
+class _NonNegativeEstimator(Estimator):
+    """Fitting also sets `errors_`."""
 
-    rank: Any = None
-    n_iter_max: int = 100
-    init: Any = "svd"
     svd: Any = "truncated_svd"
 
-    def fit(self, tensor: Array) -> Self:
-        """Decompose a tensor, and keep the result as `decomposition_`.
-
-        Parameters
-        ----------
-        tensor : array
-            The tensor to decompose.
-
-        Returns
-        -------
-        Self
-            This estimator.
-        """
-        self.fit_transform(tensor)
-        return self
-
-    def fit_transform(self, tensor: Array) -> Any:
-        """Decompose a tensor, and keep the result as `decomposition_`.
-
-        Parameters
-        ----------
-        tensor : array
-            The tensor to decompose.
-
-        Returns
-        -------
-        TuckerTensor
-            The non-negative core and factors.
-        """
-        settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        self.decomposition_, self.errors_ = self._call(tensor, settings | {"return_errors": True})
-        return self.decomposition_
+    def _decomposition(self, tensor: Array, settings: dict[str, Any]) -> Any:
+        model, self.errors_ = self._call(tensor, settings | {"return_errors": True})
+        return model
 
     def _call(self, tensor: Array, settings: dict[str, Any]) -> Any:
         raise NotImplementedError
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(rank={self.rank!r})"
-
 
 @dataclass(eq=False, repr=False)
-class Tucker_NN(_Estimator):
+class Tucker_NN(_NonNegativeEstimator):
     """`non_negative_tucker` as an estimator, like TensorLy's class of this name.
 
     Parameters
@@ -195,7 +161,7 @@ class Tucker_NN(_Estimator):
 
 
 @dataclass(eq=False, repr=False)
-class Tucker_NN_HALS(_Estimator):
+class Tucker_NN_HALS(_NonNegativeEstimator):
     """`non_negative_tucker_hals` as an estimator, like TensorLy's class of this name.
 
     Parameters

@@ -23,6 +23,7 @@ from .._setup import checks
 from .._setup.given import checked_factors
 from .._setup.intake import Input
 from .._setup.listed import input_of
+from ._estimator import Estimator
 from ._steps import Blend, Model, hooi_from, is_fractional
 
 
@@ -142,7 +143,7 @@ def partial_tucker(
 
 
 @dataclass(eq=False, repr=False)
-class Tucker:
+class Tucker(Estimator):
     """`tucker` as an estimator, like `tensorly.decomposition.Tucker`.
 
     Parameters
@@ -158,9 +159,6 @@ class Tucker:
         What `tucker` returned in the last fit.
     """
 
-    rank: Any = None
-    n_iter_max: int = 100
-    init: Any = "svd"
     return_errors: bool = False
     svd: Any = "truncated_svd"
     tol: float | None = 1e-4
@@ -170,41 +168,8 @@ class Tucker:
     verbose: bool = False
     differentiable: bool | None = None
 
-    def fit_transform(self, tensor: Array) -> Any:
-        """Decompose a tensor, and keep the result as `decomposition_`.
-
-        Parameters
-        ----------
-        tensor : array
-            The tensor to decompose.
-
-        Returns
-        -------
-        TuckerTensor
-            What `tucker` returns.
-        """
-        settings = {name: getattr(self, name) for name in Tucker.__dataclass_fields__}
-        self.decomposition_ = tucker(tensor, **settings)
-        return self.decomposition_
-
-    def fit(self, tensor: Array) -> Tucker:
-        """Decompose a tensor, and keep the result as `decomposition_`.
-
-        Parameters
-        ----------
-        tensor : array
-            The tensor to decompose.
-
-        Returns
-        -------
-        Tucker
-            This estimator.
-        """
-        self.fit_transform(tensor)
-        return self
-
-    def __repr__(self) -> str:
-        return f"Tucker(rank={self.rank!r})"
+    def _decomposition(self, tensor: Array, settings: dict[str, Any]) -> Any:
+        return tucker(tensor, **settings)
 
 
 @dataclass(frozen=True)
