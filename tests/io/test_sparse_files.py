@@ -196,6 +196,13 @@ def test_text_as_people_save_it(write, name, content):
     check(write(name, content), TIGHT)
 
 
+def test_a_column_that_counts_the_rows_is_pointed_out(write):
+    rows = "".join(f"{row},{row % 3 + 1},2,0.5\n" for row in range(1, 30))
+    with pytest.warns(UserWarning, match="counts the rows"):
+        assert ta.read_tensor(write("x.csv", f"id,i,j,x\n{rows}")).shape == (29, 3, 2)
+    assert ta.read_tensor(write("x.csv", f",i,j,x\n{rows}")).shape == (3, 2)
+
+
 def test_what_pandas_writes(tmp_path):
     frame, path = pd.DataFrame(dict(enumerate([*COORDS, VALUES]))), tmp_path / "x.csv"
     frame.to_csv(path, index=False)

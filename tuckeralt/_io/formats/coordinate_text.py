@@ -22,7 +22,7 @@ from .text import SAMPLE_LINES, Row, Table, is_number
 
 LARGEST_INDEX = 2**53 - 1  # indices are read as doubles
 MOST_CSV_MODES = 8  # a wider table of whole numbers is a dense matrix, such as an image
-MANY_ENTRIES = 20  # among as many, the first is seldom the largest in every column by chance
+MANY_ENTRIES = 20  # among as many, what looks like a size line or row numbers is seldom chance
 _VALUE_NAMES = {"value", "values", "val", "vals", "count", "counts", "rating", "ratings"}
 _LAYOUT = "each line must hold two indices or more, and then a value"
 
@@ -115,6 +115,11 @@ def _read(table: Table, most_modes: float) -> SparseTensor:
     if not (names and table.delimiter) and _begins_with_size(table, rows[0], numbers):
         size = Size(whole_numbers(rows[0])[:-1], len(numbers) - 1, line)
         line, numbers = rows[1].line, numbers[1:]
+    elif table.delimiter and len(numbers) >= MANY_ENTRIES and (np.diff(numbers[:, 0]) == 1).all():
+        warn(
+            f"the first column of {table.path} is read as a mode, but it counts the rows. "
+            "If it only labels them, delete it or leave its name empty"
+        )
     coords = _from_zero(table, line, numbers[:, :-1], size)
     return SparseTensor(coords, numbers[:, -1], size.shape if size else None)
 
