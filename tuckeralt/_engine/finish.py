@@ -17,6 +17,7 @@ from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, times_po
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
 from .._tensors.matrices import Small
+from .._tensors.sparse import Sparse
 from .spectrum import Spectrum
 
 KEPT_ROWS = 1024  # for a small factor, making the tilt takes as long as using it
@@ -119,8 +120,8 @@ def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
     # That difference is off by a few ε, so it keeps half the digits only well above √ε.
     if not np.count_nonzero((share <= 10 * epsilon(tensor.dtype) ** 0.5) & (energy > 0)):
         return share
-    if not tensor.scannable:
-        return np.maximum(share, 0)
+    if isinstance(tensor, Sparse):
+        return tensor.squared_distance(core, factors) / total
     return measured_error(tensor, core, factors)
 
 

@@ -21,6 +21,7 @@ from .budget import BudgetError, Room, format_bytes
 from .contraction import Contraction
 from .matrices import Small
 from .memory import SMALL
+from .sparse_distance import squared_distance
 from .sparse_matrix import SparseMatrix
 
 SCANNED = 2**28  # entries, zeros included, that may be visited block by block
@@ -89,6 +90,14 @@ class Sparse(Tensor):
             sizes = abs(self._compact(self._contraction().staying[0]).data).astype(np.float64)
             self._energy = np.asarray(sizes @ sizes)
         return self._energy
+
+    def squared_distance(self, core: Array, factors: Factors) -> float:
+        """‖B − core ×ᵢ factorsᵢ‖², without visiting the zeros and without cancellation."""
+        to_numpy = self.backend.to_numpy
+        on_host = {mode: to_numpy(factor) for mode, factor in factors.items()}
+        return squared_distance(
+            self.coords, to_numpy(self.values), self.shape, to_numpy(core), on_host
+        )
 
     def peak(self) -> NDArray[Any]:
         return np.asarray(self._sizes.max())
