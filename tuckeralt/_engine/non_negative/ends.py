@@ -13,9 +13,10 @@ from ..._base.linalg import Factors, multiply, transpose, unfold
 from ..data import Data
 from ..loop import Fit, Run
 from ..run_state import Start
-from .hals import better_core, grams_of, positive, unit_columns
+from .placement import Placement
+from .steps import better_core, grams_of, positive, unit_columns
 
-START_STEPS = 50  # for the first core
+START_STEPS = 50  # of projected gradient for the first core, which begins at zero
 
 
 def interpolating(start: Start) -> Start:
@@ -45,8 +46,13 @@ def with_core(start: Start, fixed: Collection[int]) -> Start:
         else:
             core, factors[mode] = unit_columns(backend, core, factors[mode], mode)
     if core is None:
-        target = start.products.core(factors)
-        core = better_core(backend, 0 * positive(target), target, grams_of(factors), START_STEPS)[0]
+        place = Placement(backend, start.products.tensor.shape, factors)
+        target, grams = (
+            place.fetch(start.products.core(factors)),
+            grams_of(place.fetch_all(factors)),
+        )
+        zero = 0 * positive(target)
+        core = place.send(better_core(place.backend, zero, target, grams, START_STEPS)[0])
     return Start(start.products, factors, error=1.0, core=core)
 
 

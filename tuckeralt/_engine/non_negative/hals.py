@@ -20,13 +20,19 @@ from ..._tensors.base import Tensor
 from ..._tensors.matrices import Unfolding
 from ..measures import Residual, Tally
 from ..run_state import State
+from .placement import Placement
+from .steps import better_core, better_factor, grams_of, positive, unit_columns
 
-FACTOR_STEPS, CORE_STEPS = 5, 25
+CORE_STEPS = 25  # of projected gradient in a sweep: the core's problem is the worse conditioned
+# The extrapolation weight starts here, grows while it helps and falls back when it does not.
 FIRST_MOMENTUM, GROWTH, SETBACK = 0.5, 1.08, 1.5
+CEILING_GROWTH = 1.01  # a weight that has failed is approached again only slowly
 
 
 @dataclass(frozen=True)
 class Sparsity:
+    """The weights of the L1 penalties on the core, and on the factors by mode."""
+
     core: float = 0.0
     factors: Mapping[int, float] = field(default_factory=dict)
 
@@ -43,49 +49,74 @@ class Sparsity:
 
 
 class Hals:
-    """One sweep: each free factor in turn, and then the core."""
+    """One sweep: each free factor in turn, and then the core.
+
+    Parameters
+    ----------
+    sparsity : Sparsity
+        The penalties, in the units of the user's tensor.
+    """
 
     def __init__(self, sparsity: Sparsity) -> None:
         self._given, self._rng = sparsity, np.random.default_rng(0)
+        self._placement: Placement | None = None
+
+    def placement(self, state: State) -> Placement:
+        """Where this run takes its small steps."""
+        if not self._placement:
+            self._placement = Placement(state.backend, state.tensor.shape, state.factors)
+        return self._placement
 
     def __call__(self, state: State, core: Array = None) -> Tally:
-        backend, sparsity = state.backend, self._given.scaled(int(state.tensor.exponent))
-        core = state.core() if core is None else core
+        """Sweep from the state's core, or from `core`, which lies where the steps are taken."""
+        place, sparsity = self.placement(state), self._given.scaled(int(state.tensor.exponent))
+        backend, factors = place.backend, place.fetch_all(state.factors)
+        core = place.fetch(state.core()) if core is None else core
         steps, projection = [], None
         for mode in state.free:
-            core, step, projection = self._update(state, core, mode, sparsity)
+            core, factors[mode], step, projection = self._update(
+                state, core, factors, mode, sparsity
+            )
+            state.move_to({mode: place.send(factors[mode])})
             steps.append(step)
-        projection = state.projection() if projection is None else projection
-        grams = grams_of(state.factors)
+        projection = place.fetch(state.projection()) if projection is None else projection
+        grams = grams_of(factors)
         core, step = better_core(backend, core, projection - sparsity.core, grams, CORE_STEPS)
 
         total = backend.asarray(state.energy, np.float64)
         fit = dot(backend, core, 2 * projection - multiply(backend, core, grams))
-        penalty = 2 * sparsity.of(backend, core, {mode: state.factors[mode] for mode in state.free})
+        penalty = 2 * sparsity.of(backend, core, {mode: factors[mode] for mode in state.free})
         before, after = total * (state.report.objective if state.report else 0), fit - penalty
-        terms = [Residual(square, total, total) for square in [*steps, step]]
-        return Tally(
-            before, after, [abs(after - before)], [total], terms, total - fit, core, penalty
+        total, before, after, gain, misfit, penalty, *steps = place.send_scalars(
+            [total, before, after, abs(after - before), total - fit, penalty, *steps, step]
         )
+        terms = [Residual(square, total, total) for square in steps]
+        return Tally(before, after, [gain], [total], terms, misfit, place.send(core), penalty)
 
     def _update(
-        self, state: State, core: Array, mode: int, sparsity: Sparsity
-    ) -> tuple[Array, Array, Array]:
-        """Move one factor. Gives the rescaled core, the squared step, and maybe the projection."""
-        backend, product = state.backend, state.product(mode)
+        self, state: State, core: Array, factors: Factors, mode: int, sparsity: Sparsity
+    ) -> tuple[Array, Array, Array, Array]:
+        """The rescaled core, the new factor, its squared step, and the projection if at hand."""
+        place, product = self.placement(state), state.product(mode)
         state.count_use(product)
-        C = product.array() if _is_at_hand(product, state.tensor) else None
-        others = grams_of({m: factor for m, factor in state.factors.items() if m != mode})
+        backend, C = place.backend, None
+        others = grams_of({m: factor for m, factor in factors.items() if m != mode})
         G = transpose(unfold(backend, core, [mode]))
         gram = unfold(backend, multiply(backend, core, others), [mode]) @ G
-        cross = Unfolding(product, mode).times(G) if C is None else unfold(backend, C, [mode]) @ G
+        if not _is_at_hand(product, state.tensor):
+            cross = place.fetch(Unfolding(product, mode).times(place.send(G)))
+        elif place.takes(product.size):
+            cross = unfold(backend, C := place.fetch(product.array()), [mode]) @ G
+        else:
+            cross = place.fetch(unfold(state.backend, product.array(), [mode]) @ place.send(G))
 
         weight = sparsity.factors.get(mode, 0.0)
         on_sphere = bool(weight or sparsity.core)  # then a change of scale would cost
-        factor, step = _hals(backend, state.factors[mode], cross - weight, gram, on_sphere)
+        factor, step = better_factor(backend, factors[mode], cross - weight, gram, on_sphere)
         core, factor = unit_columns(backend, core, factor, mode)
-        state.move_to({mode: (factor := self._revived(backend, core, factor, mode, C, others))})
-        return core, step, None if C is None else backend.mode_product(C, transpose(factor), mode)
+        factor = self._revived(backend, core, factor, mode, C, others)
+        projection = None if C is None else backend.mode_product(C, transpose(factor), mode)
+        return core, factor, step, projection
 
     def _revived(
         self, backend: Backend, core: Array, factor: Array, mode: int, C: Array, grams: Factors
@@ -110,7 +141,13 @@ class _Point(NamedTuple):
 
 
 class Extrapolated:
-    """Each sweep begins beyond the last iterate (Ang and Gillis, 2019), unless that fails."""
+    """Each sweep begins beyond the last iterate (Ang and Gillis, 2019), unless that fails.
+
+    Parameters
+    ----------
+    sweep : Hals
+        The sweep that is taken from there.
+    """
 
     def __init__(self, sweep: Hals) -> None:
         self._sweep, self._momentum, self._ceiling = sweep, FIRST_MOMENTUM, 1.0
@@ -119,20 +156,23 @@ class Extrapolated:
 
     def __call__(self, state: State) -> Tally:
         backend, now = state.backend, _Point(state.core(), state.factors)
-        older, self._older = self._older, now
+        place = self._sweep.placement(state)
+        here = _Point(place.fetch(now.core), place.fetch_all(now.factors))
+        older, self._older = self._older, here
         if older:
-            core, factors = self._beyond(now.core, older.core), Factors()
+            core, factors = self._beyond(here.core, older.core), Factors()
             for mode in state.free:
-                ahead = self._beyond(now.factors[mode], older.factors[mode])
-                core, factors[mode] = unit_columns(backend, core, ahead, mode)
+                ahead = self._beyond(here.factors[mode], older.factors[mode])
+                core, ahead = unit_columns(place.backend, core, ahead, mode)
+                factors[mode] = place.send(ahead)
             state.move_to(factors)
             if self._gains(backend, tally := self._sweep(state, core)):
                 self._momentum = min(self._ceiling, GROWTH * self._momentum)
-                self._ceiling = min(1.0, 1.01 * self._ceiling)
+                self._ceiling = min(1.0, CEILING_GROWTH * self._ceiling)
                 return tally
             self._momentum, self._ceiling = self._momentum / SETBACK, self._momentum
             state.move_to(now.factors)
-        if self._gains(backend, tally := self._sweep(state, now.core)):
+        if self._gains(backend, tally := self._sweep(state, here.core)):
             return tally
         state.move_to(now.factors)  # only rounding is left
         last = self._last
@@ -151,73 +191,8 @@ class Extrapolated:
         return True
 
 
-def positive(array: Array) -> Array:
-    return (array + abs(array)) * 0.5
-
-
-def unit_columns(backend: Backend, core: Array, factor: Array, mode: int) -> tuple[Array, Array]:
-    """The same model, with the columns' norms in the core."""
-    norms = (factor * factor).sum(0) ** 0.5
-    along = norms.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
-    return core * along, factor / (norms + (norms == 0))
-
-
-def better_core(
-    backend: Backend, core: Array, target: Array, grams: Factors, steps: int
-) -> tuple[Array, Array]:
-    """FISTA on ½ ⟨G, G × grams⟩ − ⟨G, target⟩, and the squared size of its first step.
-
-    The Gram matrices have no negative entry, so their row sums bound the curvature.
-    """
-    core, target = backend.contiguous(core), backend.contiguous(target)
-    bound = multiply(backend, 0 * core + 1, grams)
-    rate, ahead = 1 / (bound + (bound == 0)), core
-    for step in range(steps):
-        image = ahead
-        for mode, gram in grams.items():
-            image = backend.mode_product(image, gram, mode)
-        old, core = core, positive(ahead - rate * (image - target))
-        ahead = core + step / (step + 3) * (core - old)
-        if not step:
-            first = dot(backend, core - old, bound * (core - old))
-    return core, first
-
-
-def _hals(
-    backend: Backend, factor: Array, cross: Array, gram: Array, on_sphere: bool
-) -> tuple[Array, Array]:
-    """Minimise ½ tr(A gram Aᵀ) − ⟨A, cross⟩ column by column. Also the squared size of one pass."""
-    rank, dtype = factor.shape[1], backend.dtype(factor)
-    weights = gram.reshape((-1,))[:: rank + 1]
-    used = weights > float(np.finfo(dtype).tiny) ** 0.75
-    scale = (used / backend.where(used, weights, 1 + 0 * weights))[:, None]
-    targets, mixing = backend.contiguous(transpose(cross) * scale), gram * scale
-    rows = backend.contiguous(transpose(factor) * 1)
-    for step in range(FACTOR_STEPS):
-        for j in range(rank):
-            best = rows[j] + targets[j] - mixing[j] @ rows
-            new = _nearest_unit(backend, best) if on_sphere else positive(best)
-            rows = backend.added_at(rows, j, new - rows[j])
-        if not step:
-            change = rows - transpose(factor)
-            first = dot(backend, change, change * weights[:, None])
-    return backend.contiguous(transpose(positive(rows))), first
-
-
-def _nearest_unit(backend: Backend, vector: Array) -> Array:
-    """Among those with no negative entry."""
-    shifted = vector + backend.peak(vector)
-    largest = backend.asarray(shifted == backend.peak(shifted), backend.dtype(vector))
-    part = positive(vector)
-    part = backend.where((part * part).sum() > 0, part, largest)
-    return part / (part * part).sum() ** 0.5
-
-
 def _is_at_hand(product: Tensor, tensor: Tensor) -> bool:
+    """Whether the product is small enough to be used as an array."""
     if product.is_sparse:
         return product is not tensor
     return product is not tensor and product.size <= tensor.matrix_entries
-
-
-def grams_of(factors: Factors) -> Factors:
-    return {mode: transpose(factor) @ factor for mode, factor in factors.items()}
