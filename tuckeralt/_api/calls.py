@@ -17,6 +17,7 @@ from .._setup.options import Options
 from .._setup.problem import pose
 from .driver import solve
 from .inspection import Inspection
+from .offsets import solve_with_offsets
 from .result import TuckerResult
 from .signatures import Common, shows_options
 
@@ -167,7 +168,9 @@ def complete(
     *,
     shape: Sequence[int] | None = None,
     weights: Array | None = None,
-    ridge: float = 0.0,
+    ridge: float | Literal["auto"] = 0.0,
+    offsets: bool = False,
+    restarts: int = 0,
     **common: Unpack[Common],
 ) -> TuckerResult:
     """The Tucker model that fits some observed entries. The others are unknown, not zero.
@@ -199,8 +202,10 @@ def complete(
     >>> result.at([[20], [10], [5]]).round(3)
     array([205.])
     """
-    given = Observations(coords, values, shape, weights, ridge)
-    return solve(pose(given, methods.COMPLETING, Options.of(common), rank)).result()
+    options = Options.of(common)
+    given = Observations(coords, values, shape, weights, ridge, offsets, options.seed)
+    problem = pose(given, methods.COMPLETING, options, rank, restarts=restarts)
+    return solve_with_offsets(problem) if offsets else solve(problem).result()
 
 
 @shows_options
@@ -252,6 +257,7 @@ def hosvd(
     backend: str | Backend | None = None,
     device: Any = None,
     memory: int | str | None = None,
+    dtype: Any = None,
 ) -> TuckerResult:
     """The truncated higher-order SVD. Its error is within √m of the best, for m modes.
 
@@ -264,9 +270,8 @@ def hosvd(
     (1, 1, 1)
     """
     init = "st-hosvd" if sequential else "hosvd"
-    options = Options(
-        modes=modes, init=init, tol=0, max_sweeps=0, backend=backend, device=device, memory=memory
-    )
+    placement = {"backend": backend, "device": device, "memory": memory, "dtype": dtype}
+    options = Options(modes=modes, init=init, tol=0, max_sweeps=0, **placement)
     start = solve(pose(tensor, methods.hooi(), options, rank, error=error))
     return start._replace(converged=True).result()
 

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.coordinates import Coords, SparseTensor, as_sparse, home_of, listed
+from .._base.arrays import converted_values, to_host
+from .._base.coordinates import SparseTensor, as_sparse, home_of, listed
 from .._base.linalg import Factors
 from .._engine.data import Data
 from .._engine.incomplete.completion import Entries
+from .._engine.incomplete.least_squares import LeastSquares, Listing, working_bytes
+from .._engine.incomplete.offsets import WithOffsets
+from .._engine.incomplete.validation import chosen_ridge
 from .._tensors.base import Tensor
 from .._tensors.budget import Room, parse_bytes
 from .._tensors.sparse import Sparse, check_room, refuse_above
@@ -33,6 +36,10 @@ class SparseInput(Input):
         self.backend = chosen_backend(home_of(tensor), backend, device)
         self._memory = None if memory is None else parse_bytes(memory)
         self._kept: dict[int, Any] = {}
+
+    def use_precision(self, dtype: Any) -> None:
+        super().use_precision(dtype)
+        self._values = converted_values(self._values, self.dtype)
 
     def trim(self, ranks: Mapping[int, int]) -> None:
         self._trim(ranks, {})
@@ -79,37 +86,80 @@ class Observations:
     values: Any
     shape: Any
     weights: Any
-    ridge: float
+    ridge: Any
+    offsets: Any
+    seed: Any
 
 
 class ObservedInput(Input):
-    """Absent entries are unknown."""
+    """Listed entries, of which the absent ones are unknown. So is any that is masked."""
 
     is_masked = True
+    problem: LeastSquares
+    """What is fitted, once `observed` has been called."""
 
     def __init__(self, given: Observations, backend: Any, device: Any, memory: Any) -> None:
-        home, coords, values, shape = listed(given.coords, given.values, given.shape)
+        arrays, masks = zip(
+            *map(_unmasked, (given.coords, given.values, given.weights)), strict=True
+        )
+        home, coords, values, shape = listed(arrays[0], arrays[1], given.shape)
         self.shape = self.whole_shape = checked_shape(shape)
         self.backend, self.dtype = chosen_backend(home, backend, device), values.dtype
         self._memory = None if memory is None else parse_bytes(memory)
-        self._ridge, self._weights = checks.real(given.ridge, "ridge"), None
+        self._ridge, self._seed = _checked_ridge(given.ridge), given.seed
+        if not isinstance(given.offsets, bool | np.bool_):
+            raise TypeError(f"offsets must be True or False; got {given.offsets!r}")
+        self._offsets = bool(given.offsets)
+        weights, counted = None, np.ones(len(values), bool)
         if given.weights is not None:
-            weights = _checked_weights(given.weights, len(values))
-            coords, values, self._weights = (x[..., weights > 0] for x in (coords, values, weights))
-        if not len(values):
+            counted = (weights := _checked_weights(arrays[2], len(values))) > 0
+        for mask in masks:
+            counted &= ~np.atleast_2d(mask).any(0)
+        if not counted.any():
             raise ValueError("no entry is observed, or none with a positive weight")
-        self._coords: Coords = coords
-        self._values = values
+        entries = Listing(coords, values, self.shape, weights)
+        self._entries = entries if counted.all() else entries.part(counted)
+
+    def use_precision(self, dtype: Any) -> None:
+        super().use_precision(dtype)
+        values = converted_values(self._entries.values, self.dtype)
+        self._entries = self._entries._replace(values=values)
 
     def observed(self, ranks: Mapping[int, int] | None, listing: bool) -> Data:
         assert ranks
-        count, widest = len(self._values), max(ranks.values())
-        check_room(self.backend, self.shape, count, self.dtype, ranks, self._memory)
-        rows = 4 * (count * widest + max(self.shape[m] * k * k for m, k in ranks.items()))
-        refuse_above(self.backend, rows * self.dtype.itemsize, self._memory, ranks)
-        coverage.check(coverage.counts(self._coords, self.shape), ranks, self._ridge > 0)
-        entries = self._coords, self._values, self.shape, self._weights
-        return Entries(self.backend, *entries, self._ridge)
+        backend, entries, ridge, shrinkage = self.backend, self._entries, self._ridge, 1.0
+        sizes = self.shape, len(entries.values), self.dtype, ranks
+        check_room(backend, *sizes, self._memory)
+        refuse_above(backend, working_bytes(*sizes), self._memory, ranks)
+        if ridge is None:
+            rng = checks.generator(self._seed)
+            ridge, shrinkage = chosen_ridge(backend, entries, ranks, self._offsets, rng)
+        coverage.check(coverage.counts(entries.coords, self.shape), ranks, ridge > 0)
+        if self._offsets:
+            self.problem = WithOffsets(backend, entries, ridge, shrinkage)
+        else:
+            self.problem = LeastSquares(backend, entries, ridge)
+        return Entries(self.problem)
+
+
+def _unmasked(value: Any) -> tuple[Any, Any]:
+    """A NumPy masked array, or a sequence of them, with zeros under its mask; and that mask."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        if len({np.shape(item) for item in value}) > 1:
+            return value, False  # the check of its shape will refuse it
+        value = np.ma.stack(value)
+    if not np.ma.isMaskedArray(value):
+        return value, False
+    return np.ma.filled(value, 0), np.ma.getmaskarray(value)
+
+
+def _checked_ridge(value: Any) -> float | None:
+    """The ridge, or None if it is to be chosen."""
+    if not isinstance(value, str):
+        return checks.real(value, "ridge")
+    if value != "auto":
+        raise ValueError(f"ridge must be a number or 'auto'; got {value!r}")
+    return None
 
 
 def _checked_weights(value: Any, count: int) -> Any:

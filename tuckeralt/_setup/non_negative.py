@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import moved, to_host
-from .._base.linalg import multiply, times_power_of_two
+from .._base.linalg import times_power_of_two
 from .._engine.data import Data
 from .._engine.incomplete.missing import Observed
 from .._engine.needs import Route
@@ -73,7 +73,7 @@ def starter(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quic
             mode: backend.asarray(factor.astype(dtype), dtype) for mode, factor in factors.items()
         }
         if own is not None and isinstance(data, Observed):
-            data.fill(multiply(backend, own, given))
+            data.fill(own, given)
         return ends.with_core(Start(Products(data.tensor), given, core=own), fixed)
 
     return Starter(from_factors, Route())

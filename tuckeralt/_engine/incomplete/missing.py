@@ -1,24 +1,23 @@
-"""Missing values: sweep on a filled-in tensor, and fill it in again from the result."""
+"""Data with a mask: sweep on a filled-in tensor, and fill it in again from the result."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from ..._base.linalg import Factors, multiply
-from ..._tensors.memory import InMemory
+from ..._base.linalg import Factors
 from ..data import Data, Starting
 from ..measures import Residual, Tally
 from ..needs import Route
 from ..run_state import Start, State, Sweep
 from ..starting import starts
+from .filled import Filled
 
 STAGES = 6  # of rising rank, in the first guess
 STAGE_STEPS = 15  # at most, for each
@@ -26,17 +25,38 @@ STAGE_GAIN = 1e-3  # a stage ends when its misfit falls by less than this share
 
 
 class Observed(Data):
-    """The observed entries of a tensor, and the current guess at the others."""
+    """The observed entries of a tensor, and the current guess at the others.
+
+    Parameters
+    ----------
+    backend : Backend
+        The back end that holds both arrays.
+    array : array
+        The tensor. It is never changed, and its missing entries may hold anything.
+    mask : array of bool
+        True where an entry is observed.
+    """
 
     def __init__(self, backend: Backend, array: Array, mask: Array) -> None:
-        self.backend, self._mask = backend, mask
-        self._zero = backend.zeros((1,) * array.ndim, backend.dtype(array))
-        self.known = InMemory.of_input(backend, backend.where(mask, array, self._zero))
-        count = int(backend.to_numpy(mask.sum()))
-        self.fill(self._zero + self.known.array().sum() / count)
+        self.backend, self.filled = backend, Filled(backend, array, mask)
+        self.known, self.tensor = self.filled.known, self.filled.tensor()
+
+    def start(self, ranks: Mapping[int, int], rng: np.random.Generator, plain: Starting) -> Start:
+        """Guess by models of rising rank. At full rank, a model would learn the first guess."""
+        stages = min(STAGES, max(ranks.values(), default=0))
+        for stage in range(1, stages + 1):
+            lower = {mode: ceil(rank * stage / stages) for mode, rank in ranks.items()}
+            route = Route(starts.cheapest_order(self.known.shape, lower), sequential=True)
+            misfit = np.inf
+            for _ in range(STAGE_STEPS):
+                start = starts.hosvd(self.tensor, route, starts.at_ranks(lower))
+                before, misfit = misfit, self.refill(start)
+                if misfit >= (1 - STAGE_GAIN) * before:
+                    break
+        return plain(self.tensor, rng)
 
     def start_at(self, factors: Factors) -> Start:
-        for _ in range(STAGE_STEPS):  # they give the guess, too
+        for _ in range(STAGE_STEPS):  # the factors give the guess, too
             self.refill(super().start_at(factors))
         return super().start_at(factors)
 
@@ -44,52 +64,26 @@ class Observed(Data):
         return Imputing(plain, self)
 
     def squared_error(self, core: Array, factors: Factors) -> Any:
-        misfit = self.distances(multiply(self.backend, core, factors))[0]
+        misfit = self.filled.misfit(core, factors)
         return self.backend.to_numpy(misfit) / (float(self.energy()) or 1.0)
 
     squared_distance = squared_error
 
-    def fill(self, guess: Array) -> None:
-        array = self.backend.where(self._mask, self.known.array(), guess)
-        self.tensor = InMemory(self.backend, array)
-        self.tensor.is_input, self.tensor.exponent = True, self.known.exponent
-
-    def distances(self, model: Array) -> tuple[Array, Array]:
-        """The model's squared distance from the observed entries, and from the guesses."""
-        backend, difference = self.backend, self.tensor.array() - model
-        return (
-            backend.squared_norm(backend.where(self._mask, difference, self._zero)),
-            backend.squared_norm(backend.where(self._mask, self._zero, difference)),
-        )
+    def fill(self, core: Array, factors: Factors | None = None, **momentum: Any) -> Any:
+        """Take the guesses from a model, as `Filled.fill` does, and renew `tensor`."""
+        distances = self.filled.fill(core, factors or {}, **momentum)
+        self.tensor = self.filled.tensor()
+        return distances
 
     def refill(self, start: Start) -> float:
-        """Guess anew from the approximation that a start gives. Returns its squared misfit."""
-        model = multiply(self.backend, start.products.core(start.factors), start.factors)
-        misfit = float(self.backend.to_numpy(self.distances(model)[0]))
-        self.fill(model)
-        return misfit
-
-    def start(self, ranks: Mapping[int, int], rng: np.random.Generator, plain: Starting) -> Start:
-        """Guess by models of rising rank. At full rank, a model would learn the first guess."""
-        stages = min(STAGES, max(ranks.values(), default=0))
-        for stage in range(1, stages + 1):
-            lower = {mode: ceil(rank * stage / stages) for mode, rank in ranks.items()}
-            order, misfit = starts.cheapest_order(self.known.shape, lower), np.inf
-            for _ in range(STAGE_STEPS):
-                start = starts.hosvd(
-                    self.tensor, Route(order, sequential=True), starts.at_ranks(lower)
-                )
-                before, misfit = misfit, self.refill(start)
-                if misfit >= (1 - STAGE_GAIN) * before:
-                    break
-        return plain(self.tensor, rng)
+        """Take the guesses from the model that a start gives, and return its squared misfit."""
+        misfit = self.fill(start.products.core(start.factors), start.factors)[0]
+        return float(self.backend.to_numpy(misfit))
 
 
-@dataclass(frozen=True)
-class _Model:
+class _Model(NamedTuple):
     core: Array
     factors: Factors
-    tensor: Array
     misfit: Array
     cost: Array
 
@@ -98,39 +92,49 @@ class Imputing:
     """Expectation maximisation. The objective is ‖B‖² less the misfit, both on observed entries.
 
     The guesses run ahead of the model by Nesterov's momentum. A sweep that raises the misfit is
-    undone, and the next is a plain one, which cannot. So the objective never falls.
+    undone, and the next is a plain one, which cannot raise it. So the objective never falls.
+
+    Parameters
+    ----------
+    sweep : Sweep
+        A sweep for a whole tensor.
+    observed : Observed
+        The data. Its guesses change in every sweep.
     """
 
     def __init__(self, sweep: Sweep, observed: Observed) -> None:
         self._sweep, self._observed = sweep, observed
         self._model: _Model | None = None
-        self._streak: Array = 0.0
+        self._streak, self._error = 0, np.nan
         self._total = observed.backend.asarray(observed.energy(), np.float64)
 
     def __call__(self, state: State) -> Tally:
         observed, backend, total = self._observed, self._observed.backend, self._total
-        if self._model:
+        old, momentum = self._model, {}
+        self._streak += 1
+        if old and state.report:
+            if state.report.error == self._error:  # the last sweep was undone
+                observed.fill(old.core, old.factors)
+                self._streak = 1
+            self._error = state.report.error
             state.turn_to(observed.tensor)
+            momentum = {"older": old[:2], "momentum": self._streak / (self._streak + 3)}
         tally = self._sweep(state)
         core = state.projection() if tally.core is None else tally.core
-        tensor = multiply(backend, core, state.factors)
-        misfit, moved = observed.distances(tensor)
-        new = _Model(core, state.factors, tensor, misfit, misfit + tally.penalty)
-        old = self._model or new
-        before = old.cost if self._model else total
+        misfit, moved = observed.fill(core, state.factors, **momentum)
+        new = _Model(core, state.factors, misfit, misfit + tally.penalty)
+        before, old = old.cost if old else total, old or new
 
-        better = new.cost <= old.cost
-        pick = partial(backend.where, better)
+        # The choice is made on the device, so that a sweep waits for it only once.
+        pick = partial(backend.where, new.cost <= old.cost)
         state.move_to({mode: pick(new.factors[mode], old.factors[mode]) for mode in state.free})
-        core, tensor = pick(core, old.core), pick(tensor, old.tensor)
-        misfit, cost = pick(misfit, old.misfit), pick(new.cost, old.cost)
-        self._model = _Model(core, state.factors, tensor, misfit, cost)
-
-        real = np.finfo(state.tensor.dtype).dtype
-        self._streak = backend.asarray(better, real) * (self._streak + 1)
-        momentum = self._streak / (self._streak + 3)
-        observed.fill(tensor + momentum * (tensor - old.tensor))
+        core, misfit, cost = (
+            pick(core, old.core),
+            pick(misfit, old.misfit),
+            pick(new.cost, old.cost),
+        )
+        self._model = _Model(core, state.factors, misfit, cost)
         # The core is stationary only once the model agrees with the guesses.
         residuals = [*tally.residuals, Residual(moved, total, total)]
-        gain, blur = abs(before - new.cost), (misfit * total) ** 0.5
-        return Tally(total - before, total - cost, [gain], [blur], residuals, misfit, core)
+        gains, scales = [abs(before - new.cost)], [(misfit * total) ** 0.5]
+        return Tally(total - before, total - cost, gains, scales, residuals, misfit, core)

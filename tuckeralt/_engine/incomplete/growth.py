@@ -1,0 +1,149 @@
+"""The start for listed entries: a model whose rank grows in stages from 1.
+
+A start at the full rank takes its weak directions from sampling noise, and least squares then
+spends them on single slices. Here a direction is added only once the stronger ones have been
+fitted, from the leading singular vectors of what they leave.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from ..._base.coordinates import changes, sorting
+from ..._base.linalg import Factors, epsilon
+from .least_squares import LeastSquares, Model
+
+STAGES = 6  # at most: above this rank, a stage adds several columns
+STAGE_SWEEPS, LAST_SWEEPS = 10, 30  # at most, below the full rank and at it
+LEAST_SWEEPS = 3  # new columns take a sweep or two before they begin to gain
+STAGE_GAIN = 0.02  # a stage ends when a sweep changes the cost by less than this share
+CORE_STEPS = 3  # of conjugate gradients, to give new columns their part of the core
+POWER_STEPS, OVERSAMPLING = 12, 4  # of the subspace iteration: least squares corrects its vectors
+CLIPPED = 2  # times the root mean square: no single entry may decide a direction
+SLICE_FLOOR = 0.3  # of the mean energy of a slice, so that nearly empty slices are not amplified
+EXACT = 100  # in ε: a relative error that is only rounding
+
+
+def grown(
+    problem: LeastSquares,
+    ranks: Mapping[int, int],
+    rng: np.random.Generator,
+    resample: bool = False,
+) -> Model:
+    """Fit models of rising rank, each from the one before, with shrunk rows.
+
+    Parameters
+    ----------
+    problem : LeastSquares
+        The entries.
+    ranks : mapping
+        The final rank of each mode that has a factor.
+    rng : numpy.random.Generator
+        For the subspace iteration, and for `resample`.
+    resample : bool
+        Take new directions from randomly weighted entries, so as to reach another optimum.
+
+    Returns
+    -------
+    Model
+        At `ranks`, near an optimum of `problem`.
+    """
+    backend, shape, dtype = problem.backend, problem.known.shape, problem.known.dtype
+    bases = {mode: np.zeros((shape[mode], 0), dtype) for mode in ranks}
+    core = np.zeros([0 if mode in ranks else size for mode, size in enumerate(shape)], dtype)
+    residual, directions = problem.zero_residual(), _Directions(problem, rng)
+    stages = min(STAGES, max(ranks.values(), default=1))
+    for stage in range(1, stages + 1):
+        values = directions.balanced(backend.to_numpy(residual), resample)
+        for mode, rank in ranks.items():
+            bases[mode] = directions.added(bases[mode], values, mode, ceil(rank * stage / stages))
+        new = [bases[m].shape[1] - k if m in bases else 0 for m, k in enumerate(core.shape)]
+        core = np.pad(core, [(0, count) for count in new])
+        factors: Factors = {mode: backend.asarray(basis, dtype) for mode, basis in bases.items()}
+        model = problem.model(backend.asarray(core, dtype), factors)
+        model = problem.better_core(model, CORE_STEPS)[0]
+        sweeps = LAST_SWEEPS if stage == stages else STAGE_SWEEPS
+        model = settled(problem, model, sweeps, STAGE_GAIN, shrink=True)
+        bases = {mode: backend.to_numpy(factor) for mode, factor in model.factors.items()}
+        core, residual = backend.to_numpy(model.core), model.residual
+    return model
+
+
+def settled(problem: LeastSquares, model: Model, sweeps: int, gain: float, shrink: bool) -> Model:
+    """Sweep at most `sweeps` times, until the cost changes by less than the share `gain`.
+
+    With `shrink`, the rows are shrunk as if the residual were noise.
+    """
+    backend, known, before = problem.backend, problem.known, np.inf
+    energy = float(known.energy())
+    for sweep in range(sweeps):
+        scalars = [problem.cost(model), backend.squared_norm(model.residual)]
+        cost, misfit = backend.read_scalars(scalars).tolist()
+        if misfit <= (EXACT * epsilon(known.dtype)) ** 2 * energy:
+            break
+        if sweep >= LEAST_SWEEPS and abs(before - cost) < gain * cost:
+            break
+        noise = misfit / known.stored if shrink else 0.0
+        model, before = (
+            problem.sweep(model, model.factors, (misfit / energy) ** 0.5, noise)[0],
+            cost,
+        )
+    return model
+
+
+class _Directions:
+    """New columns from the unfoldings of the residual, which are sparse matrices on the host."""
+
+    def __init__(self, problem: LeastSquares, rng: np.random.Generator) -> None:
+        self._coords, self._shape, self._rng = problem.known.coords, problem.known.shape, rng
+        self._hidden_share = max(0.0, 1 - problem.known.stored / problem.known.size)
+        self._fibres: dict[int, Any] = {}
+
+    def balanced(self, residual: Any, resample: bool) -> Any:
+        """The residual with outliers clipped, and with slices of about equal energy.
+
+        Otherwise the leading vectors of a thinly sampled tensor lie on its heaviest slices.
+        """
+        values = residual.astype(np.result_type(residual, np.float64))
+        if not (limit := CLIPPED * np.mean(abs(values) ** 2) ** 0.5):
+            return values
+        values /= np.maximum(abs(values), limit)
+        for index in self._coords:
+            energies = np.bincount(index, abs(values) ** 2)
+            values /= np.sqrt(energies + SLICE_FLOOR * energies.mean())[index]
+        return values * self._rng.exponential(size=len(values)) ** 0.5 if resample else values
+
+    def added(self, basis: Any, values: Any, mode: int, width: int) -> Any:
+        """`basis`, followed by leading vectors that are orthogonal to it, up to `width` columns.
+
+        They come from the Gram matrix of the unfolding, less the diagonal that sampling inflates.
+        """
+        from scipy.sparse import csr_array
+
+        size, known = basis.shape
+        if known == width:
+            return basis
+        index, fibres = self._coords[mode], self._fibres_along(mode)
+        matrix = csr_array((values, (index, fibres)), shape=(size, fibres.max() + 1))
+        excess = self._hidden_share * (abs(matrix) ** 2).sum(1)[:, None]
+        # With the median added, the top eigenvalues are also the largest in size.
+        shift, conjugate = np.where(excess > 0, np.median(excess) - excess, 0), matrix.conj().T
+        image = self._rng.standard_normal((size, min(size, width + OVERSAMPLING) - known))
+        for _ in range(POWER_STEPS):
+            block = np.linalg.qr(np.hstack([basis, image]))[0][:, known:]
+            image = matrix @ (conjugate @ block) + shift * block
+        vectors = np.linalg.eigh(block.conj().T @ image)[1][:, ::-1]
+        return np.hstack([basis, block @ vectors[:, : width - known]])
+
+    def _fibres_along(self, mode: int) -> Any:
+        """For each entry, the number of its fibre among those that hold any."""
+        if mode not in self._fibres:
+            others = np.delete(self._coords, mode, 0)
+            order = sorting(others, np.delete(self._shape, mode).tolist())
+            self._fibres[mode] = np.empty(len(order), np.intp)
+            self._fibres[mode][order] = np.cumsum(changes(others.take(order, 1))) - 1
+        return self._fibres[mode]
