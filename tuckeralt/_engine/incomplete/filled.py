@@ -7,6 +7,7 @@ one block at a time, and the guesses are changed in place.
 from __future__ import annotations
 
 from collections.abc import Callable
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ class Filled:
 
     def __init__(self, backend: Backend, array: Array, mask: Array) -> None:
         self._backend, self._mask, self.known = backend, mask, Masked(backend, array, mask)
+        self._adding = Lock()
         self._order = order = backend.memory_order(array)
         shape, dtype = self.known.shape, self.known.dtype
         entries = max(LEAST_BLOCK, self.known.size // (BLOCKS * backend.workers()))
@@ -129,7 +131,8 @@ class Filled:
         return self._backend.permute(stored, [self._order.index(a) for a in range(stored.ndim)])
 
     def _add(self, region: Region, values: Array) -> None:
-        self._array = self._backend.added_at(self._array, region, values)
+        with self._adding:  # an immutable array is replaced, and no thread's part may be lost
+            self._array = self._backend.added_at(self._array, region, values)
 
     def _summed(self, of_block: Callable[[Region], Any]) -> list[Array]:
         parts = self._backend.map(of_block, self._regions)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
-from tuckeralt_backends._sparse import Pattern
 
 from ..._base.coordinates import Coords
 from ..._base.linalg import Factors, adjoint, completed, dot, epsilon, transpose, unfold
+from ..._base.pattern import Pattern
 from ..._tensors.sparse import Sparse
 from ..measures import TINY
 from ..products import Products

@@ -1,7 +1,7 @@
 """Where the work on the core and the factors is done.
 
-A sweep takes hundreds of steps on small arrays. On a device each is several launches, so those
-arrays are brought to the host, and the device takes only the products with the tensor.
+A sweep takes hundreds of steps on small arrays. On a device each is several launches, so its back
+end may hand those arrays to the host, and take only the products with the tensor.
 """
 
 from __future__ import annotations
@@ -12,11 +12,9 @@ from math import prod
 
 import numpy as np
 
-from tuckeralt_backends import Array, Backend, get_backend
+from tuckeralt_backends import Array, Backend
 
 from ..._base.linalg import Factors
-
-HOST_ENTRIES = 2**17  # of one array: on a larger one, the arithmetic outlasts the launches
 
 
 class Placement:
@@ -34,20 +32,19 @@ class Placement:
     Attributes
     ----------
     backend : Backend
-        The host's if the core and the factors are small, and otherwise `home`.
+        The one that `home` names for arrays of the size of the core and the factors.
     """
 
     def __init__(self, home: Backend, shape: Sequence[int], factors: Factors) -> None:
         core = prod(factors[m].shape[1] if m in factors else n for m, n in enumerate(shape))
         largest = max([core, *(prod(factor.shape) for factor in factors.values())])
-        self._home, host = home, get_backend("numpy")
-        self.backend = host if largest <= HOST_ENTRIES and home.name != host.name else home
+        self._home, self.backend = home, home.for_small_arrays(largest)
         # What was sent lately need not be fetched: the model of this sweep, and of the last.
         self._sent: deque[tuple[Array, Array]] = deque(maxlen=3 * (len(factors) + 2))
 
     def takes(self, entries: int) -> bool:
         """Whether an array of this size is worth fetching."""
-        return self.backend is self._home or entries <= HOST_ENTRIES
+        return self.backend is self._home or self._home.for_small_arrays(entries) is not self._home
 
     def fetch(self, array: Array) -> Array:
         """An array of the tensor's back end, on `backend`."""
