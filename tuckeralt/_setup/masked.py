@@ -20,7 +20,7 @@ from .._tensors.budget import format_bytes
 from . import coverage
 
 LISTED_SHARE = 0.25  # of the entries: with fewer observed, least squares beats filling in
-FILLING_COPIES = 1.6  # of the tensor: the filled-in one, its products, and a block's temporaries
+FILLING_COPIES = 2  # of the tensor: the filled-in one, its products, and a block's temporaries
 LISTING_COPIES = 2.4  # of the tensor: with the tensor and its mask, this stays within four times
 # A list of this many bytes is taken whatever the tensor's size, because it converges faster.
 HOST_LIST_BYTES, DEVICE_LIST_BYTES = 2**30, 2**24

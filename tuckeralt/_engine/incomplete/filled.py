@@ -19,7 +19,7 @@ from ..._tensors.blocks import Region, block_shape, everything, tiles
 from ..._tensors.converted import Converted
 from ..._tensors.memory import InMemory
 
-BLOCKS = 24  # for each thread: the temporaries of a block then add a third of the tensor
+BLOCKS = 10  # for each thread: the temporaries of a block are then smaller than the tensor
 LEAST_BLOCK = 2**16  # entries: smaller blocks cost more in calls than they save in memory
 
 
