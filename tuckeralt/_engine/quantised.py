@@ -112,13 +112,19 @@ def _pruned(
         bits = size * (2 + np.log2(np.maximum(norms / (FACTOR_STEP * step * size**0.5), 1)))
         gain = gains.reshape(prod(core.shape[:mode]), core.shape[mode], -1).sum((0, 2))
         held[mode] = max(1, int(np.argmax(np.append(0, np.cumsum(gain - BIT * bits)))))
-    total = backend.squared_norm(core)
-    while (dropped := total - backend.squared_norm(kept := core[tuple(map(slice, held))])) > most:
-        if held == list(core.shape):
-            break
+    while (dropped := _energy_outside(backend, core, held)) > most:
         held = [min(size, k + 1 + k // 4) for size, k in zip(core.shape, held, strict=True)]
     factors = {mode: factor[:, : held[mode]] for mode, factor in factors.items()}
-    return np.ascontiguousarray(kept), factors, max(0.0, float(dropped))
+    return np.ascontiguousarray(core[tuple(map(slice, held))]), factors, dropped
+
+
+def _energy_outside(backend: Backend, core: Any, ranks: Sequence[int]) -> float:
+    """The squared norm of what a truncation drops.
+
+    It is summed directly: ‖core‖² − ‖kept‖² is only rounding below a relative error of √ε.
+    """
+    parts = (core[(*map(slice, ranks[:mode]), slice(k, None))] for mode, k in enumerate(ranks))
+    return sum(float(backend.squared_norm(part)) for part in parts if part.size)
 
 
 def _quantised_factor(factor: Any, norms: Any, step: float, finer: int) -> Any:
