@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
 from tuckeralt._cli import main
@@ -20,6 +20,14 @@ from .. import textbook as tb
 
 FIXTURE = Path(__file__).parent / "hilbert.tucker"  # never write it again
 HILBERT = tb.hilbert(12) * np.exp(1j * np.arange(12))
+# Version 2, packed with error=0.01, max_error=0.002 and mask=SEEN. Never write it again either.
+CORRECTED = Path(__file__).parent / "spiked.tucker"
+SPIKED = HILBERT + 0.01 * (np.arange(12**3).reshape(12, 12, 12) % 97 == 5)
+SEEN = np.broadcast_to(np.add.outer(np.arange(12), np.arange(12)) < 16, SPIKED.shape)
+
+
+def sealed(body):
+    return body + struct.pack("<I", zlib.crc32(body))
 
 
 @pytest.mark.filterwarnings("ignore:the packed file")
@@ -58,13 +66,10 @@ class ByTheManual:
 
     def __init__(self, content):
         head = struct.unpack_from("<8sHcBhHQQ4dI", content)
-        _, _, kind, order, exponent, self.tokens, words, _, _, step, *shifts, _ = head
+        _, version, kind, order, exponent, tokens, words, raw, _, step, *shifts, _ = head
         modes = [struct.unpack_from("<QQB", content, 68 + 17 * i) for i in range(order)]
         start, parts, ranks = 68 + 17 * order, 1 + kind.isupper(), [k for _, k, _ in modes]
-        self.words = list(struct.unpack_from(f"<{words // 4}I", content, start))
-        self.raw, self.x = content[start + words : -4], 0
-        for _ in range(min(2, len(self.words))):
-            self.x = self.x << 32 | self.words.pop()
+        content = self.section(content[start:-4], tokens, words, raw)
         levels, factors = np.split(np.cumsum(self.run(sum(ranks))), np.cumsum(ranks)[:-1]), []
         for n, k, has in modes:
             q, r = np.linalg.qr(
@@ -78,11 +83,33 @@ class ByTheManual:
         core = np.zeros(ranks, complex)
         core[tuple(np.transpose(places))] = self.joined(values, parts) * step * 2.0**exponent
         self.tensor = tb.expand(core, factors)
+        if version == 2:
+            assert (self.x, self.raw) == (0, b"")
+            self.correct(content, parts)
+
+    def section(self, content, tokens, words, raw):
+        """Begin on the words and raw bits at the front of `content`, and give what follows."""
+        self.tokens, self.words = tokens, list(struct.unpack_from(f"<{words // 4}I", content))
+        self.raw, self.x = content[words : words + raw], 0
+        for _ in range(min(2, len(self.words))):
+            self.x = self.x << 32 | self.words.pop()
+        return content[words + raw :]
+
+    def correct(self, content, parts):
+        _, _, step, ones, count, modes, *sizes, _ = struct.unpack_from("<3dQQIHQQI", content)
+        assert not self.section(content[66:], *sizes)
+        ones, places = ([*accumulate(g + 1 for g in self.run(n, False))] for n in (ones, count))
+        for place, steps in zip(places, self.joined(self.run(count * parts), parts), strict=True):
+            self.tensor.flat[place - 1] += step * steps
+        mask = np.isin(1 + np.arange(self.tensor.size), ones).reshape(self.tensor.shape)
+        for mode in range(mask.ndim):
+            mask = np.cumsum(mask, mode) % 2 == 1 if modes >> mode & 1 else mask
+        self.tensor[mask] = np.nan
 
     def joined(self, values, parts):
         return np.reshape(values, (-1, parts)) @ [1.0, 1j][:parts]
 
-    def run(self, count):
+    def run(self, count, signed=True):
         size, tokens = self.tokens, []
         c, u = [64] * size, 16384 // size
         while len(tokens) < count:
@@ -95,8 +122,8 @@ class ByTheManual:
             chunk = [self.token(f, list(accumulate(f))) for _ in range(length)]
             c, tokens = [3 * c[t] // 4 + 1024 * chunk.count(t) for t in range(size)], tokens + chunk
         values = [t if t < 8 else (4 + t % 4) << (t // 4 - 1) for t in tokens]
-        negative = self.plane([i for i, t in enumerate(tokens) if t])
-        for bit in range(max(tokens) // 4 - 1):
+        negative = self.plane([i for i, t in enumerate(tokens) if t and signed])
+        for bit in range(max(tokens, default=0) // 4 - 1):
             for i in self.plane([i for i, t in enumerate(tokens) if t // 4 - 1 > bit]):
                 values[i] += 1 << bit
         return [-value if i in negative else value for i, value in enumerate(values)]
@@ -117,14 +144,22 @@ class ByTheManual:
 def test_the_fixture_and_new_files_read_as_the_manual_says(tmp_path):
     assert tb.true_error(HILBERT, ta.load(FIXTURE).to_tensor(), []) <= 1e-6
     ta.pack(tb.low_rank((200, 9, 8), (5, 4, 3), noise=1e-3), tmp_path / "x", error=0.01)
-    for path in FIXTURE, tmp_path / "x":
+    back = ta.load(CORRECTED).to_tensor()
+    assert_array_equal(np.isnan(back), ~SEEN)
+    assert abs(back - SPIKED)[SEEN].max() <= 0.002
+    ta.pack(SPIKED.real, tmp_path / "y", max_error=1e-5, mask=tb.gaussian(SEEN.shape) < 1)
+    ta.pack(SPIKED.real, tmp_path / "z", error=0.1, mask=SEEN)
+    for path in FIXTURE, CORRECTED, tmp_path / "x", tmp_path / "y", tmp_path / "z":
         plain = ByTheManual(path.read_bytes())
         assert (plain.x, plain.raw) == (0, b"")
         assert_allclose(ta.load(path).to_tensor(), plain.tensor, atol=1e-13)
 
 
-def test_damage_is_refused_in_little_memory(tmp_path, rng):
-    good, path = FIXTURE.read_bytes(), tmp_path / "x"
+@pytest.mark.parametrize("fixture", [FIXTURE, CORRECTED], ids=["version 1", "version 2"])
+def test_damage_is_refused_in_little_memory(tmp_path, rng, fixture):
+    good, path = fixture.read_bytes(), tmp_path / "x"
+    addition = 68 + 17 * 3 + sum(struct.unpack_from("<QQ", good, 16))
+    spans = [(0, 120), (0, len(good))] + [(addition, addition + 66)] * (fixture == CORRECTED)
 
     def attempt(content):
         path.write_bytes(content)
@@ -135,20 +170,87 @@ def test_damage_is_refused_in_little_memory(tmp_path, rng):
 
     def changed():
         content = bytearray(good)
-        content[rng.integers(rng.choice([120, len(good)]))] ^= rng.integers(1, 256)
+        content[rng.integers(*rng.choice(spans))] ^= rng.integers(1, 256)
         return bytes(content)
 
     def fuzz():
         for content in [good[:n] for n in range(0, len(good), 7)] + [changed() for _ in range(100)]:
             assert isinstance(attempt(content), ValueError)
         for body in (changed()[:-4] for _ in range(100)):  # with a checksum that fits
-            outcome = attempt(body + struct.pack("<I", zlib.crc32(body)))
-            assert isinstance(outcome, ValueError) or np.isfinite(outcome.core).all()
+            outcome = attempt(sealed(body))
+            if not isinstance(outcome, ValueError):
+                assert np.isfinite(outcome.core).all()
+                assert outcome.to_tensor().shape == (12, 12, 12)
 
     assert tb.peak_bytes(fuzz) < 10**8
     huge = good[:68] + struct.pack("<QQB", 2**40, 2**20, 1) + good[85:-4]
-    assert "claims more" in str(attempt(huge + struct.pack("<I", zlib.crc32(huge))))
-    assert "upgrade" in str(attempt(good[:8] + b"\2" + good[9:]))
+    assert "claims more" in str(attempt(sealed(huge)))
+    assert "upgrade" in str(attempt(good[:8] + b"\3" + good[9:]))
+
+
+@pytest.mark.parametrize("claim", ["factor", "core", "mask", "corrections"])
+def test_a_claim_just_under_the_limit_costs_only_what_the_file_holds(
+    tmp_path, rng, monkeypatch, claim
+):
+    sizes = {"factor": [(7 * 10**8, 1, 1), (1, 1, 0)], "core": [(2, 1, 1), (7 * 10**8,) * 2 + (0,)]}
+    modes = sizes.get(claim, [(10**5, 1, 1), (10**5, 1, 1)])
+    runs = [np.zeros(2, int), *(np.ones(n, int) for n in (10**5, 10**5, 1) if claim not in sizes)]
+    filler = entropy.encoded([rng.integers(-7, 8, 160_000)])  # 60 kB of words
+    model = filler if claim in sizes else entropy.encoded(runs)
+    body = struct.pack(
+        "<8sHcBhHQQ4dI", b"\x89TUCKER\n", 2 - (claim in sizes), b"d", 2, 0, model.tokens,
+        len(model.words), len(model.raw), 0.1, 1, 0, 0, entropy.checksum(runs),
+    )  # fmt: skip
+    body += b"".join(struct.pack("<QQB", *mode) for mode in modes) + model.words + model.raw
+    if claim == "core":  # its levels are a run too, so half the limit is left for each
+        body = body.replace(struct.pack("<Q", 7 * 10**8), struct.pack("<Q", 35 * 10**7))
+    if claim not in sizes:
+        counts = (7 * 10**8, 0) if claim == "mask" else (0, 35 * 10**7)
+        lengths = filler.tokens, len(filler.words), len(filler.raw)
+        body += struct.pack("<3dQQIHQQI", 0, 1, 2, *counts, 0, *lengths, 0)
+        body += filler.words + filler.raw
+    (tmp_path / "x").write_bytes(sealed(body))
+    tokens, update = [], entropy._AdaptiveModel.update
+    monkeypatch.setattr(
+        entropy._AdaptiveModel, "update", lambda *a: (tokens.append(len(a[1])), update(*a))
+    )
+
+    def refuse():
+        with pytest.raises(ValueError, match=r"does not decode|end too soon"):
+            ta.load(tmp_path / "x")
+
+    assert tb.peak_bytes(refuse) < 3 * 10**7
+    assert sum(tokens) < 10**7
+
+
+@given(st.lists(st.tuples(st.sampled_from([0, 1, 9, 2**18, 2**19 + 3]), st.integers(-9, 9))))
+@settings(max_examples=10)
+def test_the_checksum_of_a_sparse_run_is_zlibs(pieces):
+    dense = np.concatenate([[0], *(np.append(value, np.zeros(gap)) for gap, value in pieces[:3])])
+    dense = dense.astype("<i8")
+    run = entropy.SparseRun(len(dense), np.flatnonzero(dense), dense[dense != 0])
+    assert entropy.checksum([run, run]) == zlib.crc32(dense.tobytes() * 2)
+
+
+def test_a_long_tail_of_zeros_is_read(tmp_path):
+    runs = [np.append([3, -1], np.zeros(3 * 10**6, int)), np.array([0, 1])]
+    back = entropy.decoded(
+        entropy.encoded(runs), [len(run) for run in runs], entropy.checksum(runs)
+    )
+    assert [run.values.tolist() for run in back] == [[3, -1], [1]]
+    tensor = np.zeros((2, 150_000), "f4")
+    for place in 0, 5:  # the sample from which the step is first estimated misses one of these
+        tensor[0] = np.arange(150_000) == place
+        back = ta.pack(tensor, tmp_path / "x", error=0.1).to_tensor()
+        assert_allclose(back, tensor, atol=1e-6)
+
+
+@pytest.mark.parametrize("error", [1e-9, 1e-10, 1e-12])
+def test_a_bound_below_the_root_of_epsilon(tmp_path, error):
+    i, j, k = np.ogrid[1:61, 1:61, 1:61]
+    tensor = np.sqrt(i * i + j * j + k * k)
+    back = ta.pack(tensor, tmp_path / "x", error=error).to_tensor()
+    assert 0.9 * error < tb.true_error(tensor, back, []) <= error
 
 
 def test_what_cannot_be_served_is_said_and_the_old_file_stays(tmp_path):

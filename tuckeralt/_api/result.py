@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import prod
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend, get_backend
 
-from .._base.arrays import held, moved, to_host, working_dtype
+from .._base.arrays import converted_values, held, moved, to_host, with_precision, working_dtype
 from .._base.coordinates import as_sparse, checked_coords
 from .._base.linalg import Factors, adjoint, multiply, times_power_of_two
+from .._engine.corrections import Corrections
 from .._engine.incomplete.sampling import Sampler
 from .._engine.products import Products
 from .._io import saved
+from .._setup import checks
 from .._tensors.sparse import Sparse
+from .regions import region_indices, take
 
 
 @dataclass(frozen=True)
 class History:
-    """One float for each sweep."""
+    """The course of a run: one float for each sweep, in each list."""
 
     objective: list[float]
     """f = ‖core‖² after the sweep. In general, ‖B‖² less the misfit and any penalty."""
@@ -36,20 +38,39 @@ class History:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TuckerResult:
-    """tensor ≈ core ×_modes[0] factors[0] ×_modes[1] factors[1] ⋯. Unpacks as `core, factors`."""
+    """A Tucker model: tensor ≈ core ×_modes[0] factors[0] ×_modes[1] factors[1] ⋯.
+
+    It unpacks as `core, factors`. If it was packed with `max_error` or with missing entries, then
+    `to_tensor` and `at` also apply its corrections and give NaN where an entry is missing.
+    Everything else uses the core and the factors alone.
+
+    Examples
+    --------
+    >>> import numpy as np, tuckeralt as ta
+    >>> result = ta.tucker(np.arange(24.0).reshape(2, 3, 4), 2)
+    >>> result.to_tensor(np.s_[1, 2]).round(6), result.at([[1], [2], [3]]).round(6)
+    (array([20., 21., 22., 23.]), array([23.]))
+    """
 
     core: Array
+    """Along each of `modes` its size is the rank, and along the others the tensor's."""
     factors: list[Array]
     """For each of `modes`, an n × k matrix. Its columns are orthonormal, unless `non_negative`."""
     modes: tuple[int, ...]
+    """The modes that are compressed, counted from 0."""
     relative_error: float
     """‖B − B̂‖ / ‖B‖, over the observed entries."""
     converged: bool
+    """Whether the stopping rule was met."""
     passes: int
     """The products over the whole input that the sweeps took."""
     history: History
+    """The objective, the residual and the time of each sweep."""
     non_negative: bool = False
+    """Whether the core and the factors were constrained to have no negative entry."""
     _updates: list[Any] = field(default_factory=list, init=False)  # during a callback only
+    _corrected: _Corrected | None = field(default=None, init=False)
+    _file_bytes: int | None = field(default=None, init=False)  # if it was read from a file
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,11 +85,15 @@ class TuckerResult:
 
     @property
     def sweeps(self) -> int:
+        """How many sweeps were run."""
         return len(self.history.objective)
 
     @property
     def compression_ratio(self) -> float:
-        """The tensor's entries over those of the core and the factors."""
+        """The tensor's entries over those of the core and the factors.
+
+        It is not a ratio of bytes: the tensor's entries may be narrower, and a packed file's are.
+        """
         return float(prod(self.shape) / sum(prod(a.shape) for a in [self.core, *self.factors]))
 
     def __iter__(self) -> Iterator[Any]:
@@ -87,28 +112,72 @@ class TuckerResult:
         )
 
     def to_tensor(self, region: Any = None) -> Array:
-        """The approximation or, at the cost of that alone, a region such as `np.s_[:10, :, 5]`."""
+        """The approximation, or a region of it, at the cost of that region alone.
+
+        Parameters
+        ----------
+        region : tuple of integers, slices and ..., optional
+            A basic NumPy index, such as `np.s_[:10, :, 5]`. By default, the whole tensor.
+
+        Returns
+        -------
+        array
+            In the core's dtype, and on its back end.
+        """
         backend, core, rows = self._backend, self.core, Factors()
         picks = region_indices(region, self.shape)
+        if self._corrected:
+            model, corrections = self._corrected
+            return self._rounded(corrections.on_region(model.to_tensor(region), picks, self.shape))
         with backend.running():
             for mode, pick in enumerate(picks):
                 if mode in self.modes:
-                    rows[mode] = _take(backend, self._by_mode[mode], 0, pick)
+                    rows[mode] = take(backend, self._by_mode[mode], 0, pick)
                 else:
-                    core = _take(backend, core, mode, pick)
+                    core = take(backend, core, mode, pick)
             out = backend.contiguous(multiply(backend, core, rows))
             return out.reshape(tuple(len(pick) for pick in picks if isinstance(pick, range)))
 
     def at(self, coords: Array) -> Array:
-        """The approximation at some entries, at the cost of those. `coords` is order × count."""
+        """The approximation at some entries, at the cost of those alone.
+
+        Parameters
+        ----------
+        coords : array of int, order × count
+            Each column is the index of one entry, counted from 0.
+
+        Returns
+        -------
+        array
+            One value for each column.
+        """
         backend, places = self._backend, checked_coords(coords, self.shape)
+        if self._corrected:
+            model, corrections = self._corrected
+            return self._rounded(corrections.at(model.at(places), places, self.shape))
         with backend.running():
             if not places.size:
                 return backend.zeros((0,), backend.dtype(self.core))
             return Sampler(backend, places, self.shape).values(self.core, self._by_mode)
 
     def transform(self, tensor: Array) -> Array:
-        """The core of new data: tensor ×_mode factorᴴ. Other modes may have any length."""
+        """The core of new data: tensor ×_mode factorᴴ, for each of `modes`.
+
+        Parameters
+        ----------
+        tensor : array
+            Dense or sparse. Modes that have no factor may have any length.
+
+        Returns
+        -------
+        array
+            Its size along each of `modes` is the rank.
+
+        Raises
+        ------
+        ValueError
+            If the result is non-negative, since its factors are then not orthonormal.
+        """
         self._need_orthonormal(
             "transform cannot project on them. For new data's core, call "
             "non_negative_tucker(new, result.rank, init=result, fixed=result.modes)"
@@ -118,11 +187,28 @@ class TuckerResult:
         return self._apply(tensor, "the tensor", adjoints)
 
     def inverse_transform(self, core: Array) -> Array:
-        """The data that a core stands for: core ×_mode factor."""
+        """The data that a core stands for: core ×_mode factor, for each of `modes`.
+
+        Parameters
+        ----------
+        core : array
+            Such as `transform` gives. Modes that have no factor may have any length.
+
+        Returns
+        -------
+        array
+            Its size along each of `modes` is the tensor's.
+        """
         return self._apply(core, "the core", self._by_mode)
 
     def to_tensorly(self) -> Any:
-        """A `TuckerTensor` for TensorLy's current back end. Other modes get identity factors."""
+        """The core and the factors, for TensorLy's current back end.
+
+        Returns
+        -------
+        tensorly.tucker_tensor.TuckerTensor
+            Modes that are not compressed get identity factors.
+        """
         import tensorly
 
         backend, dtype = self._backend, self._backend.dtype(self.core)
@@ -137,7 +223,24 @@ class TuckerResult:
         return tensorly.tucker_tensor.TuckerTensor((arrays[0], arrays[1:]))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the whole result to `path` as an .npz file, atomically. `load` reads it."""
+        """Write the whole result as an .npz file, atomically. `load` reads it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. No suffix is added.
+
+        Raises
+        ------
+        ValueError
+            If the result has corrections or missing entries, which only a packed file holds.
+        """
+        if self._corrected:
+            raise ValueError(
+                "this result was packed with max_error or with missing entries, and an .npz file "
+                "would lose its corrections and its mask. Keep or copy the packed file. For the "
+                "model alone, store its core and factors."
+            )
         saved.write(
             path,
             saved.Record(
@@ -166,6 +269,14 @@ class TuckerResult:
     def _backend(self) -> Backend:
         return held(self.core)[0]
 
+    def _rounded(self, values: Any) -> Array:
+        """Values in double precision on the host, in this result's dtype and on its back end."""
+        backend = self._backend
+        dtype = backend.dtype(self.core)
+        with np.errstate(over="ignore"):
+            rounded = values.astype(dtype, copy=False)
+        return backend.asarray(rounded, dtype)
+
     def _apply(self, value: Array, what: str, matrices: Factors) -> Array:
         if np.ma.is_masked(value):
             raise ValueError(f"{what} has masked entries; fill them in first")
@@ -191,16 +302,65 @@ class TuckerResult:
             return backend.contiguous(multiply(backend, moved(array, backend, dtype), matrices))
 
 
+class _Corrected(NamedTuple):
+    """What gives the values of a result that was packed with corrections or missing entries."""
+
+    model: TuckerResult
+    """In double precision on the host, so that the bound does not depend on the back end."""
+    corrections: Corrections
+
+
 def load(
-    path: str | PathLike[str], *, backend: str | Backend | None = None, device: Any = None
+    path: str | PathLike[str],
+    *,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    dtype: Any = None,
 ) -> TuckerResult:
-    """Read a result that `save` or `pack` wrote, as NumPy arrays unless told otherwise."""
-    return from_record(saved.read(path), get_backend(backend, device))
+    """Read a result that `save` or `pack` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Its kind is known by its content.
+    backend, device : optional
+        Where to put the arrays, such as "torch" and "cuda". By default they are NumPy's.
+    dtype : optional
+        The precision to convert to, such as "float32". By default it is the file's.
+
+    Returns
+    -------
+    TuckerResult
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a result, or has a newer format. Also if a lower precision
+        would break the bound on each entry that it was packed with.
+    """
+    target, precision = get_backend(backend, device), None
+    if dtype is not None:
+        precision = checks.precision(dtype)
+    record = saved.read(path)
+    return from_record(record if precision is None else _converted(record, precision), target)
+
+
+def _converted(record: saved.Record, precision: np.dtype[Any]) -> saved.Record:
+    dtype = with_precision(record.core.dtype, precision)
+    max_error = record.corrected and record.corrected[1].max_error
+    if max_error and dtype.itemsize < record.core.itemsize:
+        raise ValueError(
+            f"the file's max_error={max_error} holds in {record.core.dtype}, and rounding to "
+            f"{dtype} could break it. Load it without dtype, and convert the values yourself."
+        )
+    factors = [factor.astype(dtype, copy=False) for factor in record.factors]
+    return record._replace(core=converted_values(record.core, dtype), factors=factors)
 
 
 def from_record(record: saved.Record, target: Backend) -> TuckerResult:
+    """The result that a file's record stands for, on a back end."""
     core, *factors = (target.asarray(a, a.dtype.name) for a in [record.core, *record.factors])
-    return TuckerResult(
+    result = TuckerResult(
         core=core,
         factors=factors,
         modes=record.modes,
@@ -210,30 +370,9 @@ def from_record(record: saved.Record, target: Backend) -> TuckerResult:
         history=History(**record.history),
         non_negative=record.non_negative,
     )
-
-
-def region_indices(region: Any, shape: Sequence[int]) -> list[range | int]:
-    """For each mode, the index or the range of indices that a basic NumPy index picks."""
-    parts = [] if region is None else list(region) if isinstance(region, tuple) else [region]
-    gaps = [i for i, part in enumerate(parts) if part is Ellipsis] or [len(parts)]
-    named = [part for part in parts if part is not Ellipsis]
-    if len(gaps) > 1 or len(named) > len(shape):
-        raise IndexError(f"the region has more indices than the tensor's {len(shape)} modes")
-    named[gaps[0] : gaps[0]] = [slice(None)] * (len(shape) - len(named))
-    picks: list[range | int] = []
-    for mode, (part, size) in enumerate(zip(named, shape, strict=True)):
-        if isinstance(part, bool) or not isinstance(part, slice | int | np.integer):
-            raise TypeError(f"a region holds integers, slices and '...'; mode {mode} got {part!r}")
-        if not isinstance(part, slice) and not -size <= part < size:
-            raise IndexError(f"index {part} is outside mode {mode}, of size {size}")
-        picks.append(range(size)[part if isinstance(part, slice) else operator.index(part)])
-    return picks
-
-
-def _take(backend: Backend, array: Array, axis: int, pick: range | int) -> Array:
-    """The indices along one axis, which is kept. Not every back end has negative steps."""
-    pick = range(pick, pick + 1) if isinstance(pick, int) else pick or range(0)
-    index: Any = slice(pick.start, pick.stop, pick.step)
-    if pick.step < 0:
-        index = backend.asarray(np.array(pick), np.int64)
-    return array[(slice(None),) * axis + (index,)]
+    object.__setattr__(result, "_file_bytes", record.file_bytes)
+    if record.corrected:
+        double, corrections = record.corrected
+        model = from_record(double, get_backend("numpy"))
+        object.__setattr__(result, "_corrected", _Corrected(model, corrections))
+    return result

@@ -3,19 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from tuckeralt_backends import Array, get_backend
 
-from .._base.arrays import to_host
-from .._base.coordinates import SparseTensor
+from .._base.arrays import dtype_of, to_host
+from .._base.coordinates import SparseTensor, as_sparse
 from .._base.linalg import multiply
 from .inspection import along
 from .result import TuckerResult
 
 SPARSE_VALUES, SPARSE_SIDE = 16, 128
+
+
+def stored_bytes(result: TuckerResult) -> int:
+    """The size of the file that a result was read from, or else of its core and factors."""
+    arrays = [result.core, *result.factors]
+    return result._file_bytes or sum(prod(a.shape) for a in arrays) * dtype_of(result.core).itemsize
+
+
+def tensor_bytes(tensor: Array) -> int:
+    """The size of a tensor in its own dtype. A sparse one counts its values and coordinates."""
+    if sparse := as_sparse(tensor):
+        return sparse.coords.nbytes + sparse.values.nbytes
+    itemsize = getattr(tensor, "itemsize", None) or np.dtype(tensor.dtype).itemsize
+    return int(prod(tensor.shape) * itemsize)
+
+
+def size_in_words(before: int, after: int) -> str:
+    """Such as "6.5 times smaller" or "1.22 times larger", for two sizes in bytes."""
+    ratio = max(before, after) / max(1, min(before, after))
+    digits = f"{ratio:.3g}" if ratio < 100 else f"{ratio:,.0f}"
+    return f"{digits} times {'larger' if after > before else 'smaller'}"
 
 
 def as_orthonormal(result: TuckerResult) -> Array:
@@ -27,6 +49,7 @@ def as_orthonormal(result: TuckerResult) -> Array:
 
 
 def leading_values(tensor: SparseTensor, mode: int) -> Any:
+    """The largest singular values of a sparse tensor's unfolding."""
     with along(tensor, mode) as (whole, mode):
         return np.ldexp(whole.unfolded(mode).top_squares(SPARSE_VALUES) ** 0.5, -whole.exponent)
 

@@ -9,8 +9,10 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from .._api.result import TuckerResult, region_indices
+from .._api.regions import region_indices
+from .._api.result import TuckerResult
 from .._base.extras import require
+from .._engine.corrections import as_index
 from .._io import catalogue, saved
 from .._io.atomic import replacing
 from .._io.writers import Slabs, writer_for
@@ -23,6 +25,7 @@ SLAB_ENTRIES = 2**21
 
 
 def expand(options: Namespace) -> None:
+    """Write a result's approximation, or a region of it, slab by slab."""
     paths.check_output(options.output, options.force, options.result)
     try:
         write = writer_for(options.output)
@@ -48,18 +51,14 @@ def _slabs(result: TuckerResult, picks: list[range | int], shape: tuple[int, ...
     for place in tiles(everything(shape), block_shape(shape, SLAB_ENTRIES, order), order):
         cuts = iter(place)
         parts = (pick[next(cuts)] if isinstance(pick, range) else pick for pick in picks)
-        yield place, result.to_tensor(tuple(map(_index, parts)))
-
-
-def _index(pick: range | int) -> slice | int:
-    if isinstance(pick, int):
-        return pick
-    return slice(pick.start, pick.stop if pick.stop >= 0 else None, pick.step)
+        yield place, result.to_tensor(tuple(map(as_index, parts)))
 
 
 def info(options: Namespace) -> None:
+    """Summarise a result, or list the arrays of an input."""
     if saved.is_result(options.input):
-        report.show(report.summary(paths.load_result(options.input)), options.json)
+        facts = report.summary(paths.load_result(options.input))
+        report.show(facts | {"bytes_out": options.input.stat().st_size}, options.json)
         return
     with catalogue.opened(options.input, paths.raw_layout(options)) as entries:
         if options.json:
@@ -74,6 +73,7 @@ def info(options: Namespace) -> None:
 
 
 def plot(options: Namespace) -> None:
+    """Draw a result, beside its original if that is given."""
     check_figure(options.output, options.force, options.result, options.original)
     result = paths.load_result(options.result)
     if options.original is None:
@@ -86,6 +86,7 @@ def plot(options: Namespace) -> None:
 
 
 def check_figure(path: Path, force: bool, *inputs: Path | None) -> None:
+    """Find out before the work starts whether a figure can be written."""
     paths.check_output(path, force, *inputs)
     require("matplotlib.figure", "plot")
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
@@ -93,6 +94,7 @@ def check_figure(path: Path, force: bool, *inputs: Path | None) -> None:
 
 
 def draw(path: Path, result: TuckerResult, tensor: Any = None) -> None:
+    """Write the summary figure of a result."""
     figure = summary(result, tensor)
     with paths.writing(path), replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from math import prod, sqrt
+from math import log, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +20,19 @@ from .products import Products
 from .spectrum import Spectrum
 from .starting import starts
 
-FIRST_CUT = 0.02  # of the squared bound: what is dropped before anything is weighed
+FIRST_TRUNCATION = 0.02  # of the squared bound: what is dropped before anything is weighed
 ROUNDING_UP = 0.34  # less than a half, since small integers cost fewer bits
 BIT = 0.14  # the squared error that a bit is worth, in squared steps
 FACTOR_STEP = 2.0  # a column's step, in the core's over the norm of its slice
+MOST_PRUNED = 0.8  # of the squared error that is left: the rest is kept for rounding
+FACTOR_SHARE = 0.5, 0.85  # of the rounding error: the factors get their share of entries, in here
+REFINEMENT = 1.1  # factors that lose too much are refined by this much more than predicted
+FINEST = 1000  # times: if so much finer factors still lose too much, rounding is not the cause
 GRAM_FLOOR = 1e-12  # of the energy: below, a Gram matrix gives only rounding
 SAMPLE = 2**17  # entries, from which a step is first estimated
+SAMPLED_ATTEMPTS = 8  # if so many miss, the sample lacks the entries that matter, so all are used
+ROUGH_SAMPLE = 2**14  # entries, from which the error is estimated to a few percent
+STEP_RATIO = 1.15  # between the steps at which it is estimated
 
 
 class Quantised(NamedTuple):
@@ -40,59 +47,120 @@ class Quantised(NamedTuple):
     exponent: int
     dtype: np.dtype[Any]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensor."""
+        sizes = {mode: rows.shape[1] for mode, rows in self.factors.items()}
+        return tuple(sizes.get(mode, rank) for mode, rank in enumerate(self.core.shape[:-1]))
+
     def parts(self, backend: Backend) -> tuple[Any, Factors]:
-        """The core and the orthonormal factors."""
+        """The core and the orthonormal factors, in double precision."""
         core = _restored(self.core, self.shifts)
-        core = np.ldexp(core * self.step, self.exponent)
-        factors = {m: _basis(backend, x).astype(self.dtype, "C") for m, x in self.factors.items()}
-        return _joined(core).astype(self.dtype), factors
+        core *= self.step
+        factors = {mode: _basis(backend, rows) for mode, rows in self.factors.items()}
+        return joined(np.ldexp(core, self.exponent) if self.exponent else core), factors
 
 
 class Quantiser:
-    """For a tensor in double precision, on the host."""
+    """The ranks and the rounded factors for a tensor in double precision, on the host.
 
-    def __init__(self, tensor: Tensor, allowed: float, dtype: np.dtype[Any]) -> None:
+    `allowed` is the squared relative error to aim at. `hosvd` is the tensor's `nearly_full_hosvd`
+    for that error or a smaller one, if it is already known.
+    """
+
+    def __init__(
+        self,
+        tensor: Tensor,
+        allowed: float,
+        dtype: np.dtype[Any],
+        hosvd: tuple[Any, Factors] | None = None,
+    ) -> None:
         backend, modes = tensor.backend, range(len(tensor.shape))
         self._tensor, self._dtype, self._energy = tensor, dtype, float(tensor.energy())
-        route = Route(sorted(modes, key=lambda mode: tensor.shape[mode]), sequential=True)
-        start = starts.hosvd(tensor, route, partial(_first_cut, FIRST_CUT * allowed / len(modes)))
-        core, factors = start.products.core(start.factors), start.factors
-        budget = (1 - FIRST_CUT) * allowed * self._energy
-        step = _step_for(_split(core), budget, roughly=True)
+        core, factors = hosvd or nearly_full_hosvd(tensor, allowed)
+        budget = (1 - FIRST_TRUNCATION) * allowed * self._energy
+        step = _step_for(split(core), budget, roughly=True)
         for _ in range(2):
             size = core.size
-            core, factors, dropped = _pruned(backend, core, factors, step, 0.8 * budget)
+            core, factors, dropped = _pruned(backend, core, factors, step, MOST_PRUNED * budget)
             if core.size == size:
                 break
-            step = _step_for(_split(core), budget := budget - dropped, roughly=True)
+            step = _step_for(split(core), budget := budget - dropped, roughly=True)
         # A factor about as large as the tensor would be better spent as the core itself.
         longest = max(modes, key=lambda mode: (core.shape[mode], tensor.shape[mode]))
         if 2 * core.shape[longest] ** 2 > core.size:
             del factors[longest]
-        norms = {mode: _slice_norms(core, mode) for mode in factors}
-        for finer in 1, 2, 4, 16, 256:
+        self._round_factors(core, factors, step, budget, allowed)
+
+    def _round_factors(
+        self, core: Any, factors: Factors, step: float, budget: float, allowed: float
+    ) -> None:
+        """Round them as coarsely as their share of the `budget` for rounding allows."""
+        tensor, norms = self._tensor, {mode: _slice_norms(core, mode) for mode in factors}
+        entries = sum(factor.size for factor in factors.values())
+        share = budget * float(np.clip(entries / (entries + core.size), *FACTOR_SHARE))
+        finer = 1.0
+        while finer <= FINEST:
             self._rows = {
                 m: _quantised_factor(f, norms[m], step, finer) for m, f in factors.items()
             }
             # The core is taken anew, so it makes up for the factors' rounding within their spans.
-            bases = {mode: _basis(backend, rows) for mode, rows in self._rows.items()}
+            bases = {mode: _basis(tensor.backend, rows) for mode, rows in self._rows.items()}
             self._core = Products(tensor).core(bases)
             self._lost = float(finish.squared_error(tensor, self._core, bases))
-            if (allowed - self._lost) * self._energy >= budget / 2:
+            if (spent := budget - (allowed - self._lost) * self._energy) <= share or not share:
                 break
+            finer *= REFINEMENT * sqrt(spent / share)
 
     def within(self, allowed: float) -> Quantised | None:
-        """None if the factors alone lose too much."""
+        """The model at this squared relative error, or None if the factors alone lose more."""
         if self._energy and allowed <= self._lost:
             return None
-        values = _split(self._core)
+        values = split(self._core)
         step = _step_for(values, (allowed - self._lost) * self._energy)
         sizes, shifts, _ = _rounded(abs(values).ravel(), step)
         core = np.copysign(sizes.reshape(values.shape), values).astype(np.int64)
         return Quantised(core, self._rows, step, shifts, -int(self._tensor.exponent), self._dtype)
 
 
-def _first_cut(share: float, tensor: Tensor, mode: int) -> tuple[Any, float]:
+def nearly_full_hosvd(tensor: Tensor, allowed: float) -> tuple[Any, Factors]:
+    """The core and the factors from which a model of this squared relative error is chosen."""
+    return truncated_hosvd(tensor, FIRST_TRUNCATION * allowed / len(tensor.shape))
+
+
+def truncated_hosvd(tensor: Tensor, share: float) -> tuple[Any, Factors]:
+    """The core and factors of the ST-HOSVD in which each mode drops this share of the energy."""
+    modes = sorted(range(len(tensor.shape)), key=lambda mode: tensor.shape[mode])
+    start = starts.hosvd(tensor, Route(modes, sequential=True), partial(_leading_vectors, share))
+    return start.products.core(start.factors), start.factors
+
+
+def rate_distortion(core: Any, budget: float) -> Iterator[tuple[float, float, float]]:
+    """Estimates for rounding a core with ever larger steps, from one that is within `budget`.
+
+    Each is the squared error, the bits that halving the error would cost, and the count of
+    numbers that are not rounded to zero.
+    """
+    sizes = abs(split(core)).ravel()
+    sample, step = _sample(sizes, ROUGH_SAMPLE), sqrt(budget / len(sizes))
+    weight, peak = len(sizes) / len(sample), sizes.max()
+    while 0 < step < 2 * peak:
+        whole, _, square = _rounded(sample, step)
+        square *= weight
+        yield square, bits_per_octave(square, step), weight * np.count_nonzero(whole)
+        step *= STEP_RATIO
+
+
+def bits_per_octave(squared_error: float, step: float) -> float:
+    """About how many more bits a model with this error and step needs for half the error."""
+    return log(4) * squared_error / (BIT * step**2)
+
+
+def _sample(sizes: Any, count: int) -> Any:
+    return sizes if len(sizes) <= count else np.random.default_rng(0).choice(sizes, count)
+
+
+def _leading_vectors(share: float, tensor: Tensor, mode: int) -> tuple[Any, float]:
     """Even at full rank there is a factor, since it gathers the energy in few entries."""
     spectrum = Spectrum.of(unfolding(tensor, mode), precise=bool(share < GRAM_FLOOR))
     tails = np.cumsum(spectrum.on_host()[::-1])
@@ -103,7 +171,7 @@ def _pruned(
     backend: Backend, core: Any, factors: Factors, step: float, most: float
 ) -> tuple[Any, Factors, float]:
     """Without the slices that gain less than their columns cost, and the energy that they held."""
-    sizes, factors, held = abs(_split(core)) / step, dict(factors), list(core.shape)
+    sizes, factors, held = abs(split(core)) / step, dict(factors), list(core.shape)
     gains = np.zeros_like(sizes)
     large = sizes[chosen := sizes > 1 - ROUNDING_UP]
     gains[chosen] = np.maximum(large**2 - 1 / 12 - BIT * (3.5 + np.log2(large)), 0)
@@ -127,13 +195,13 @@ def _energy_outside(backend: Backend, core: Any, ranks: Sequence[int]) -> float:
     return sum(float(backend.squared_norm(part)) for part in parts if part.size)
 
 
-def _quantised_factor(factor: Any, norms: Any, step: float, finer: int) -> Any:
+def _quantised_factor(factor: Any, norms: Any, step: float, finer: float) -> Any:
     """No step is above a typical entry, so the columns stay far from dependent."""
-    rows = _split(factor.T)
+    rows = split(factor.T)
     steps = np.clip(FACTOR_STEP * step / (norms + 1e-300), 2.0**-50, rows[0].size ** -0.5) / finer
     while True:
         whole = np.rint(rows / steps[:, None, None])
-        if not np.linalg.cond(_joined(whole) * steps[:, None]) > 10:
+        if not np.linalg.cond(joined(whole) * steps[:, None]) > 10:
             return whole.astype(np.int64)
         steps = steps / 2
 
@@ -143,9 +211,11 @@ def _step_for(values: Any, budget: float, roughly: bool = False) -> float:
     sizes = abs(values).ravel()
     if not (peak := float(sizes.max())):
         return 1.0
-    sample = sizes if len(sizes) <= SAMPLE else np.random.default_rng(0).choice(sizes, SAMPLE)
+    sample = _sample(sizes, SAMPLE)
     target, step, low, high = budget, 0.0, 0.0, 0.0
-    for attempt in range(100):
+    for attempt in range(SAMPLED_ATTEMPTS + 1):
+        if attempt == SAMPLED_ATTEMPTS:
+            sample, target = sizes, budget
         low, high = max(sqrt(target / len(sizes)), peak * 2.0**-60), 2 * peak
         while high > 1.0005 * low:
             middle = sqrt(low * high)
@@ -179,18 +249,20 @@ def _restored(whole: Any, shifts: Sequence[float]) -> Any:
 
 
 def _basis(backend: Backend, rows: Any) -> Any:
-    return positive_qr(backend, _joined(rows.astype(np.float64)).T)
+    return positive_qr(backend, joined(rows.astype(np.float64)).T)
 
 
 def _slice_norms(core: Any, mode: int) -> Any:
-    parts = _split(core).reshape(prod(core.shape[:mode]), core.shape[mode], -1)
+    parts = split(core).reshape(prod(core.shape[:mode]), core.shape[mode], -1)
     return np.sqrt(np.einsum("ijk,ijk->j", parts, parts))
 
 
-def _split(array: Any) -> Any:
+def split(array: Any) -> Any:
+    """An array in double precision as reals, with a last axis for its one or two parts."""
     return np.ascontiguousarray(array)[..., None].view(np.float64)
 
 
-def _joined(parts: Any) -> Any:
+def joined(parts: Any) -> Any:
+    """The inverse of `split`."""
     dtype = np.complex128 if parts.shape[-1] == 2 else np.float64
     return np.ascontiguousarray(parts).view(dtype)[..., 0]

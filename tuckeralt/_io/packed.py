@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from math import isfinite, prod
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.corrections import Corrections
 from .._engine.quantised import Quantised
-from . import entropy
+from . import entropy, npy, packed_corrections
 
-MAGIC, VERSION = b"\x89TUCKER\n", 1
+MAGIC, VERSION = b"\x89TUCKER\n", 2  # a file with no corrections is written as version 1
 MOST_MODES, MOST_LEVEL = 32, 1000
+WORKING_COPIES = 3  # of the integers as int64, which decoding holds at once at the least
 _HEAD = struct.Struct("<8sHcBhHQQ4dI")
 _ERROR_AT = struct.calcsize("<8sHcBhHQQ")
 _MODE, _SUM = struct.Struct("<QQB"), struct.Struct("<I")
 
 
 def is_packed(path: str | PathLike[str]) -> bool:
+    """Whether the file begins as a packed one does."""
     try:
         with open(path, "rb") as file:
             return file.read(len(MAGIC)) == MAGIC
@@ -30,7 +34,7 @@ def is_packed(path: str | PathLike[str]) -> bool:
         return False
 
 
-def encoded(model: Quantised) -> bytes:
+def encoded(model: Quantised, corrections: Corrections | None = None) -> bytes:
     """The file, with an error of 0 until `with_error` sets it."""
     ranks, levels = model.core.shape[:-1], _levels(model)
     runs = [np.diff(np.concatenate(levels), prepend=0)]
@@ -38,17 +42,18 @@ def encoded(model: Quantised) -> bytes:
     runs.append(model.core.reshape(prod(ranks), -1)[_order(levels)].ravel())
     coded = entropy.encoded(runs)
     head = _HEAD.pack(
-        MAGIC, VERSION, model.dtype.char.encode(), len(ranks), model.exponent,
-        coded.tokens, len(coded.words), len(coded.raw),
-        0.0, model.step, *model.shifts, _checksum(runs),
+        MAGIC, 1 if corrections is None else 2, model.dtype.char.encode(), len(ranks),
+        model.exponent, coded.tokens, len(coded.words), len(coded.raw),
+        0.0, model.step, *model.shifts, entropy.checksum(runs),
     )  # fmt: skip
-    for mode, rank in enumerate(ranks):
-        factor = model.factors.get(mode)
-        head += _MODE.pack(rank if factor is None else factor.shape[1], rank, factor is not None)
-    return _sealed(head + coded.words + coded.raw)
+    for mode, (size, rank) in enumerate(zip(model.shape, ranks, strict=True)):
+        head += _MODE.pack(size, rank, mode in model.factors)
+    addition = b"" if corrections is None else packed_corrections.encoded(corrections)
+    return _sealed(head + coded.words + coded.raw + addition)
 
 
 def with_error(content: bytes, error: float) -> bytes:
+    """The same file, with the relative error that was measured on it."""
     return _sealed(
         content[:_ERROR_AT] + struct.pack("<d", error) + content[_ERROR_AT + 8 : -_SUM.size]
     )
@@ -58,56 +63,108 @@ def _sealed(body: bytes) -> bytes:
     return body + _SUM.pack(zlib.crc32(body))
 
 
-def decoded(content: bytes, name: object) -> tuple[Quantised, float]:
-    """The model and its error. `name` is for messages."""
+def decoded(content: bytes, name: object) -> tuple[Quantised, Corrections | None, float]:
+    """The model, any corrections, and the relative error. `name` is for messages.
+
+    Nothing is allocated in a size that the header claims until the checksums have confirmed it.
+    """
     if len(content) >= 10 and (version := int.from_bytes(content[8:10], "little")) > VERSION:
         raise ValueError(
             f"{name} has packed format {version}, newer than this release's {VERSION}: "
             "upgrade tuckeralt, unless the file is damaged"
         )
+    with _explained(f"{name} is damaged"):
+        header, coded, rest = _parsed(content)
+        runs = _model_runs(header, coded)
+        addition = None
+        if rest is not None:
+            addition = packed_corrections.checked(rest, header.shape, header.parts)
+    with _explained(f"{name} is too large to load"):
+        integers = sum(run.length for run in runs) + (addition.integers if addition else 0)
+        npy.check_fits_in_memory((WORKING_COPIES, integers), np.dtype(np.int64))
+        if addition and addition.has_mask:
+            npy.check_fits_in_memory(header.shape, np.dtype(bool))
+    with _explained(f"{name} is damaged"):
+        return _model(header, runs), addition.decoded() if addition else None, header.error
+
+
+@contextmanager
+def _explained(words: str) -> Iterator[None]:
     try:
-        return _decoded(content)
+        yield
     except (ValueError, struct.error) as error:
-        raise ValueError(f"{name} is damaged: {error}") from error
+        raise ValueError(f"{words}: {error}") from error
 
 
-def _decoded(content: bytes) -> tuple[Quantised, float]:
-    body, total = memoryview(content)[: -_SUM.size], _SUM.unpack(content[-_SUM.size :])[0]
+class _Header(NamedTuple):
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    ranks: tuple[int, ...]
+    modes: list[int]
+    """Those that have a factor."""
+    exponent: int
+    checksum: int
+    error: float
+    step: float
+    shifts: Sequence[float]
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.dtype.kind == "c" else 1
+
+
+def _parsed(content: bytes) -> tuple[_Header, entropy.Coded, bytes | None]:
+    """The header, the model's integers as they are stored, and what version 2 adds."""
+    body, total = content[: -_SUM.size], _SUM.unpack(content[-_SUM.size :])[0]
     if zlib.crc32(body) != total:
         raise ValueError("its checksum is wrong, so it is truncated or changed")
-    _, version, kind, order, exponent, tokens, words, raw, *reals, checksum = _HEAD.unpack_from(
-        body
-    )
+    fields = _HEAD.unpack_from(body)
+    _, version, kind, order, exponent, tokens, words, raw, error, step, *shifts, checksum = fields
     start = _HEAD.size + order * _MODE.size
-    if start + words + raw != len(body) or words % 4:
+    end = start + words + raw
+    if end > len(body) or (version == 1) != (end == len(body)):
         raise ValueError("its length is not what its header says")
-    known = version == VERSION and kind in b"fdFD" and 2 <= tokens <= entropy.MOST_TOKENS
-    if not (known and 2 <= order <= MOST_MODES and all(map(isfinite, reals)) and reals[0] >= 0):
+    known = version >= 1 and kind in b"fdFD" and 2 <= order <= MOST_MODES
+    if not (known and all(map(isfinite, [error, step, *shifts])) and error >= 0):
         raise ValueError("its header holds an impossible value")
-    modes, parts = list(_MODE.iter_unpack(body[_HEAD.size : start])), 1 + kind.isupper()
-    if not all(1 <= k <= n and (has == 1 or (has, k) == (0, n)) for n, k, has in modes):
+    sizes = list(_MODE.iter_unpack(body[_HEAD.size : start]))
+    modes = [mode for mode, (_, _, has) in enumerate(sizes) if has]
+    fitting = (1 <= k <= n and (has == 1 or (has, k) == (0, n)) for n, k, has in sizes)
+    if not (modes and all(fitting)):
         raise ValueError("its ranks do not fit its shape")
-    ranks = [rank for _, rank, _ in modes]
-    shapes = {mode: (k, n, parts) for mode, (n, k, has) in enumerate(modes) if has}
-    counts = [sum(ranks), *map(prod, shapes.values()), prod(ranks) * parts]
-    if not shapes or sum(counts) > entropy.INTEGERS_PER_BYTE * (words + 8):
-        raise ValueError("its header claims more than a file of its size can hold")
+    shape, ranks, _ = zip(*sizes, strict=True)
+    dtype = np.dtype(kind.decode())
+    header = _Header(dtype, shape, ranks, modes, exponent, checksum, error, step, shifts)
+    coded = entropy.Coded(tokens, body[start : start + words], body[start + words : end])
+    return header, coded, body[end:] or None
 
-    decoder = entropy.Decoder(
-        entropy.Coded(tokens, content[start:][:words], bytes(body[start + words :]))
-    )
-    runs = [decoder.run(count) for count in counts]
-    if not decoder.is_spent or _checksum(runs) != checksum:
-        raise ValueError("it does not decode to the integers that were written")
-    levels = np.split(runs[0].cumsum(), np.cumsum(ranks)[:-1])
+
+def _model_runs(header: _Header, coded: entropy.Coded) -> list[entropy.SparseRun]:
+    """The levels, each factor and the core."""
+    columns = [header.shape[mode] * header.parts for mode in header.modes]
+    ranks = [header.ranks[mode] for mode in header.modes]
+    factors = [rank * column for rank, column in zip(ranks, columns, strict=True)]
+    counts = [sum(header.ranks), *factors, prod(header.ranks) * header.parts]
+    runs = entropy.decoded(coded, counts, header.checksum)
+    for run, rank, column in zip(runs[1:], ranks, columns, strict=False):
+        if len(np.unique(run.places // column)) < rank:
+            raise ValueError("a factor has a column of zeros")
+    return runs
+
+
+def _model(header: _Header, runs: Sequence[entropy.SparseRun]) -> Quantised:
+    ranks, parts = header.ranks, header.parts
+    levels = np.split(runs[0].dense().cumsum(), np.cumsum(ranks)[:-1])
     if not all(0 <= part.min() <= part.max() <= MOST_LEVEL for part in levels):
         raise ValueError("a slice has an impossible level")
     core = np.empty((prod(ranks), parts), np.int64)
-    core[_order(levels)] = runs[-1].reshape(-1, parts)
-    factors = {m: run.reshape(shapes[m]) for m, run in zip(shapes, runs[1:], strict=False)}
-    error, step, *shifts = reals
-    dtype = np.dtype(kind.decode())
-    return Quantised(core.reshape(*ranks, parts), factors, step, shifts, exponent, dtype), error
+    core[_order(levels)] = runs[-1].dense().reshape(-1, parts)
+    factors = {
+        mode: run.dense().reshape(ranks[mode], -1, parts)
+        for mode, run in zip(header.modes, runs[1:], strict=False)
+    }
+    core = core.reshape(*ranks, parts)
+    return Quantised(core, factors, header.step, header.shifts, header.exponent, header.dtype)
 
 
 def _levels(model: Quantised) -> list[Any]:
@@ -124,7 +181,3 @@ def _order(levels: Sequence[Any]) -> Any:
     """The core's entries by the sum of their slices' levels, falling."""
     sums = reduce(np.add.outer, [part.astype(np.int16) for part in levels])
     return np.argsort(-sums.ravel(), kind="stable")
-
-
-def _checksum(runs: Sequence[Any]) -> int:
-    return reduce(lambda crc, run: zlib.crc32(np.ascontiguousarray(run, "<i8").data, crc), runs, 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import zlib
 from os import PathLike
 from tokenize import TokenError
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import get_backend
 
+from .._engine.corrections import Corrections
 from . import npy, packed
 from .atomic import replacing
 
@@ -32,6 +34,8 @@ _DAMAGE = (
 
 
 class Record(NamedTuple):
+    """A result as NumPy arrays and plain numbers."""
+
     core: NDArray[Any]
     factors: list[NDArray[Any]]
     modes: tuple[int, ...]
@@ -40,9 +44,14 @@ class Record(NamedTuple):
     passes: int
     history: dict[str, list[float]]
     non_negative: bool = False
+    file_bytes: int | None = None
+    """The size of the file that it was read from."""
+    corrected: tuple[Record, Corrections] | None = None
+    """Of a packed file of version 2: the model in double precision, and what is added to it."""
 
 
 def write(path: str | PathLike[str], record: Record) -> None:
+    """Save a record as an .npz file, atomically."""
     arrays: dict[str, Any] = {
         MARK: np.int64(2 if record.non_negative else 1),
         "core": record.core,
@@ -71,6 +80,7 @@ def is_result(path: str | PathLike[str]) -> bool:
 
 
 def read(path: str | PathLike[str]) -> Record:
+    """The record in a saved or a packed file."""
     with open(path, "rb") as file:
         if packed.is_packed(path):
             return unpacked(file.read(), path)
@@ -81,7 +91,8 @@ def read(path: str | PathLike[str]) -> Record:
                     foreign = f"{MARK}.npy" not in archive.namelist()
                     version = 0 if foreign else _field(archive, MARK, "i", 0).item()
                     if 1 <= version <= VERSION:
-                        return (_read_version_1, _read_version_2)[version - 1](archive)
+                        record = (_read_version_1, _read_version_2)[version - 1](archive)
+                        return record._replace(file_bytes=os.fstat(file.fileno()).st_size)
         except _DAMAGE as error:
             raise ValueError(f"{path} is damaged: {error}") from error
     if foreign or version < 1:
@@ -93,13 +104,21 @@ def read(path: str | PathLike[str]) -> Record:
 
 
 def unpacked(content: bytes, name: object) -> Record:
-    (model, error), backend = packed.decoded(content, name), get_backend("numpy")
+    """The record in the bytes of a packed file. `name` is for messages."""
+    (model, corrections, error), backend = packed.decoded(content, name), get_backend("numpy")
+    history: dict[str, list[float]] = {name: [] for name in SERIES}
     with backend.running(), np.errstate(all="ignore"):
         core, factors = model.parts(backend)
-    if not np.isfinite(core).all():
+        double = Record(core, list(factors.values()), tuple(factors), error, True, 0, history)
+        record = double._replace(
+            core=core.astype(model.dtype, copy=False),
+            factors=[factor.astype(model.dtype, "C") for factor in double.factors],
+            file_bytes=len(content),
+            corrected=None if corrections is None else (double, corrections),
+        )
+    if not np.isfinite(record.core).all():
         raise ValueError(f"{name} is damaged, or its core is too large for {model.dtype}")
-    history: dict[str, list[float]] = {name: [] for name in SERIES}
-    return Record(core, list(factors.values()), tuple(factors), error, True, 0, history)
+    return record
 
 
 def _read_version_1(archive: ZipFile) -> Record:
