@@ -35,7 +35,16 @@ _PANEL = 4.2, 3.3  # inches
 def convergence(runs: Runs, axes: Any = None) -> Figure:
     """The KKT residual and the objective of each sweep, on two axes.
 
-    `runs` is a result, a list of results, or a dict of them by label.
+    Parameters
+    ----------
+    runs : TuckerResult, list of them, or dict of them by label
+        One curve is drawn for each.
+    axes : pair of matplotlib axes, optional
+        Where to draw the residual and the objective. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     if isinstance(runs, TuckerResult):
         runs = {"": runs}
@@ -63,7 +72,19 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
 
 
 def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
-    """The singular values of each mode: of a result's core, or of a tensor (if sparse, the top)."""
+    """The singular values of each mode's unfolding, on a logarithmic scale.
+
+    Parameters
+    ----------
+    data : array or TuckerResult
+        Of a result, the values are those of its model. Of a sparse tensor, the largest are drawn.
+    axes : matplotlib axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     panel = _grid(1, 1)[0, 0] if axes is None else axes
     is_result = isinstance(data, TuckerResult)
     if not is_result and (sparse := as_sparse(data)):
@@ -87,7 +108,19 @@ def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
 
 
 def factors(result: TuckerResult, axes: Any = None) -> Figure:
-    """The columns of each factor, on one of `axes` each. Of complex ones, the modulus."""
+    """The first ten columns of each factor. Of complex columns, the modulus is drawn.
+
+    Parameters
+    ----------
+    result : TuckerResult
+        The decomposition.
+    axes : sequence of matplotlib axes, optional
+        One for each factor. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     count = len(result.modes)
     panels = _grid(1, count)[0] if axes is None else np.ravel(axes)
     for panel, mode, factor in zip(panels, result.modes, result.factors, strict=True):
@@ -105,18 +138,34 @@ def factors(result: TuckerResult, axes: Any = None) -> Figure:
 def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
     """Convergence and spectra and, given the tensor, a slice beside its approximation.
 
-    The slice lies along the first two modes, in the middle of the others. Only it is read.
-    A non-negative result also shows its factors.
+    A non-negative result also shows its factors. The title gives the result's size in bytes,
+    which is that of its file if it was loaded or packed.
+
+    Parameters
+    ----------
+    result : TuckerResult
+        The decomposition.
+    tensor : array, optional
+        The original. The slice lies along its first two modes, in the middle of the others, and
+        only that slice is read. The title then compares the two sizes.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, tuckeralt as ta
+    >>> tensor = np.ones((20, 20, 20), np.uint8)
+    >>> summary(ta.tucker(tensor, 1), tensor).get_suptitle().split(", ")[-2:]
+    ['488 bytes', '16.4 times smaller than the tensor']
     """
     if tensor is not None and tuple(tensor.shape) != result.shape:
         raise ValueError(f"the tensor has shape {tuple(tensor.shape)}, the result {result.shape}")
     panels = _grid(1 + (tensor is not None) + result.non_negative, 3)
     convergence(result, panels[0, :2])
     figure = spectra(result, panels[0, 2])
-    figure.suptitle(
-        f"{' × '.join(map(str, result.shape))} at rank {result.rank}: "
-        f"error {result.relative_error:.3g}, {result.compression_ratio:.3g} times smaller"
-    )
+    figure.suptitle(_title(result, tensor))
     if result.non_negative:
         factors(result, _divided(panels[-1], len(result.modes)))
     if tensor is not None:
@@ -126,6 +175,17 @@ def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
             panels[1],
         )
     return figure
+
+
+def _title(result: TuckerResult, tensor: Array | None) -> str:
+    stored = views.stored_bytes(result)
+    title = (
+        f"{' × '.join(map(str, result.shape))} at rank {result.rank}: "
+        f"error {result.relative_error:.3g}, {stored:,} bytes"
+    )
+    if tensor is None:  # a result does not record how wide the tensor's entries were
+        return title
+    return f"{title}, {views.size_in_words(views.tensor_bytes(tensor), stored)} than the tensor"
 
 
 def _show(original: Any, model: Any, index: list[str], panels: Any) -> None:

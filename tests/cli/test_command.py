@@ -189,3 +189,35 @@ def test_the_check_passes_here_and_catches_a_wrong_solver(run, monkeypatch):
     monkeypatch.setattr("torch.linalg.eigh", lambda x: (x[..., 0].real, x))
     code, out, error = run("backends --check")
     assert (code, "WRONG" in out, "answers are wrong" in error) == (1, True, True)
+
+
+def test_smaller_means_bytes(run):
+    image = np.random.default_rng(0).integers(0, 256, (30, 30, 30), np.uint8)
+    np.save("image.npy", image)
+    _, out, errors = run("compress image.npy -o big.npz --rank 16")
+    before, after = (Path(name).stat().st_size for name in ("image.npy", "big.npz"))
+    assert ta.load("big.npz").compression_ratio > 4
+    assert f"{after / before:.3g} times larger" in out
+    assert "smaller" not in out
+    assert "compression" not in out
+    assert all(words in errors for words in ("warning", "--pack", "--precision single"))
+    title = ta.plot.summary(ta.load("big.npz"), image).get_suptitle()
+    assert title.endswith(f"{after:,} bytes, {after / image.size:.3g} times larger than the tensor")
+    assert ta.plot.summary(ta.load("big.npz")).get_suptitle().endswith(f"{after:,} bytes")
+
+    _, out, errors = run("compress image.npy -o small.npz --rank 16 --precision single --json")
+    assert (errors, ta.load("small.npz").core.dtype) == ("", np.float32)
+    assert json.loads(out)["size_ratio"] == before / Path("small.npz").stat().st_size > 1
+
+    np.savez("two.npz", image=image, other=np.zeros(10**5))  # the other array is not compressed
+    assert "times larger" in run("compress two.npz --var image -o out.npz --rank 16")[1]
+
+
+@pytest.mark.parametrize("flags", ["", "--method asi", "--missing", "--memory 1MB"])
+def test_precision(run, flags):
+    np.save("single.npy", X.astype("f4"))
+    for name, precision in ("x", "single"), ("single", "double"):
+        run(f"compress {name}.npy -o {precision}.npz --rank 4,3,2 --precision {precision} {flags}")
+        result = ta.load(f"{precision}.npz")
+        assert result.core.dtype == precision
+        assert result.relative_error == pytest.approx(ta.load("r.npz").relative_error, 1e-3)

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -20,11 +20,12 @@ import numpy as np
 
 from tuckeralt_backends import get_backend
 
-from .._api import calls
+from .._api import calls, views
 from .._api.packing import pack
 from .._api.result import TuckerResult
-from .._base.arrays import working_dtype
+from .._base.arrays import dtype_of, with_precision, working_dtype
 from .._base.extras import require
+from .._base.warn import warn
 from .._io import catalogue, saved
 from .._io.entry import Entry, InputFileError
 from .._setup.init import NAMED
@@ -34,12 +35,13 @@ from .._tensors.budget import BudgetError, format_bytes
 from . import paths, report
 
 _NOT_FOR_PACKING = (
-    "modes", "tol", "max_sweeps", "start", "restarts", "seed", "backend", "device", "missing",
-    "non_negative", "sparsity",
+    "modes", "tol", "max_sweeps", "start", "restarts", "seed", "backend", "device",
+    "precision", "non_negative", "sparsity",
 )  # fmt: skip
 
 
 def run(options: Namespace) -> None:
+    """Decompose or pack the tensor in a file, save the result, and report on it."""
     paths.check_output(options.output, options.force, options.input)
     if saved.is_result(options.input):
         raise InputFileError(f"{options.input} is already a result; to resume from it, use --start")
@@ -71,13 +73,50 @@ def run(options: Namespace) -> None:
         "streamed": bool(memory and not entry.sparse),
     }
     facts |= report.summary(result)
-    facts |= {"bytes_in": _stored_bytes(entry), "bytes_out": options.output.stat().st_size}
+    if options.missing:
+        facts |= _missing_entries(tensor, options)
+    facts |= _sizes(entry, len(entries) > 1, result, options)
     report.show(
         facts | {"seconds": time.perf_counter() - began, "output": str(options.output)},
         options.json,
     )
     if interruption.asked:
         raise KeyboardInterrupt
+
+
+def _missing_entries(tensor: Any, options: Namespace) -> dict[str, Any]:
+    """How many there are, and which of the two things becomes of them."""
+    if not (count := int(np.count_nonzero(tensor.mask))):
+        return {"missing_entries": 0}
+    outcome = "the model's guesses; with --pack they stay NaN"
+    if options.pack:
+        outcome = "NaN; without --pack the model fills them in"
+    return {"missing_entries": count, "they_come_back_as": outcome}
+
+
+def _sizes(entry: Entry, shared: bool, result: TuckerResult, options: Namespace) -> dict[str, Any]:
+    """The bytes in and out, with a warning if they grew. A `shared` file holds other arrays too."""
+    stored, written = _stored_bytes(entry), options.output.stat().st_size
+    own = views.tensor_bytes(entry.sparse or entry)
+    before = min(stored, own) if shared else stored
+    if written > before and not (options.pack and written > own):  # then pack has warned
+        warn(
+            f"the output has {written:,} bytes, more than the input's {before:,}. "
+            f"For a smaller file, {' or '.join(_ways_to_shrink(entry, result, options))}."
+        )
+    facts = {"bytes_in": stored, "bytes_out": written}
+    if options.json:
+        return facts | {"size_ratio": before / written}
+    return facts | {"size": f"{views.size_in_words(before, written)} than the input"}
+
+
+def _ways_to_shrink(entry: Entry, result: TuckerResult, options: Namespace) -> Iterator[str]:
+    if not options.pack:
+        if not entry.sparse:
+            yield "use --pack with --error"
+        if np.finfo(dtype_of(result.core)).bits > 32:
+            yield "add --precision single"
+    yield "lower the rank" if options.rank else "allow a larger error"
 
 
 def _stored_bytes(entry: Entry) -> int:
@@ -88,8 +127,10 @@ def _stored_bytes(entry: Entry) -> int:
 
 
 def _packing(options: Namespace) -> Callable[..., TuckerResult]:
-    if options.error is None:
-        raise ValueError("--pack needs --error, and chooses the ranks itself")
+    if options.rank is not None or (options.error is None and options.max_error is None):
+        raise ValueError("--pack needs --error or --max-error, and chooses the ranks itself")
+    if options.missing and options.memory:
+        raise ValueError("--missing needs the whole tensor, so no --memory")
     flags = {name: getattr(options, name) for name in _NOT_FOR_PACKING}
     given = [name for name, value in flags.items() if value is not None and value is not False]
     if given := given + ["method"] * (options.method != "tucker"):
@@ -98,14 +139,19 @@ def _packing(options: Namespace) -> Callable[..., TuckerResult]:
 
     def write(tensor: Any, memory: int | None) -> TuckerResult:
         with paths.writing(options.output):
-            return pack(tensor, options.output, error=options.error, memory=memory)
+            bounds = {"error": options.error, "max_error": options.max_error}
+            return pack(tensor, options.output, **bounds, memory=memory)
 
     return write
 
 
 def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerResult]:
     """The library's call that the flags ask for, still without its tensor."""
+    if options.max_error is not None:
+        raise ValueError("--max-error needs --pack, since only a packed file holds corrections")
     common = {"modes": options.modes, "backend": options.backend, "device": options.device}
+    if options.precision:
+        common["dtype"] = options.precision
     sweeping = {
         "tol": options.tol,
         "max_sweeps": options.max_sweeps,
@@ -160,7 +206,10 @@ def _tensor(entry: Entry, options: Namespace) -> tuple[Any, int | None]:
         array = np.asarray(entry)
         return np.ma.masked_array(array, np.isnan(array)), None
     budget = options.memory or default_budget(get_backend())
-    size = prod(entry.shape) * working_dtype(entry.dtype).itemsize
+    dtype = working_dtype(entry.dtype)
+    if options.precision:
+        dtype = with_precision(dtype, np.dtype(options.precision))
+    size = prod(entry.shape) * max(dtype.itemsize, entry.dtype.itemsize)
     if options.memory is None and (size <= budget or not entry.in_slabs):
         return np.asarray(entry), None
     if entry.in_slabs:

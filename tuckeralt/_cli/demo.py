@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 
+from .._api import views
 from .._api.calls import asi, hooi, tucker
 from .._api.result import TuckerResult
 from .commands import check_figure, draw
@@ -14,14 +15,15 @@ RANK = 30, 30, 10
 
 
 def run(options: Namespace) -> None:
+    """Decompose the cube in several ways, and print a line for each."""
     from tensorly.datasets import load_indian_pines
 
     if options.figure:
         check_figure(options.figure, options.force)
     cube = load_indian_pines().tensor
-    print(f"Indian Pines, a {'x'.join(map(str, cube.shape))} hyperspectral image")
+    print(f"Indian Pines, a {'x'.join(map(str, cube.shape))} hyperspectral image in {cube.dtype}")
     print("(Baumgardner, Biehl and Landgrebe, Purdue University; shipped with TensorLy)\n")
-    print(f"{'call':34}{'rank':>14}{'error':>10}{'compression':>13}{'sweeps':>8}{'seconds':>9}")
+    print(f"{'call':34}{'rank':>14}{'error':>10}{'size in bytes':>22}{'sweeps':>8}{'seconds':>9}")
     calls: dict[str, Callable[[], TuckerResult]] = {
         "hooi(x, rank)": lambda: hooi(cube, RANK),
         "asi(x, rank)": lambda: asi(cube, RANK),
@@ -33,8 +35,9 @@ def run(options: Namespace) -> None:
     for name, call in calls.items():
         began = time.perf_counter()
         results.append(result := call())
+        size = views.size_in_words(cube.nbytes, views.stored_bytes(result))
         print(
-            f"{name:34}{result.rank!s:>14}{result.relative_error:10.6f}{result.compression_ratio:12.1f}x"
+            f"{name:34}{result.rank!s:>14}{result.relative_error:10.6f}{size:>22}"
             f"{result.sweeps:8}{time.perf_counter() - began:9.2f}",
             flush=True,
         )

@@ -16,6 +16,7 @@ _EXAMPLES = {
   tuckeralt compress scan.mat -o scan.npz --rank 12,11,10
   tuckeralt compress run.h5 --var density -o run.npz --error 1e-3 --memory 256MB
   tuckeralt compress scan.mat -o scan.tucker --error 0.01 --pack
+  tuckeralt compress sea.nc -o sea.tucker --max-error 0.05 --pack --missing
   tuckeralt compress dump.raw --shape 2048x256x256 --dtype float32 -o dump.npz --rank 80,20,20
   tuckeralt compress scan.mat -o better.npz --start scan.npz --tol 1e-8""",
     "expand": "  tuckeralt expand scan.npz -o part.npy --region 0:10,:,5",
@@ -36,6 +37,7 @@ exit codes:
 
 
 def build() -> ArgumentParser:
+    """The parser of every command."""
     examples = "\n".join(text.splitlines()[0] for text in _EXAMPLES.values())
     parser = ArgumentParser(
         "tuckeralt",
@@ -98,6 +100,7 @@ def _compress(parser: ArgumentParser) -> None:
     target("--rank", type=values.rank, help="12,11,10; one for all modes; or a share such as 0.1")
     target("--error", type=values.number, help="a bound on the relative error, instead of a rank")
     add: Any = parser.add_argument
+    add("--max-error", type=values.absolute, help="with --pack, a bound on each entry's error")
     methods = ["tucker", "hooi", "asi", "hosvd", "st-hosvd"]
     add("--method", type=str.lower, choices=methods, default="tucker", help="default: tucker")
     add("--modes", type=values.integers, help="the modes to compress, from 0; default: all")
@@ -105,16 +108,27 @@ def _compress(parser: ArgumentParser) -> None:
     add("--max-sweeps", type=int, metavar="N", help=f"default: {Options.max_sweeps}")
     add("--start", help="hosvd, st-hosvd, random, or an earlier OUT to resume from")
     add("--restarts", type=int, metavar="N", help="further random starts; the best result is kept")
-    add("--pack", action="store_true", help="with --error, quantise and code for the fewest bytes")
+    add("--pack", action="store_true", help="the fewest bytes for --error or --max-error")
     add("--non-negative", action="store_true", help="no negative entry in the core or the factors")
     add("--sparsity", type=values.number, help="with --non-negative, an L1 penalty on the core")
     add("--seed", type=int, help="for a random start; default: 0")
+    add(
+        "--precision",
+        type=str.lower,
+        choices=["single", "double"],
+        help="of the work and the result; default: single for floats up to 32 bits, else double",
+    )
     add("--backend", type=str.lower, help="numpy, torch, cupy or jax")
     add("--device", type=str.lower, help="cpu, cuda or cuda:N (CUDA is untested on a real GPU)")
     add(
         "--memory", type=values.size, help="read the tensor in slabs, within a budget such as 256MB"
     )
-    add("--missing", action="store_true", help="treat NaN as missing; loads the whole tensor")
+    add(
+        "--missing",
+        action="store_true",
+        help="treat NaN as missing: they are filled in, or with --pack come back as NaN. "
+        "Loads the whole tensor",
+    )
     _json(parser)
     _var(parser)
     _raw(parser)

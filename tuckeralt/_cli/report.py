@@ -9,8 +9,12 @@ from typing import Any
 from .._api.result import TuckerResult
 from .._base.arrays import dtype_of
 
+# The ratio counts entries. Under its own name it would be taken for one of sizes.
+_LABELS = {"compression_ratio": "entries per value"}
+
 
 def summary(result: TuckerResult) -> dict[str, Any]:
+    """The facts about a result that `compress` and `info` both print."""
     names = (
         "shape",
         "modes",
@@ -22,10 +26,21 @@ def summary(result: TuckerResult) -> dict[str, Any]:
         "passes",
     )
     facts = {"dtype": dtype_of(result.core).name} | {name: getattr(result, name) for name in names}
-    return facts | ({"non_negative": True} if result.non_negative else {})
+    if result.non_negative:
+        facts["non_negative"] = True
+    if result._corrected:
+        added = result._corrected.corrections
+        bounds = {"error_bound": added.error, "max_error": added.max_error}
+        facts |= {name: bound for name, bound in bounds.items() if bound is not None}
+        if added.max_error is not None:
+            facts["corrected_entries"] = len(added.places)
+        if added.missing is not None:
+            facts["missing_entries"] = int(added.missing.sum())
+    return facts
 
 
 def show(facts: Mapping[str, Any], as_json: bool) -> None:
+    """Print the facts, one to a line or as JSON."""
     if as_json:
         print(json.dumps(facts))
         return
@@ -36,4 +51,4 @@ def show(facts: Mapping[str, Any], as_json: bool) -> None:
             value = f"{value:.6g}"
         elif isinstance(value, tuple):
             value = ("x" if name == "shape" else ", ").join(map(str, value))
-        print(f"{name.replace('_', ' '):19}{value}")
+        print(f"{_LABELS.get(name, name.replace('_', ' ')):19}{value}")

@@ -48,7 +48,15 @@ def number(text: str) -> float:
         ) from None
 
 
+def absolute(text: str) -> float:
+    """A number in the data's own units, where a percentage has no meaning."""
+    if _plain(text).endswith("%"):
+        raise ArgumentTypeError(f"expected a number in the data's units, not a share; got {text!r}")
+    return number(text)
+
+
 def size(text: str) -> int:
+    """A count of bytes such as 256MB."""
     try:
         return parse_bytes(_plain(text))
     except ValueError as error:
