@@ -13,8 +13,10 @@ from types import ModuleType as _ModuleType
 from tuckeralt_backends import Backend, BackendUnavailableError
 
 from ._api.batch import BatchResult, tucker_batch
-from ._api.calls import asi, complete, hooi, hosvd, kkt_residual, non_negative_tucker, tucker
+from ._api.calls import asi, hooi, hosvd, kkt_residual, tucker
+from ._api.completion import complete
 from ._api.driver import ConvergenceWarning
+from ._api.non_negative import non_negative_tucker
 from ._api.packing import pack
 from ._api.result import History, TuckerResult, load
 from ._base.coordinates import SparseTensor

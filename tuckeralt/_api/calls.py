@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack
 
 from tuckeralt_backends import Array, Backend
 
-from .._engine.non_negative.hals import Sparsity
 from .._setup import methods
 from .._setup.checks import Integers, Rank
-from .._setup.listed import Observations
-from .._setup.non_negative import checked_sparsity
 from .._setup.options import Options
 from .._setup.problem import pose
+from .completion import complete  # noqa: F401 (released pickles name it here)
 from .driver import solve
 from .inspection import Inspection
-from .offsets import solve_with_offsets
+from .non_negative import non_negative_tucker  # noqa: F401 (released pickles name it here)
 from .result import TuckerResult
 from .signatures import Common, shows_options
 
@@ -158,93 +155,6 @@ def asi(
     """
     method = methods.asi(basis, order=order, accelerate=accelerate, stop=stop)
     return solve(pose(tensor, method, Options.of(common), rank)).result()
-
-
-@shows_options
-def complete(
-    coords: Array,
-    values: Array,
-    rank: Rank,
-    *,
-    shape: Sequence[int] | None = None,
-    weights: Array | None = None,
-    ridge: float | Literal["auto"] = 0.0,
-    offsets: bool = False,
-    restarts: int = 0,
-    **common: Unpack[Common],
-) -> TuckerResult:
-    """The Tucker model that fits some observed entries. The others are unknown, not zero.
-
-    Minimises Σ w |value − B̂|² over those entries, plus ridge · ‖B̂‖², in time and memory that
-    grow with their number. `result.at(coords)` predicts any others.
-
-    Parameters
-    ----------
-    coords : array of int, order × count
-        From 0. An entry that is listed twice has been observed twice.
-    values : array
-        One for each column of `coords`.
-    rank
-        As for `tucker`.
-    shape : sequence of int, optional
-        By default it just holds the coordinates.
-    weights : array, optional
-        One for each value, and none negative.
-    ridge : float
-        As if every entry had also been observed to be 0, with this weight.
-    **common
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> i, j, k = coords = np.random.default_rng(0).integers(0, 30, (3, 3000))
-    >>> result = complete(coords, 1.0 * i * j + k, 2)
-    >>> result.at([[20], [10], [5]]).round(3)
-    array([205.])
-    """
-    options = Options.of(common)
-    given = Observations(coords, values, shape, weights, ridge, offsets, options.seed)
-    problem = pose(given, methods.COMPLETING, options, rank, restarts=restarts)
-    return solve_with_offsets(problem) if offsets else solve(problem).result()
-
-
-@shows_options
-def non_negative_tucker(
-    tensor: Array,
-    rank: Rank,
-    *,
-    sparsity: float | Mapping[int | str, float] | None = None,
-    mask: Array | None = None,
-    fixed: Integers | None = None,
-    **common: Unpack[Common],
-) -> TuckerResult:
-    """The Tucker model with no negative entry in its core or its factors.
-
-    Minimises ½ ‖B − B̂‖² and any L1 penalties. The columns have unit norm and fall in weight, and
-    are not orthogonal. By default it stops once the error has settled. With `tol`, it stops on the
-    projected gradient.
-
-    Parameters
-    ----------
-    tensor, rank, mask, fixed
-        As for `tucker`. The tensor is real, and may have negative entries.
-    sparsity : float or dict, optional
-        The weight of the core's L1 norm, or weights such as {"core": 0.1, 2: 5.0}, where a number
-        is the mode of a factor.
-    **common
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> result = non_negative_tucker(np.einsum("i,j,k", [3, 4], [0, 1], [1, 0]), 1)
-    >>> result.core.round(3), result.factors[0].round(3).T
-    (array([[[5.]]]), array([[0.6, 0.8]]))
-    """
-    options = Options.of(common)
-    problem = pose(tensor, methods.non_negative(Sparsity()), options, rank, mask=mask, fixed=fixed)
-    penalties = checked_sparsity(sparsity, problem.ranks, len(problem.source.shape))
-    method = methods.non_negative(penalties).for_source(problem.source.is_masked)
-    return solve(replace(problem, method=method)).result()
 
 
 def hosvd(

@@ -1,0 +1,126 @@
+"""The call that fits a model with no negative entry."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from tuckeralt_backends import Array, Backend
+
+from .._engine.non_negative.hals import Sparsity
+from .._setup import methods
+from .._setup.checks import Integers, Rank, Seed
+from .._setup.non_negative import checked_sparsity
+from .._setup.options import Options
+from .._setup.problem import pose
+from .driver import solve
+from .result import TuckerResult
+from .signatures import Callback, Init
+
+
+def non_negative_tucker(
+    tensor: Array,
+    rank: Rank,
+    *,
+    sparsity: float | Mapping[int | str, float] | None = None,
+    mask: Array | None = None,
+    fixed: Integers | None = None,
+    modes: Integers | None = None,
+    init: Init = "auto",
+    tol: float | None = None,
+    max_sweeps: int = 2000,
+    seed: Seed = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    memory: int | str | None = None,
+    dtype: Any = None,
+) -> TuckerResult:
+    """Fit a Tucker model that has no negative entry in its core or its factors.
+
+    Minimises ½ ‖B − B̂‖² + λ ‖core‖₁ + Σ λᵢ ‖factorᵢ‖₁, with columns of unit norm. The factors take
+    steps of hierarchical alternating least squares, and the core projected gradient steps.
+
+    Parameters
+    ----------
+    tensor : real array of order 2 or more
+        In memory, on a GPU, in a file, on Dask, or sparse. It may have negative entries, and it is
+        never changed.
+    rank : sequence of int, int or float
+        One rank for each mode; one for all, capped at each size; or the share of entries to keep.
+    sparsity : float or dict, optional
+        λ, or weights such as ``{"core": 0.1, 2: 5.0}``, where a number is the mode of a factor.
+    mask : array of bool, optional
+        True where an entry is observed. A NumPy masked array brings its own.
+    fixed : int or sequence of int, optional
+        Modes whose factors stay those of `init`.
+    modes : int or sequence of int, optional
+        The modes to compress; all by default. `rank` and the factors follow their order.
+    init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
+        The start: non-negative columns near the subspaces of an HOSVD, random ones, non-negative
+        factors, or any earlier result. A start by name gives way to one that holds the tensor's
+        largest entries, if that fits better.
+    tol : float, optional
+        A bound on the relative projected gradient. By default the run stops once the error has
+        settled. With 0, exactly `max_sweeps` sweeps run.
+    max_sweeps : int
+        The most sweeps that a run may take.
+    seed : int, numpy.random.Generator or None
+        For random draws. They are made on the host, so every back end starts alike.
+    callback : callable, optional
+        Gets the iterate after each sweep, as a result. A true return value stops the call.
+    progress : bool
+        Show a progress bar on stderr.
+    backend : str or Backend, optional
+        The library to compute in, such as "torch". By default the tensor decides.
+    device : optional
+        The device to compute on, such as "cuda". By default the tensor decides.
+    memory : int or str, optional
+        Read the tensor in slabs, within this budget, such as "256MB".
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64.
+
+    Returns
+    -------
+    TuckerResult
+        With `non_negative` true. Its columns fall in weight, and are not orthogonal.
+
+    Raises
+    ------
+    TypeError
+        If the tensor is complex.
+
+    Warns
+    -----
+    UserWarning
+        If the entries that `mask` leaves do not determine the model.
+    ConvergenceWarning
+        If the run reaches `max_sweeps`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> result = non_negative_tucker(np.einsum("i,j,k", [3, 4], [0, 1], [1, 0]), 1)
+    >>> result.core.round(3), result.factors[0].round(3).T
+    (array([[[5.]]]), array([[0.6, 0.8]]))
+    """
+    options = Options(
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+        backend=backend,
+        device=device,
+        memory=memory,
+        dtype=dtype,
+    )
+    method = methods.non_negative(Sparsity())
+    problem = pose(tensor, method, options, rank, mask=mask, fixed=fixed)
+    penalties = checked_sparsity(sparsity, problem.ranks, len(problem.source.shape))
+    method = methods.non_negative(penalties).for_source(problem.source.is_masked)
+    return solve(replace(problem, method=method)).result()
