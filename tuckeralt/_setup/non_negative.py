@@ -13,7 +13,7 @@ from .._base.linalg import times_power_of_two
 from .._engine.data import Data
 from .._engine.incomplete.missing import Observed
 from .._engine.needs import Route
-from .._engine.non_negative import ends
+from .._engine.non_negative import ends, largest_entries
 from .._engine.non_negative.hals import Sparsity
 from .._engine.products import Products
 from .._engine.run_state import Start
@@ -48,11 +48,8 @@ def starter(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quic
 
         def from_name(data: Data, rng: np.random.Generator) -> Start:
             start = named.make(data, rng)
-            if init != "random":
-                return ends.interpolating(start)
-            return ends.with_core(
-                replace(start, factors={m: abs(f) for m, f in start.factors.items()}), ()
-            )
+            start = ends.absolute(start) if init == "random" else ends.interpolating(start)
+            return largest_entries.unless_worse(data, start)
 
         return replace(named, make=from_name)
     factors = checked_factors(init, source.shape, source.dtype, ranks)

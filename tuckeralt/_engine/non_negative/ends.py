@@ -35,6 +35,11 @@ def interpolating(start: Start) -> Start:
     return with_core(replace(start, factors=factors), ())
 
 
+def absolute(start: Start) -> Start:
+    """From factors of either sign, their absolute values."""
+    return with_core(replace(start, factors={m: abs(f) for m, f in start.factors.items()}), ())
+
+
 def with_core(start: Start, fixed: Collection[int]) -> Start:
     """From non-negative factors, and from the start's core if it has one."""
     backend, core = start.products.tensor.backend, start.core
@@ -63,7 +68,7 @@ def finished(data: Data, run: Run, modes: Collection[int]) -> Fit:
     for mode in modes:
         weights = backend.to_numpy(backend.squared_norm(unfold(backend, core, [mode]), 1))
         order = np.argsort(-weights, kind="stable")
-        turn: Array = backend.asarray(np.eye(len(order))[:, order], data.tensor.dtype)
-        factors[mode] = factors[mode] @ turn if mode in factors else turn
-        core = multiply(backend, core, {mode: transpose(turn)})
+        permutation: Array = backend.asarray(np.eye(len(order))[:, order], data.tensor.dtype)
+        factors[mode] = factors[mode] @ permutation if mode in factors else permutation
+        core = multiply(backend, core, {mode: transpose(permutation)})
     return Fit(run._replace(core=backend.contiguous(core), factors=factors), error, 0.0)
