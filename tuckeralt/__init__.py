@@ -16,9 +16,10 @@ from ._api.batch import BatchResult, tucker_batch
 from ._api.calls import asi, hooi, hosvd, kkt_residual, tucker
 from ._api.completion import complete
 from ._api.driver import ConvergenceWarning
+from ._api.loading import load
 from ._api.non_negative import non_negative_tucker
 from ._api.packing import pack
-from ._api.result import History, TuckerResult, load
+from ._api.result import History, TuckerResult
 from ._base.coordinates import SparseTensor
 from ._io.catalogue import read_tensor
 

@@ -21,8 +21,9 @@ from .._setup import checks
 from .._setup.intake import Input, _checked_mask
 from .._tensors.base import MissingValuesError, Tensor
 from .._tensors.memory import InMemory
+from .loading import from_record
 from .packer import BALANCED_RMS, SMALLEST_ERROR, Bounds, Packer
-from .result import TuckerResult, from_record
+from .result import TuckerResult
 
 
 def pack(

@@ -10,9 +10,11 @@ import numpy as np
 
 from .._engine.loop import Round
 from .._io.catalogue import read_tensor
+from . import result
 from .batch import BatchResult, tucker_batch
 from .driver import ConvergenceWarning
-from .result import History, TuckerResult, load
+from .loading import load
+from .result import History, TuckerResult
 
 
 class _FirstBatchResult(BatchResult):
@@ -43,3 +45,5 @@ _OLD_PATHS: dict[str, dict[str, object]] = {
 for _path, _names in _OLD_PATHS.items():
     sys.modules[f"tuckeralt.{_path}"] = _module = ModuleType(f"tuckeralt.{_path}")
     vars(_module).update(_names)
+
+vars(result)["load"] = load  # a pickled reference to the function names its old module

@@ -12,28 +12,34 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend, get_backend
 
-from .._base.arrays import converted_values, held, moved, to_host, with_precision, working_dtype
+from .._base.arrays import held, moved, to_host, working_dtype
 from .._base.coordinates import as_sparse, checked_coords
 from .._base.linalg import Factors, adjoint, multiply, times_power_of_two
 from .._engine.corrections import Corrections
 from .._engine.incomplete.sampling import Sampler
 from .._engine.products import Products
 from .._io import saved
-from .._setup import checks
 from .._tensors.sparse import Sparse
 from .regions import region_indices, take
 
 
 @dataclass(frozen=True)
 class History:
-    """The course of a run: one float for each sweep, in each list."""
+    """The course of a run. Each list holds one float for each sweep.
+
+    Attributes
+    ----------
+    objective : list of float
+        f = ‖core‖² after the sweep. In general it is ‖B‖² less the squared error and any penalty.
+    kkt : list of float
+        The estimate of the KKT residual, or the projected gradient, taken during the sweep.
+    seconds : list of float
+        How long the sweep took.
+    """
 
     objective: list[float]
-    """f = ‖core‖² after the sweep. In general, ‖B‖² less the misfit and any penalty."""
     kkt: list[float]
-    """The cheap KKT residual or the projected gradient, taken during the sweep."""
     seconds: list[float]
-    """How long the sweep took."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,6 +50,25 @@ class TuckerResult:
     `to_tensor` and `at` also apply its corrections and give NaN where an entry is missing.
     Everything else uses the core and the factors alone.
 
+    Attributes
+    ----------
+    core : array
+        Along each of `modes` its size is the rank, and along the others the tensor's.
+    factors : list of arrays
+        For each of `modes`, an n × k matrix. Its columns are orthonormal, unless `non_negative`.
+    modes : tuple of int
+        The modes that are compressed, counted from 0.
+    relative_error : float
+        ‖B − B̂‖ / ‖B‖, over the observed entries.
+    converged : bool
+        Whether the stopping rule was met.
+    passes : int
+        How many times the sweeps read the whole input.
+    history : History
+        The objective, the residual and the time of each sweep.
+    non_negative : bool
+        Whether the core and the factors were constrained to have no negative entry.
+
     Examples
     --------
     >>> import numpy as np, tuckeralt as ta
@@ -53,23 +78,15 @@ class TuckerResult:
     """
 
     core: Array
-    """Along each of `modes` its size is the rank, and along the others the tensor's."""
     factors: list[Array]
-    """For each of `modes`, an n × k matrix. Its columns are orthonormal, unless `non_negative`."""
     modes: tuple[int, ...]
-    """The modes that are compressed, counted from 0."""
     relative_error: float
-    """‖B − B̂‖ / ‖B‖, over the observed entries."""
     converged: bool
-    """Whether the stopping rule was met."""
     passes: int
-    """The products over the whole input that the sweeps took."""
     history: History
-    """The objective, the residual and the time of each sweep."""
     non_negative: bool = False
-    """Whether the core and the factors were constrained to have no negative entry."""
     _updates: list[Any] = field(default_factory=list, init=False)  # during a callback only
-    _corrected: _Corrected | None = field(default=None, init=False)
+    _corrected: CorrectedModel | None = field(default=None, init=False)
     _file_bytes: int | None = field(default=None, init=False)  # if it was read from a file
 
     @property
@@ -302,77 +319,9 @@ class TuckerResult:
             return backend.contiguous(multiply(backend, moved(array, backend, dtype), matrices))
 
 
-class _Corrected(NamedTuple):
+class CorrectedModel(NamedTuple):
     """What gives the values of a result that was packed with corrections or missing entries."""
 
     model: TuckerResult
     """In double precision on the host, so that the bound does not depend on the back end."""
     corrections: Corrections
-
-
-def load(
-    path: str | PathLike[str],
-    *,
-    backend: str | Backend | None = None,
-    device: Any = None,
-    dtype: Any = None,
-) -> TuckerResult:
-    """Read a result that `save` or `pack` wrote.
-
-    Parameters
-    ----------
-    path : str or path
-        The file. Its kind is known by its content.
-    backend, device : optional
-        Where to put the arrays, such as "torch" and "cuda". By default they are NumPy's.
-    dtype : optional
-        The precision to convert to, such as "float32". By default it is the file's.
-
-    Returns
-    -------
-    TuckerResult
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is not a result, or has a newer format. Also if a lower precision
-        would break the bound on each entry that it was packed with.
-    """
-    target, precision = get_backend(backend, device), None
-    if dtype is not None:
-        precision = checks.precision(dtype)
-    record = saved.read(path)
-    return from_record(record if precision is None else _converted(record, precision), target)
-
-
-def _converted(record: saved.Record, precision: np.dtype[Any]) -> saved.Record:
-    dtype = with_precision(record.core.dtype, precision)
-    max_error = record.corrected and record.corrected[1].max_error
-    if max_error and dtype.itemsize < record.core.itemsize:
-        raise ValueError(
-            f"the file's max_error={max_error} holds in {record.core.dtype}, and rounding to "
-            f"{dtype} could break it. Load it without dtype, and convert the values yourself."
-        )
-    factors = [factor.astype(dtype, copy=False) for factor in record.factors]
-    return record._replace(core=converted_values(record.core, dtype), factors=factors)
-
-
-def from_record(record: saved.Record, target: Backend) -> TuckerResult:
-    """The result that a file's record stands for, on a back end."""
-    core, *factors = (target.asarray(a, a.dtype.name) for a in [record.core, *record.factors])
-    result = TuckerResult(
-        core=core,
-        factors=factors,
-        modes=record.modes,
-        relative_error=record.relative_error,
-        converged=record.converged,
-        passes=record.passes,
-        history=History(**record.history),
-        non_negative=record.non_negative,
-    )
-    object.__setattr__(result, "_file_bytes", record.file_bytes)
-    if record.corrected:
-        double, corrections = record.corrected
-        model = from_record(double, get_backend("numpy"))
-        object.__setattr__(result, "_corrected", _Corrected(model, corrections))
-    return result

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._api.result import TuckerResult, load
+from .._api.loading import load
+from .._api.result import TuckerResult
 from .._io.catalogue import Raw
 from .._io.entry import InputFileError
 
@@ -40,6 +41,7 @@ def check_output(path: Path, force: bool, *inputs: Path | None) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Report an `OSError` as a failure to write `path`."""
     try:
         yield
     except OSError as error:
@@ -47,6 +49,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def load_result(path: Path) -> TuckerResult:
+    """Load a result, and report a damaged one as a bad input file."""
     try:
         return load(path)
     except ValueError as error:
@@ -54,6 +57,7 @@ def load_result(path: Path) -> TuckerResult:
 
 
 def raw_layout(options: Namespace) -> Raw | None:
+    """The layout that the flags give for a raw binary file, if they give one."""
     dtype = options.dtype
     if options.shape is None and dtype is None and (options.byte_order or options.order != "C"):
         raise ValueError("--byte-order and --order are for raw binary, with --shape and --dtype")
