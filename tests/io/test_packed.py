@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tuckeralt as ta
 from tuckeralt._cli import main
 from tuckeralt._io import entropy
+from tuckeralt_backends import get_backend
 
 from .. import textbook as tb
 
@@ -58,7 +59,7 @@ def test_the_bound_holds(tmp_path, shape, dtype, error, kind, scale):
 def test_any_integers_come_back(runs):
     decoder = entropy.Decoder(entropy.encoded([np.array(run) for run in runs]))
     assert [decoder.run(len(run)).tolist() for run in runs] == runs
-    assert decoder.is_spent
+    assert decoder.is_exhausted
 
 
 class ByTheManual:
@@ -210,6 +211,7 @@ def test_a_claim_just_under_the_limit_costs_only_what_the_file_holds(
         body += struct.pack("<3dQQIHQQI", 0, 1, 2, *counts, 0, *lengths, 0)
         body += filler.words + filler.raw
     (tmp_path / "x").write_bytes(sealed(body))
+    monkeypatch.setattr(type(get_backend("numpy")), "free_bytes", lambda _: 2**40)
     tokens, update = [], entropy._AdaptiveModel.update
     monkeypatch.setattr(
         entropy._AdaptiveModel, "update", lambda *a: (tokens.append(len(a[1])), update(*a))
@@ -221,6 +223,12 @@ def test_a_claim_just_under_the_limit_costs_only_what_the_file_holds(
 
     assert tb.peak_bytes(refuse) < 3 * 10**7
     assert sum(tokens) < 10**7
+
+    tokens.clear()  # what could not be loaded even if it were whole is not decoded at all
+    monkeypatch.setattr(type(get_backend("numpy")), "free_bytes", lambda _: 2**32)
+    with pytest.raises(ValueError, match="damaged, or too large to load"):
+        ta.load(tmp_path / "x")
+    assert sum(tokens) < 3 * 10**5
 
 
 @given(st.lists(st.tuples(st.sampled_from([0, 1, 9, 2**18, 2**19 + 3]), st.integers(-9, 9))))

@@ -8,24 +8,32 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator, Sequence
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.extras import require
+from .._tensors.budget import format_bytes
+from . import npy
 
 Integers = NDArray[np.int64]
 TOTAL = 2**24
-SPREAD = 2**14  # of the total, shared evenly, so that no token has a probability of 0 or 1
+UNIFORM_MASS = 2**14  # of the total, shared evenly, so that no token has a probability of 0 or 1
 INTEGERS_PER_BYTE = 12_000  # at most, for that reason, apart from zeros at the very end
 FREE_INTEGERS = 2**24  # those zeros cost nothing, so even the shortest file may hold so many
 MOST_TOKENS = 244  # for magnitudes below 2⁶²
 LONGEST_CHUNK = 2**14  # tokens that are coded with one set of frequencies
+WORKING_COPIES = 3  # of the integers as int64, which decoding holds at once at the least
 CHECKSUM_BLOCK = 2**18  # integers that are laid out at a time, to bound the memory of the check
 _WIDTHS = np.maximum(np.arange(MOST_TOKENS) // 4 - 1, 0)
 _BASES = np.where(_WIDTHS > 0, (4 + np.arange(MOST_TOKENS) % 4) << _WIDTHS, np.arange(MOST_TOKENS))
 _CRC_POLYNOMIAL = 0xEDB88320  # of CRC-32, with x⁰ in the highest bit
+
+
+class TooLargeError(ValueError):
+    """A header claims more than the memory can hold."""
 
 
 class Coded(NamedTuple):
@@ -83,11 +91,22 @@ def decoded(
         raise ValueError("its header holds an impossible value")
     if sum(counts) > max(FREE_INTEGERS, INTEGERS_PER_BYTE * (len(coded.words) + 8)):
         raise ValueError("its header claims more than a file of its size can hold")
+    # A few bytes can hold many equal integers, so memory is checked before any is decoded.
+    check_memory((WORKING_COPIES, sum(counts)), np.int64)
     decoder = Decoder(coded)
     runs = [decoder.sparse_run(count, i >= unsigned) for i, count in enumerate(counts)]
-    if not decoder.is_spent or checksum(runs) != expected:
+    if not decoder.is_exhausted or checksum(runs) != expected:
         raise ValueError("it does not decode to the integers that were written")
     return runs
+
+
+def check_memory(shape: Sequence[int], dtype: type) -> None:
+    """Raise `TooLargeError` if an array that a header claims would not fit in memory."""
+    try:
+        npy.check_fits_in_memory(shape, np.dtype(dtype))
+    except ValueError:
+        size = format_bytes(prod(shape) * np.dtype(dtype).itemsize)
+        raise TooLargeError(f"decoding it would take {size} of memory, more than is free") from None
 
 
 class Decoder:
@@ -113,7 +132,7 @@ class Decoder:
         return SparseRun(count, places, signs * sizes)
 
     @property
-    def is_spent(self) -> bool:
+    def is_exhausted(self) -> bool:
         """Whether every word and every raw bit has been read."""
         return bool(self._coder.is_empty()) and not len(self._raw)
 
@@ -130,10 +149,10 @@ class Decoder:
             nonzeros.append(tokens[found].astype(np.uint8))
             if (most := most - len(found)) < 0:
                 raise ValueError("its raw bits end too soon")
-            # A spent coder gives zeros for ever. Once a chunk of them changes neither the coder
+            # An empty coder gives zeros for ever. Once a chunk of them changes neither the coder
             # nor the model, every later chunk is the same.
-            settled = len(tokens) == LONGEST_CHUNK and np.array_equal(counts, model.counts)
-            if settled and not len(found) and state == self._coder.pos():
+            stationary = len(tokens) == LONGEST_CHUNK and np.array_equal(counts, model.counts)
+            if stationary and not len(found) and state == self._coder.pos():
                 break
         return np.concatenate(places), np.concatenate(nonzeros)
 
@@ -189,7 +208,7 @@ class _AdaptiveModel:
         self.counts = np.full(size, 64, np.int64)
 
     def frequencies(self) -> Integers:
-        floor = SPREAD // len(self.counts)
+        floor = UNIFORM_MASS // len(self.counts)
         # A token that is rare so far borrows from its neighbours.
         near = np.convolve(self.counts, [1, 2, 0, 2, 1])[2:-2]
         weights = self.counts + np.minimum(near // 4, 1024) + 1

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import reduce
 from math import isfinite, prod
 from os import PathLike
@@ -15,11 +14,10 @@ import numpy as np
 
 from .._engine.corrections import Corrections
 from .._engine.quantised import Quantised
-from . import entropy, npy, packed_corrections
+from . import entropy, packed_corrections
 
 MAGIC, VERSION = b"\x89TUCKER\n", 2  # a file with no corrections is written as version 1
 MOST_MODES, MOST_LEVEL = 32, 1000
-WORKING_COPIES = 3  # of the integers as int64, which decoding holds at once at the least
 _HEAD = struct.Struct("<8sHcBhHQQ4dI")
 _ERROR_AT = struct.calcsize("<8sHcBhHQQ")
 _MODE, _SUM = struct.Struct("<QQB"), struct.Struct("<I")
@@ -49,51 +47,41 @@ def encoded(model: Quantised, corrections: Corrections | None = None) -> bytes:
     for mode, (size, rank) in enumerate(zip(model.shape, ranks, strict=True)):
         head += _MODE.pack(size, rank, mode in model.factors)
     addition = b"" if corrections is None else packed_corrections.encoded(corrections)
-    return _sealed(head + coded.words + coded.raw + addition)
+    return _with_checksum(head + coded.words + coded.raw + addition)
 
 
 def with_error(content: bytes, error: float) -> bytes:
     """The same file, with the relative error that was measured on it."""
-    return _sealed(
+    return _with_checksum(
         content[:_ERROR_AT] + struct.pack("<d", error) + content[_ERROR_AT + 8 : -_SUM.size]
     )
 
 
-def _sealed(body: bytes) -> bytes:
+def _with_checksum(body: bytes) -> bytes:
     return body + _SUM.pack(zlib.crc32(body))
 
 
 def decoded(content: bytes, name: object) -> tuple[Quantised, Corrections | None, float]:
     """The model, any corrections, and the relative error. `name` is for messages.
 
-    Nothing is allocated in a size that the header claims until the checksums have confirmed it.
+    Nothing is allocated in a size that the header claims until a checksum has confirmed it.
     """
     if len(content) >= 10 and (version := int.from_bytes(content[8:10], "little")) > VERSION:
         raise ValueError(
             f"{name} has packed format {version}, newer than this release's {VERSION}: "
             "upgrade tuckeralt, unless the file is damaged"
         )
-    with _explained(f"{name} is damaged"):
+    try:
         header, coded, rest = _parsed(content)
         runs = _model_runs(header, coded)
-        addition = None
+        corrections = None
         if rest is not None:
-            addition = packed_corrections.checked(rest, header.shape, header.parts)
-    with _explained(f"{name} is too large to load"):
-        integers = sum(run.length for run in runs) + (addition.integers if addition else 0)
-        npy.check_fits_in_memory((WORKING_COPIES, integers), np.dtype(np.int64))
-        if addition and addition.has_mask:
-            npy.check_fits_in_memory(header.shape, np.dtype(bool))
-    with _explained(f"{name} is damaged"):
-        return _model(header, runs), addition.decoded() if addition else None, header.error
-
-
-@contextmanager
-def _explained(words: str) -> Iterator[None]:
-    try:
-        yield
+            corrections = packed_corrections.decoded(rest, header.shape, header.parts)
+        return _model(header, runs), corrections, header.error
+    except entropy.TooLargeError as error:
+        raise ValueError(f"{name} is damaged, or too large to load: {error}") from error
     except (ValueError, struct.error) as error:
-        raise ValueError(f"{words}: {error}") from error
+        raise ValueError(f"{name} is damaged: {error}") from error
 
 
 class _Header(NamedTuple):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import struct
-from dataclasses import dataclass
 from math import isfinite, prod
 from typing import Any
 
@@ -50,55 +49,7 @@ def _differenced(mask: Any) -> tuple[Any, int]:
     return np.flatnonzero(mask), modes
 
 
-@dataclass(frozen=True)
-class Checked:
-    """This part of a file, once its checksum is confirmed and before it takes any more memory."""
-
-    shape: tuple[int, ...]
-    parts: int
-    runs: list[entropy.SparseRun]
-    differenced: int
-    error: float
-    max_error: float
-    step: float
-
-    @property
-    def integers(self) -> int:
-        """How many integers it holds."""
-        return sum(run.length for run in self.runs)
-
-    @property
-    def has_mask(self) -> bool:
-        """Whether any entry is missing."""
-        return self.runs[0].length > 0
-
-    def decoded(self) -> Corrections:
-        """The corrections, with the mask laid out in full."""
-        changes, places = (self._places(run) for run in self.runs[:_UNSIGNED_RUNS])
-        integers = self.runs[-1].dense().reshape(-1, self.parts)
-        if not isfinite(float(abs(integers).max(initial=0)) * self.step):
-            raise ValueError("a correction is too large")
-        missing = self._mask(changes) if self.has_mask else None
-        bounds = self.error or None, self.max_error or None
-        return Corrections(places, integers, self.step, missing, *bounds)
-
-    def _places(self, run: entropy.SparseRun) -> Any:
-        places = np.cumsum(run.dense() + 1) - 1
-        # A sum that overflows is negative at first, since no gap reaches 2⁶².
-        if len(places) and not 0 <= places.min() <= int(places.max()) < prod(self.shape):
-            raise ValueError("a correction or a missing entry lies outside the tensor")
-        return places
-
-    def _mask(self, changes: Any) -> Any:
-        mask = np.zeros(self.shape, bool)
-        mask.reshape(-1)[changes] = True
-        for mode in range(mask.ndim):
-            if self.differenced >> mode & 1:
-                np.logical_xor.accumulate(mask, mode, out=mask)
-        return mask
-
-
-def checked(content: bytes, shape: tuple[int, ...], parts: int) -> Checked:
+def decoded(content: bytes, shape: tuple[int, ...], parts: int) -> Corrections:
     """Read the bytes that follow the model of a tensor with this shape, real or complex."""
     *reals, changes, count, modes, tokens, words, raw, checksum = _HEAD.unpack_from(content)
     if _HEAD.size + words + raw != len(content):
@@ -109,4 +60,30 @@ def checked(content: bytes, shape: tuple[int, ...], parts: int) -> Checked:
     start = _HEAD.size + words
     coded = entropy.Coded(tokens, content[_HEAD.size : start], content[start:])
     runs = entropy.decoded(coded, [changes, count, count * parts], checksum, _UNSIGNED_RUNS)
-    return Checked(shape, parts, runs, modes, *reals)
+    error, max_error, step = reals
+    ones, places = (_places(run, prod(shape)) for run in runs[:_UNSIGNED_RUNS])
+    integers = runs[-1].dense().reshape(-1, parts)
+    if not isfinite(float(abs(integers).max(initial=0)) * step):
+        raise ValueError("a correction is too large")
+    missing = _mask(ones, modes, shape) if changes else None
+    return Corrections(places, integers, step, missing, error or None, max_error or None)
+
+
+def _places(run: entropy.SparseRun, size: int) -> Any:
+    """The inverse of `gaps`, for a tensor with `size` entries."""
+    places = np.cumsum(run.dense() + 1) - 1
+    # A sum that overflows is negative at first, since no gap reaches 2⁶².
+    if len(places) and not 0 <= places.min() <= int(places.max()) < size:
+        raise ValueError("a correction or a missing entry lies outside the tensor")
+    return places
+
+
+def _mask(ones: Any, modes: int, shape: tuple[int, ...]) -> Any:
+    """The inverse of `_differenced`."""
+    entropy.check_memory(shape, bool)
+    mask = np.zeros(shape, bool)
+    mask.reshape(-1)[ones] = True
+    for mode in range(mask.ndim):
+        if modes >> mode & 1:
+            np.logical_xor.accumulate(mask, mode, out=mask)
+    return mask
