@@ -21,6 +21,8 @@ PARTS = {
     "gradients": gradients.gradients,
     "non-negative": non_negative.non_negative,
     "packing": packing.sizes,
+    "entry-bounds": packing.entry_bounds,
+    "missing-values": packing.missing_values,
 }
 
 

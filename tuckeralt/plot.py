@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "factors", "spectra", "summary"]
 
 Runs = TuckerResult | Sequence[TuckerResult] | Mapping[str, TuckerResult]
-BARELY = 1e-2  # of f: below, ticks would differ only in their last digits
+SMALL_SPREAD = 1e-2  # of f: below, ticks would differ only in their last digits
 ROUNDING = 1e-12  # of f: the finest range that is drawn
 SHOWN_COLUMNS = 10  # there are no more colours
 _PANEL = 4.2, 3.3  # inches
@@ -45,6 +45,7 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+        The figure that was drawn in.
     """
     if isinstance(runs, TuckerResult):
         runs = {"": runs}
@@ -57,7 +58,7 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
         residual.plot(sweeps, _positive(run.history.kkt), **style)
         objective.plot(sweeps, run.history.objective, **style)
     _logarithmic(residual)
-    _readable(objective)
+    _relative_ticks(objective)
     signed = not all(run.non_negative for run in runs.values())
     for panel, title in (
         (residual, "KKT residual" if signed else "projected gradient"),
@@ -84,6 +85,7 @@ def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+        The figure that was drawn in.
     """
     panel = _grid(1, 1)[0, 0] if axes is None else axes
     is_result = isinstance(data, TuckerResult)
@@ -92,7 +94,7 @@ def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
     else:
         modes = data.modes if is_result else range(len(np.shape(data)))
         series = {
-            mode: singular_values(views.as_orthonormal(data) if is_result else data, mode)
+            mode: singular_values(views.orthonormal_core(data) if is_result else data, mode)
             for mode in modes
         }
     for mode, values in series.items():
@@ -120,6 +122,7 @@ def factors(result: TuckerResult, axes: Any = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+        The figure that was drawn in.
     """
     count = len(result.modes)
     panels = _grid(1, count)[0] if axes is None else np.ravel(axes)
@@ -152,6 +155,7 @@ def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+        The figure that was drawn in.
 
     Examples
     --------
@@ -197,8 +201,8 @@ def _show(original: Any, model: Any, index: list[str], panels: Any) -> None:
     for panel, (name, image) in zip(panels, images.items(), strict=True):
         limits: dict[str, Any] = {"vmin": both.min(), "vmax": both.max()}
         if "difference" in name:
-            reach = np.ma.masked_invalid(abs(image)).max()
-            signed = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+            largest = np.ma.masked_invalid(abs(image)).max()
+            signed = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
             limits = {"cmap": "magma"} if np.iscomplexobj(model) else signed
         panel.figure.colorbar(panel.imshow(image.astype(float), aspect="auto", **limits), ax=panel)
         panel.set(title=f"{name} [{where}]", xlabel=f"mode {shown[1]}", ylabel=f"mode {shown[0]}")
@@ -232,13 +236,13 @@ def _logarithmic(panel: Any) -> None:
         panel.set_yscale("log")
 
 
-def _readable(panel: Any) -> None:
+def _relative_ticks(panel: Any) -> None:
     """Where f barely moves, label the ticks by their distance from the best f, as a share of it."""
     values = np.concatenate([[], *(line.get_ydata() for line in panel.lines)])
     panel.set_ylabel("objective f")
     if not (len(values) and np.isfinite(values).all() and (best := values.max()) > 0):
         return
-    if (spread := 1 - values.min() / best) < BARELY:
+    if (spread := 1 - values.min() / best) < SMALL_SPREAD:
         spread = max(spread, ROUNDING)
         shares = require("matplotlib.ticker", "plot").MaxNLocator(4).tick_values(-spread, 0)
         shares = shares[shares <= 0]

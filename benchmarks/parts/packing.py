@@ -1,6 +1,7 @@
 """Packed files."""
 
 import tempfile
+import warnings
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -69,15 +70,24 @@ def missing_values(full, folder):
         cases = [
             (n, ta.read_tensor(folder / f"{n}.nc")) for n in ("ostia_monthly", "orca2_votemper")
         ]
+        for case, tensor in _fields(full, folder).items():
+            i, j, _ = np.ogrid[tuple(map(slice, tensor.shape))]
+            corner = i * i + j * j <= 0.4 * len(tensor) ** 2
+            cases.append((f"{case} without a corner", np.where(corner, np.nan, tensor)))
     with tempfile.TemporaryDirectory() as name:
         path, saved = Path(name, "x"), Path(name, "x.npz")
-        for (case, tensor), error in zip(cases, (0.001, 0.01), strict=False):
+        for (case, tensor), error in zip(cases, (0.001, 0.01, 0.01, 0.01), strict=False):
             seen = ~np.isnan(tensor)
-            ta.tucker(tensor, error=error, mask=seen).save(saved)
             back = ta.pack(tensor, path, error=error, mask=seen).to_tensor()
-            size, whole = path.stat().st_size, saved.stat().st_size
-            row = {"data": case, "error": error, "ours": f"{size:,}", "saved result": f"{whole:,}"}
-            row["ours / saved"] = f"{size / whole:.2f}"
+            size = path.stat().st_size
+            row = {"data": case, "error": error, "ours": f"{size:,}"}
+            row |= {"saved result": "", "ours / saved": ""}
+            if "corner" not in case:  # those cases are there for their times
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "no entry is observed")  # as on land
+                    ta.tucker(tensor, error=error, mask=seen).save(saved)
+                whole = saved.stat().st_size
+                row |= {"saved result": f"{whole:,}", "ours / saved": f"{size / whole:.2f}"}
             row["true error"] = f"{_error(tensor[seen], back[seen]):.5g}"
             by_mean = np.where(seen, tensor, tensor[seen].mean())
             yield row | _times(

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
 from tuckeralt._cli import main
-from tuckeralt._engine import corrections
+from tuckeralt._engine import corrections, inpainting
 from tuckeralt._io import packed
 
 from .. import textbook as tb
@@ -146,6 +146,19 @@ def test_holes_do_not_raise_the_rank(tmp_path, rng):
     )
 
 
+@pytest.mark.parametrize(("error", "dtype"), [(0.01, "f4"), (1e-4, "f8")])
+def test_holes_are_filled_in_the_precision_that_the_bound_needs(
+    tmp_path, monkeypatch, error, dtype
+):
+    dtypes, hosvd = set(), inpainting.truncated_hosvd
+    monkeypatch.setattr(
+        inpainting, "truncated_hosvd", lambda x, share: dtypes.add(x.dtype) or hosvd(x, share)
+    )
+    back = ta.pack(SPIKED.real, tmp_path / "x", error=error, mask=SEEN).to_tensor()
+    assert tb.true_error(SPIKED.real[SEEN], back[SEEN], []) <= error
+    assert dtypes == {np.dtype(dtype)}
+
+
 def test_the_model_suits_the_data(tmp_path, rng):
     """A fine model for a low rank, and none for scattered spikes or noise."""
     low, noise = tb.low_rank((40, 30, 20), (5, 4, 3)), rng.standard_normal((40, 30, 20))
@@ -201,7 +214,7 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert "needs --pack" in run("compress x.npy -o p --max-error 0.002", 2)
     assert "needs --error or" in run("compress x.npy -o p --pack --max-error 1 --rank 2", 2)
     assert "back as  NaN" in run("compress x.npy -o p --pack --max-error .002 --error .1 --missing")
-    assert "back as  the model's guesses" in run("compress x.npy -o r --rank 1 --missing")
+    assert "back as  the model's estimates" in run("compress x.npy -o r --rank 1 --missing")
     facts = json.loads(run("info p --json"))
     assert (facts["max_error"], facts["error_bound"]) == (0.002, 0.1)
     assert (facts["missing_entries"], facts["bytes_out"]) == (336, Path("p").stat().st_size)

@@ -30,7 +30,7 @@ HOSVD_RMS = 0.25  # the one HOSVD that serves all of them is taken for this erro
 DENSE_MODEL = 0.6  # nonzeros of the core for each entry, from which the coarse model is better
 RMS_POWER = 1 / 3  # the best error follows this power of those bits, on smooth and noisy data alike
 SCALES = 2 ** (np.arange(-8, 5) / 4)  # by which a second trial may change the error
-WORTH_A_TRIAL = 0.1  # of the bytes: a smaller predicted gain does not repay a second trial
+MINIMUM_GAIN = 0.1  # of the bytes: a smaller predicted gain does not repay a second trial
 ALL_ZERO = 4.0  # at this squared relative error, the whole core is rounded to zero
 
 
@@ -99,7 +99,7 @@ class Packer:
         return corrections.tolerance(bound, tensor.shape, peak, self._dtype)
 
     def _candidates(self) -> Iterator[bytes]:
-        """The best file first, and then finer ones in case rounding has broken a bound."""
+        """The smallest file first, and then finer ones in case it breaks a bound."""
         error, max_error = self._bounds
         allowed = np.inf
         if error is not None:
@@ -116,13 +116,13 @@ class Packer:
                 yield packed.encoded(model)
                 continue
             residual = self._residual(model)
+            additions = self._corrections(residual)
+            # The error that falls on missing entries does not count, so a coarser model may do.
             spent = residual.squared_norm / self._filled_energy / (target or 1.0)
-            if 0 < spent < NEARLY_SPENT and (coarser := quantiser.within(target / spent**0.9)):
-                # The rounding error that falls on missing entries does not count.
-                rest = self._residual(coarser)
-                if rest.squared_norm <= target * self._filled_energy:
-                    model, residual = coarser, rest
-            yield packed.encoded(model, self._corrections(residual))
+            underspent = max_error is None and 0 < spent < NEARLY_SPENT
+            if underspent and (coarser := quantiser.within(target / spent**0.9)):
+                yield packed.encoded(coarser, additions)
+            yield packed.encoded(model, additions)
 
     def _cheapest(self, most: float) -> _Trial | None:
         """The smallest file found that bounds each entry, at a squared error up to `most`.
@@ -147,7 +147,8 @@ class Packer:
             return None
         if (share := allowed(max(FINEST_RMS, rms * self._best_scale(best)))) != allowed(rms):
             best = _smaller(best, tried(share))
-        if most >= ALL_ZERO and self._bits_alone() < (1 - WORTH_A_TRIAL) * 8 * len(best.content):
+        bits_to_beat = (1 - MINIMUM_GAIN) * 8 * len(best.content)
+        if most >= ALL_ZERO and self._bits_without_model() < bits_to_beat:
             best = _smaller(best, tried(ALL_ZERO))
         return best
 
@@ -168,10 +169,10 @@ class Packer:
         slope = quantised.bits_per_octave(residual.squared_norm, trial.model.step)
         bits = [self._bits(scale * residual.sample) - slope * log2(scale) for scale in SCALES]
         gain = self._bits(residual.sample) - min(bits)
-        worthwhile = gain > WORTH_A_TRIAL * 8 * len(trial.content)
+        worthwhile = gain > MINIMUM_GAIN * 8 * len(trial.content)
         return float(SCALES[np.argmin(bits)]) if worthwhile else 1.0
 
-    def _bits_alone(self) -> float:
+    def _bits_without_model(self) -> float:
         """About what the corrections would cost with no model, which suits scattered spikes."""
         return self._bits(residuals.sample_of(self._tensor, self._missing))
 

@@ -40,7 +40,7 @@ def size_in_words(before: int, after: int) -> str:
     return f"{digits} times {'larger' if after > before else 'smaller'}"
 
 
-def as_orthonormal(result: TuckerResult) -> Array:
+def orthonormal_core(result: TuckerResult) -> Array:
     """The core that the model would have with orthonormal factors."""
     if not result.non_negative:
         return result.core

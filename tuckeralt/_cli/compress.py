@@ -88,7 +88,7 @@ def _missing_entries(tensor: Any, options: Namespace) -> dict[str, Any]:
     """How many there are, and which of the two things becomes of them."""
     if not (count := int(np.count_nonzero(tensor.mask))):
         return {"missing_entries": 0}
-    outcome = "the model's guesses; with --pack they stay NaN"
+    outcome = "the model's estimates; with --pack they stay NaN"
     if options.pack:
         outcome = "NaN; without --pack the model fills them in"
     return {"missing_entries": count, "they_come_back_as": outcome}
@@ -116,7 +116,7 @@ def _ways_to_shrink(entry: Entry, result: TuckerResult, options: Namespace) -> I
             yield "use --pack with --error"
         if np.finfo(dtype_of(result.core)).bits > 32:
             yield "add --precision single"
-    yield "lower the rank" if options.rank else "allow a larger error"
+    yield "allow a larger error" if options.pack or options.error else "lower the rank"
 
 
 def _stored_bytes(entry: Entry) -> int:

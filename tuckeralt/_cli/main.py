@@ -34,6 +34,7 @@ _EXIT_CODES: list[tuple[tuple[type[Exception], ...], int]] = [
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command in `arguments`, or in `sys.argv`, and return its exit code."""
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):  # a path may not fit the terminal's encoding
             stream.reconfigure(errors="backslashreplace")

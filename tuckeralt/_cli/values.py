@@ -12,7 +12,7 @@ import numpy as np
 from .._tensors.budget import parse_bytes
 
 
-def _plain(text: str) -> str:
+def _normalised(text: str) -> str:
     """Without the brackets, quotes and look-alike characters that pasting brings along."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
     text = "".join(char for char in text if unicodedata.category(char) != "Cf")
@@ -21,7 +21,7 @@ def _plain(text: str) -> str:
 
 def integers(text: str) -> tuple[int, ...]:
     """12,11,10 or 12x11x10 or "12, 11, 10"."""
-    parts = re.split(r"\s*[,;xX×*]\s*|\s+", _plain(text))
+    parts = re.split(r"\s*[,;xX×*]\s*|\s+", _normalised(text))
     if not all(re.fullmatch(r"[+-]?\d+", part) for part in parts):
         raise ArgumentTypeError(
             f"expected whole numbers such as 12,11,10 or 12x11x10; got {text!r}"
@@ -31,15 +31,15 @@ def integers(text: str) -> tuple[int, ...]:
 
 def rank(text: str) -> tuple[int, ...] | int | float:
     """One rank for each mode, one for all, or a share of the entries such as 0.1."""
-    if re.fullmatch(r"0?\.\d+", _plain(text)):
-        return float(_plain(text))
+    if re.fullmatch(r"0?\.\d+", _normalised(text)):
+        return float(_normalised(text))
     numbers = integers(text)
     return numbers if len(numbers) > 1 else numbers[0]
 
 
 def number(text: str) -> float:
     """0.01, 1e-2 or 1%."""
-    plain = _plain(text)
+    plain = _normalised(text)
     try:
         return float(plain.removesuffix("%")) / (100 if plain.endswith("%") else 1)
     except ValueError:
@@ -50,7 +50,7 @@ def number(text: str) -> float:
 
 def absolute(text: str) -> float:
     """A number in the data's own units, where a percentage has no meaning."""
-    if _plain(text).endswith("%"):
+    if _normalised(text).endswith("%"):
         raise ArgumentTypeError(f"expected a number in the data's units, not a share; got {text!r}")
     return number(text)
 
@@ -58,7 +58,7 @@ def absolute(text: str) -> float:
 def size(text: str) -> int:
     """A count of bytes such as 256MB."""
     try:
-        return parse_bytes(_plain(text))
+        return parse_bytes(_normalised(text))
     except ValueError as error:
         raise ArgumentTypeError(str(error)) from None
 
@@ -66,7 +66,7 @@ def size(text: str) -> int:
 def region(text: str) -> tuple[Any, ...]:
     """A NumPy index such as 0:10,:,5."""
     parts: list[Any] = []
-    for part in (piece.strip() for piece in _plain(text).split(",")):
+    for part in (piece.strip() for piece in _normalised(text).split(",")):
         try:
             bounds = [
                 int(bound) if bound.strip() else None
@@ -84,7 +84,7 @@ def region(text: str) -> tuple[Any, ...]:
 
 def dtype(text: str) -> np.dtype[Any]:
     """A NumPy dtype that says how wide it is: "float" is 4 bytes in C and 8 in NumPy."""
-    plain = _plain(text)
+    plain = _normalised(text)
     plain = plain.lower() if len(plain) > 3 else plain
     try:
         if plain in ("float", "int", "long", "complex"):

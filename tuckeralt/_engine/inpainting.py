@@ -6,29 +6,43 @@ which they do if they add nothing to the ranks.
 
 from __future__ import annotations
 
+from math import sqrt
 from typing import Any
 
 import numpy as np
 
 from tuckeralt_backends import Backend
 
+from .._base.arrays import with_precision
 from .._base.linalg import multiply
 from .._tensors.memory import InMemory
 from .quantised import truncated_hosvd
 
 MOST_STEPS = 100  # a fill that is not done by then only makes the file larger
 MOMENTUM = 0.6  # of the last change of the fill, which is added to the next
-SETTLED = 0.1  # the ranks grow once the fill's squared change is this share of the misfit
-TIGHTENING = 1 / 8  # the share of the misfit that the larger ranks may then drop
+CONVERGED = 0.1  # the ranks grow once the fill's squared change is this share of the residual
+TIGHTENING = 1 / 8  # the share of the residual that the larger ranks may then drop
+SINGLE_PRECISION = 1e-5  # from this squared relative error, a float32 Gram matrix is good enough
 
 
 def filled(backend: Backend, known: Any, missing: Any, allowed: float) -> Any:
     """`known`, which is zero where it is `missing`, with values there that suit a low rank.
 
     They start as a smooth interpolation. Then they are taken, again and again, from a truncated
-    HOSVD of the filled tensor. Its ranks start at 1 and grow only when the fill has settled, since
-    a high rank would reproduce any fill. It ends when the squared misfit is near `allowed`.
+    HOSVD of the filled tensor. Its ranks start at 1 and grow only when the fill has converged,
+    since a high rank would reproduce any fill. It ends when the squared residual is near `allowed`.
     """
+    energy = float(backend.squared_norm(known))
+    if not 0 < SINGLE_PRECISION * energy <= allowed:
+        return _imputed(backend, known, missing, allowed)
+    norm, single = sqrt(energy), with_precision(known.dtype, np.dtype(np.float32))
+    scaled = np.multiply(known, 1 / norm, out=np.empty(known.shape, single))
+    values = _imputed(backend, scaled, missing, allowed / energy)
+    return np.multiply(values, norm, out=known.copy(), where=missing, dtype=known.dtype)
+
+
+def _imputed(backend: Backend, known: Any, missing: Any, allowed: float) -> Any:
+    """The iteration of `filled`, in the precision of `known`."""
     tensor, holes = _interpolated(known, ~missing), np.flatnonzero(missing)
     entries = tensor.reshape(-1)
     fill, level = entries[holes], np.inf
@@ -40,14 +54,14 @@ def filled(backend: Backend, known: Any, missing: Any, allowed: float) -> Any:
         model -= entries
         change = float(backend.squared_norm(model[holes]))
         model[holes] = 0
-        misfit = float(backend.squared_norm(model))
-        if change > SETTLED * max(misfit, allowed * SETTLED):
+        residual = float(backend.squared_norm(model))
+        if change > CONVERGED * max(residual, allowed * CONVERGED):
             entries[holes] = fill + MOMENTUM * (fill - previous)
             continue
         entries[holes] = fill
-        if min(misfit, level) <= 2 * allowed:
+        if min(residual, level) <= 2 * allowed:
             break
-        level = max(TIGHTENING * min(misfit, level), allowed)
+        level = max(TIGHTENING * min(residual, level), allowed)
     entries[holes] = fill
     return tensor
 

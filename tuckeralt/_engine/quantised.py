@@ -21,17 +21,17 @@ from .spectrum import Spectrum
 from .starting import starts
 
 FIRST_TRUNCATION = 0.02  # of the squared bound: what is dropped before anything is weighed
-ROUNDING_UP = 0.34  # less than a half, since small integers cost fewer bits
-BIT = 0.14  # the squared error that a bit is worth, in squared steps
+ROUNDING_OFFSET = 0.34  # below a half, which gives a dead zone: small integers cost fewer bits
+BIT_COST = 0.14  # the Lagrange multiplier: the squared error, in squared steps, that a bit is worth
 FACTOR_STEP = 2.0  # a column's step, in the core's over the norm of its slice
 MOST_PRUNED = 0.8  # of the squared error that is left: the rest is kept for rounding
 FACTOR_SHARE = 0.5, 0.85  # of the rounding error: the factors get their share of entries, in here
 REFINEMENT = 1.1  # factors that lose too much are refined by this much more than predicted
-FINEST = 1000  # times: if so much finer factors still lose too much, rounding is not the cause
+MOST_REFINEMENT = 1000  # if factors this much finer still lose too much, rounding is not the cause
 GRAM_FLOOR = 1e-12  # of the energy: below, a Gram matrix gives only rounding
 SAMPLE = 2**17  # entries, from which a step is first estimated
 SAMPLED_ATTEMPTS = 8  # if so many miss, the sample lacks the entries that matter, so all are used
-ROUGH_SAMPLE = 2**14  # entries, from which the error is estimated to a few percent
+SMALL_SAMPLE = 2**14  # entries, from which the error is estimated to a few percent
 STEP_RATIO = 1.15  # between the steps at which it is estimated
 
 
@@ -79,13 +79,13 @@ class Quantiser:
         self._tensor, self._dtype, self._energy = tensor, dtype, float(tensor.energy())
         core, factors = hosvd or nearly_full_hosvd(tensor, allowed)
         budget = (1 - FIRST_TRUNCATION) * allowed * self._energy
-        step = _step_for(split(core), budget, roughly=True)
+        step = _step_for(split(core), budget, from_sample=True)
         for _ in range(2):
             size = core.size
             core, factors, dropped = _pruned(backend, core, factors, step, MOST_PRUNED * budget)
             if core.size == size:
                 break
-            step = _step_for(split(core), budget := budget - dropped, roughly=True)
+            step = _step_for(split(core), budget := budget - dropped, from_sample=True)
         # A factor about as large as the tensor would be better spent as the core itself.
         longest = max(modes, key=lambda mode: (core.shape[mode], tensor.shape[mode]))
         if 2 * core.shape[longest] ** 2 > core.size:
@@ -100,7 +100,7 @@ class Quantiser:
         entries = sum(factor.size for factor in factors.values())
         share = budget * float(np.clip(entries / (entries + core.size), *FACTOR_SHARE))
         finer = 1.0
-        while finer <= FINEST:
+        while finer <= MOST_REFINEMENT:
             self._rows = {
                 m: _quantised_factor(f, norms[m], step, finer) for m, f in factors.items()
             }
@@ -142,7 +142,7 @@ def rate_distortion(core: Any, budget: float) -> Iterator[tuple[float, float, fl
     numbers that are not rounded to zero.
     """
     sizes = abs(split(core)).ravel()
-    sample, step = _sample(sizes, ROUGH_SAMPLE), sqrt(budget / len(sizes))
+    sample, step = _sample(sizes, SMALL_SAMPLE), sqrt(budget / len(sizes))
     weight, peak = len(sizes) / len(sample), sizes.max()
     while 0 < step < 2 * peak:
         whole, _, square = _rounded(sample, step)
@@ -153,7 +153,7 @@ def rate_distortion(core: Any, budget: float) -> Iterator[tuple[float, float, fl
 
 def bits_per_octave(squared_error: float, step: float) -> float:
     """About how many more bits a model with this error and step needs for half the error."""
-    return log(4) * squared_error / (BIT * step**2)
+    return log(4) * squared_error / (BIT_COST * step**2)
 
 
 def _sample(sizes: Any, count: int) -> Any:
@@ -173,13 +173,13 @@ def _pruned(
     """Without the slices that gain less than their columns cost, and the energy that they held."""
     sizes, factors, held = abs(split(core)) / step, dict(factors), list(core.shape)
     gains = np.zeros_like(sizes)
-    large = sizes[chosen := sizes > 1 - ROUNDING_UP]
-    gains[chosen] = np.maximum(large**2 - 1 / 12 - BIT * (3.5 + np.log2(large)), 0)
+    large = sizes[chosen := sizes > 1 - ROUNDING_OFFSET]
+    gains[chosen] = np.maximum(large**2 - 1 / 12 - BIT_COST * (3.5 + np.log2(large)), 0)
     for mode, factor in factors.items():
         size, norms = len(factor) * sizes.shape[-1], _slice_norms(core, mode)
         bits = size * (2 + np.log2(np.maximum(norms / (FACTOR_STEP * step * size**0.5), 1)))
         gain = gains.reshape(prod(core.shape[:mode]), core.shape[mode], -1).sum((0, 2))
-        held[mode] = max(1, int(np.argmax(np.append(0, np.cumsum(gain - BIT * bits)))))
+        held[mode] = max(1, int(np.argmax(np.append(0, np.cumsum(gain - BIT_COST * bits)))))
     while (dropped := _energy_outside(backend, core, held)) > most:
         held = [min(size, k + 1 + k // 4) for size, k in zip(core.shape, held, strict=True)]
     factors = {mode: factor[:, : held[mode]] for mode, factor in factors.items()}
@@ -206,7 +206,7 @@ def _quantised_factor(factor: Any, norms: Any, step: float, finer: float) -> Any
         steps = steps / 2
 
 
-def _step_for(values: Any, budget: float, roughly: bool = False) -> float:
+def _step_for(values: Any, budget: float, from_sample: bool = False) -> float:
     """Nearly the largest step whose squared error is within `budget`."""
     sizes = abs(values).ravel()
     if not (peak := float(sizes.max())):
@@ -221,7 +221,7 @@ def _step_for(values: Any, budget: float, roughly: bool = False) -> float:
             middle = sqrt(low * high)
             fits = _rounded(sample, middle)[2] * (len(sizes) / len(sample)) <= target
             low, high = (middle, high) if fits else (low, middle)
-        if roughly or len(sample) == len(sizes):
+        if from_sample or len(sample) == len(sizes):
             return float(low)
         step, ratio = low, budget / (_rounded(sizes, low)[2] or budget)
         if ratio >= 1 and (ratio < 1.004 or attempt > 2):
@@ -233,7 +233,7 @@ def _step_for(values: Any, budget: float, roughly: bool = False) -> float:
 def _rounded(sizes: Any, step: float) -> tuple[Any, list[float], float]:
     """The integers, the best shifts, and the squared error."""
     rest = sizes / step
-    whole = np.floor(rest + ROUNDING_UP)
+    whole = np.floor(rest + ROUNDING_OFFSET)
     rest -= whole
     square, shifts = float(rest @ rest), []
     for kind in whole == 1, whole > 1:

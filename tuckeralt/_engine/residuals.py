@@ -56,7 +56,8 @@ def residual(tensor: Tensor, missing: Any, values: Values, tolerance: float = np
         places, integers = corrections.needed(flat, tolerance, sizes)
         places = _in_tensor(places, region, tensor.shape)
         norms = float(backend.squared_norm(flat)), float(sizes.max())
-        return [(region, Residual(*norms, places, integers, flat[_drawn(region, tensor)]))]
+        sample = flat[_sample_places(region, tensor)]
+        return [(region, Residual(*norms, places, integers, sample))]
 
     norms, peaks, *lists = zip(*_in_order(tensor.reduce(Reduction(of_block))), strict=True)
     places, integers, sample = map(np.concatenate, lists)
@@ -70,7 +71,7 @@ def sample_of(tensor: Tensor, missing: Any) -> Any:
     """A random sample of the entries, with zero for those that are `missing`."""
 
     def of_block(_: Backend, block: Any, region: Region) -> list[tuple[Region, Any]]:
-        coords = np.unravel_index(_drawn(region, tensor), block.shape)
+        coords = np.unravel_index(_sample_places(region, tensor), block.shape)
         return [(region, block[coords] * (missing is None or ~missing[region][coords]))]
 
     return np.concatenate(_in_order(tensor.reduce(Reduction(of_block))))
@@ -85,7 +86,7 @@ def _corner(region: Region) -> list[int]:
     return [cut.start for cut in region]
 
 
-def _drawn(region: Region, tensor: Tensor) -> Any:
+def _sample_places(region: Region, tensor: Tensor) -> Any:
     """The flat indices, within a block, of its part of the sample."""
     size = prod(extent(region))
     if tensor.size <= SAMPLE:
