@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
 import tuckeralt as ta
-from tuckeralt._cli import commands, compress, main, values
+from tuckeralt._cli import commands, compress, main, parser, values
 
 from .. import textbook as tb
 
@@ -122,6 +122,10 @@ def test_backends_version_and_help(run):
         ("compress x.npy -o o --rank 2 --memory 1kB", 5, "x.npy: a memory budget"),
         ("compress x.npy -o o --rank 2 --memory 1GB --missing", 2, "--missing"),
         ("compress x.npy -o o --rank 2 --shape 2,2 --dtype float", 2, "width"),
+        ("compress x.npy -o o --pack --max-error 1%", 2, "data's units"),
+        ("compress x.npy -o o --pack --max-error 0,5", 2, "such as 0.05"),
+        ("compress x.npy -o o --rank 2 --restarts 1.5", 2, "whole number"),
+        ("compress x.npy -o o --rank 2 --restarts -1", 2, "restarts"),
         ("expand r.npz -o o --region 99", 2, "outside mode 0"),
         ("expand r.npz -o o --region 5:2", 2, "empty"),
         ("compress none.npy -o o --rank 2", 3, "none.npy: No such file"),
@@ -221,3 +225,9 @@ def test_precision(run, flags):
         result = ta.load(f"{precision}.npz")
         assert result.core.dtype == precision
         assert result.relative_error == pytest.approx(ta.load("r.npz").relative_error, 1e-3)
+
+
+def test_pasted_values_of_flags():
+    flags = ["--precision", "\ufeffSingle ", "--restarts", "\ufeff3\r", "--max-error", "\u00a05E−2"]
+    options = parser.build().parse_args(["compress", "x", "-o", "y", *flags])
+    assert (options.precision, options.restarts, options.max_error) == ("single", 3, 0.05)

@@ -100,34 +100,39 @@ def _compress(parser: ArgumentParser) -> None:
     target("--rank", type=values.rank, help="12,11,10; one for all modes; or a share such as 0.1")
     target("--error", type=values.number, help="a bound on the relative error, instead of a rank")
     add: Any = parser.add_argument
-    add("--max-error", type=values.absolute, help="with --pack, a bound on each entry's error")
+    add(
+        "--max-error",
+        type=values.absolute,
+        metavar="T",
+        help="with --pack, a bound on the error of each entry, in the data's units",
+    )
     methods = ["tucker", "hooi", "asi", "hosvd", "st-hosvd"]
-    add("--method", type=str.lower, choices=methods, default="tucker", help="default: tucker")
+    add("--method", type=values.word, choices=methods, default="tucker", help="default: tucker")
     add("--modes", type=values.integers, help="the modes to compress, from 0; default: all")
     add("--tol", type=values.number, help="the bound on the KKT residual")
-    add("--max-sweeps", type=int, metavar="N", help=f"default: {Options.max_sweeps}")
+    add("--max-sweeps", type=values.integer, metavar="N", help=f"default: {Options.max_sweeps}")
     add("--start", help="hosvd, st-hosvd, random, or an earlier OUT to resume from")
-    add("--restarts", type=int, metavar="N", help="further random starts; the best result is kept")
+    add("--restarts", type=values.integer, metavar="N", help="try N more starts, and keep the best")
     add("--pack", action="store_true", help="the fewest bytes for --error or --max-error")
     add("--non-negative", action="store_true", help="no negative entry in the core or the factors")
     add("--sparsity", type=values.number, help="with --non-negative, an L1 penalty on the core")
-    add("--seed", type=int, help="for a random start; default: 0")
+    add("--seed", type=values.integer, help="for a random start; default: 0")
     add(
         "--precision",
-        type=str.lower,
+        type=values.word,
         choices=["single", "double"],
         help="of the work and the result; default: single for floats up to 32 bits, else double",
     )
-    add("--backend", type=str.lower, help="numpy, torch, cupy or jax")
-    add("--device", type=str.lower, help="cpu, cuda or cuda:N (CUDA is untested on a real GPU)")
+    add("--backend", type=values.word, help="numpy, torch, cupy or jax")
+    add("--device", type=values.word, help="cpu, cuda or cuda:N (CUDA is untested on a real GPU)")
     add(
         "--memory", type=values.size, help="read the tensor in slabs, within a budget such as 256MB"
     )
     add(
         "--missing",
         action="store_true",
-        help="treat NaN as missing: they are filled in, or with --pack come back as NaN. "
-        "Loads the whole tensor",
+        help="treat NaN as a missing entry, which the model fills in, or which with --pack comes "
+        "back as NaN; this loads the whole tensor",
     )
     _json(parser)
     _var(parser)
@@ -164,7 +169,7 @@ def _raw(parser: ArgumentParser) -> None:
     add("--dtype", type=values.dtype, help="such as float32 or '>f8'")
     add(
         "--byte-order",
-        type=str.lower,
+        type=values.word,
         choices=["little", "big"],
         help="default: as in --dtype, or this machine's",
     )

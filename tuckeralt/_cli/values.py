@@ -19,6 +19,19 @@ def _normalised(text: str) -> str:
     return text.strip().strip("\"'“”‘’").strip().strip("()[]").strip().removesuffix(",")
 
 
+def word(text: str) -> str:
+    """A name, in any case."""
+    return _normalised(text).lower()
+
+
+def integer(text: str) -> int:
+    """One whole number."""
+    try:
+        return int(_normalised(text))
+    except ValueError:
+        raise ArgumentTypeError(f"expected a whole number; got {text!r}") from None
+
+
 def integers(text: str) -> tuple[int, ...]:
     """12,11,10 or 12x11x10 or "12, 11, 10"."""
     parts = re.split(r"\s*[,;xX×*]\s*|\s+", _normalised(text))
@@ -50,9 +63,12 @@ def number(text: str) -> float:
 
 def absolute(text: str) -> float:
     """A number in the data's own units, where a percentage has no meaning."""
-    if _normalised(text).endswith("%"):
-        raise ArgumentTypeError(f"expected a number in the data's units, not a share; got {text!r}")
-    return number(text)
+    try:
+        return float(_normalised(text))
+    except ValueError:
+        raise ArgumentTypeError(
+            f"expected a number in the data's units, such as 0.05 or 5e-2; got {text!r}"
+        ) from None
 
 
 def size(text: str) -> int:
