@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Self
 
 import jax
@@ -16,6 +18,8 @@ from ._numpy import NumpyBackend
 from ._protocol import Array, Backend, BackendUnavailableError
 from ._rescue import rescued
 from ._uploads import transfer_dtype
+
+_OUR_PACKAGES = "tuckeralt", "tuckeralt_backends"
 
 
 def _compiled(method: Any, *static: int) -> Any:
@@ -35,6 +39,9 @@ class JaxBackend(Accelerator):
                     f"JAX finds no device {str(device)!r}. Install its plugin for that device."
                 ) from error
         self._place, self.device = device, "cpu" if device.platform == "cpu" else str(device)
+        # An array that is committed to one device is refused under a mesh, so results on the
+        # default device stay uncommitted, as JAX's own new arrays are.
+        self._commitment = None if device == jax.local_devices()[0] else device
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, JaxBackend) and other._place == self._place
@@ -54,14 +61,19 @@ class JaxBackend(Accelerator):
                 array = np.array(array, sent)  # JAX would share the memory, and expect no change
             elif not isinstance(array, jax.Array):
                 array = jnp.from_dlpack(array)
-            return jax.device_put(array, self._place).astype(dtype)
+            elif isinstance(array, jax.core.Tracer) or _is_placed(array, self._place):
+                return array.astype(np.dtype(dtype))
+            elif not isinstance(array.sharding, jax.sharding.SingleDeviceSharding):
+                array = _gathered(array)
+            target = self._place if isinstance(array, jax.Array) else self._commitment
+            return jax.device_put(array, target).astype(dtype)
 
     def to_numpy(self, array: Array) -> NDArray[Any]:
         _refuse_tracer(array)
         return np.asarray(array)
 
     def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
-        return jnp.zeros(shape, np.dtype(dtype), device=self._place)
+        return jnp.zeros(shape, np.dtype(dtype), device=self._commitment)
 
     def contiguous(self, array: Array) -> Array:
         return array
@@ -129,6 +141,8 @@ class JaxBackend(Accelerator):
     @contextmanager
     def running(self) -> Iterator[None]:
         with (
+            _outside_any_mesh(),
+            jax.default_device(self._place),
             jax.enable_x64(True),
             jax.default_matmul_precision("highest"),
             jax.numpy_rank_promotion("allow"),
@@ -138,7 +152,7 @@ class JaxBackend(Accelerator):
 
     def shortcut(self, array: Array) -> tuple[Backend, Array] | None:
         """JAX compiles each operation for each new shape, which takes longer than most calls."""
-        return (NumpyBackend(), np.asarray(array)) if self.device == "cpu" else None
+        return (NumpyBackend(), _gathered(array)) if self.device == "cpu" else None
 
     def free_bytes(self) -> int:
         if stats := self._place.memory_stats():
@@ -150,6 +164,33 @@ class JaxBackend(Accelerator):
 def _descending_eigh(matrix: Array, count: int) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values[..., ::-1], vectors[..., ::-1][..., :count]
+
+
+def _outside_any_mesh() -> AbstractContextManager[object]:
+    """Under `jax.set_mesh`, an operation on one device's arrays would be refused."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))  # JAX 0.8 refuses None
+
+
+def _is_placed(array: Array, device: Any) -> bool:
+    is_plain = isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
+    return is_plain and array.devices() == {device}
+
+
+def _gathered(array: Array) -> NDArray[Any]:
+    """The whole array on the host, with a warning at the user's line if it was sharded."""
+    if not array.is_fully_replicated:
+        level, frame = 1, sys._getframe()
+        while frame.f_back and frame.f_globals["__name__"].partition(".")[0] in _OUR_PACKAGES:
+            level, frame = level + 1, frame.f_back
+        warnings.warn(
+            f"a JAX array of {array.nbytes:,} bytes is sharded over {len(array.devices())} "
+            "devices, and is gathered on one of them. To do so without this warning, call "
+            "jax.device_put(array, device) first.",
+            stacklevel=level,
+        )
+    return np.asarray(array)
 
 
 def _refuse_tracer(array: object) -> None:

@@ -1,5 +1,9 @@
 """What is particular to JAX. `make test-jax` runs the whole conformance suite on it."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +36,37 @@ def test_a_jax_array_comes_back_as_one_and_no_setting_changes(method, dtype):
 def test_a_transformation_is_refused_in_plain_words(transform):
     with pytest.raises(TypeError, match=r"cannot run under jax\.jit, grad or vmap"):
         transform(lambda x: ta.tucker(x, 2).core.sum())(jnp.asarray(TENSOR))
+
+
+UNDER_A_MESH = """
+import warnings
+import jax, jax.numpy as jnp, numpy as np, tuckeralt as ta
+
+x = np.random.default_rng(0).standard_normal((4, 4, 4), "f4")
+for kind in jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto:
+    with jax.set_mesh(mesh := jax.make_mesh((2,), ("x",), axis_types=(kind,))):
+        sharded, replicated = (jax.device_put(x, jax.P(*axes)) for axes in ("x", ""))
+        for array in jnp.asarray(x), sharded, replicated:
+            for method in ta.tucker, ta.hosvd:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    result = method(array, 2, modes=0)
+                said = [(w.filename, "sharded over 2" in str(w.message)) for w in caught]
+                assert said == [("<string>", True)] * (array is sharded), said
+                error = jnp.linalg.norm(result.to_tensor() - array) / np.linalg.norm(x)
+                assert abs(error - method(x, 2, modes=0).relative_error) < 1e-5
+        assert jax.sharding.get_mesh() == mesh
+second = jax.devices()[1]
+assert ta.tucker(jax.device_put(x, second), 2).core.devices() == {second}
+"""
+
+
+def test_a_call_works_under_a_mesh_and_warns_once_of_gathering():
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", UNDER_A_MESH]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-3000:]
 
 
 def test_a_users_own_back_end_keeps_the_name(monkeypatch):
