@@ -22,20 +22,17 @@ from .._base.arrays import (
 )
 from .._base.linalg import Factors
 from .._engine.data import Data
-from .._engine.incomplete.completion import Entries
-from .._engine.incomplete.missing import Observed
 from .._tensors.base import NotFiniteError, Tensor
 from .._tensors.budget import Room, parse_bytes
 from .._tensors.converted import Converted
 from .._tensors.memory import InMemory
 from .._tensors.sources import Unloaded, sliceable
 from .._tensors.streamed import Streamed
-from . import checks, coverage
+from . import checks, masked
 
 FREE_SHARE = 0.25  # of the free memory: the default budget
 WORKSPACE_SHARE = 0.3  # of the tensor in the working dtype: what a run needs beside it
 CONVERTED_WHOLE = 2**19  # entries: so small a copy is faster than converting at each use
-LISTED_SHARE = 0.25  # of the entries: with fewer observed, least squares beats filling in
 _STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
 
 
@@ -73,6 +70,8 @@ class Input:
             self.dtype = working_dtype(home.dtype(value))
             if shortcut and backend is None and device is None and (faster := home.shortcut(value)):
                 self.home, (home, value) = home, faster
+            elif hasattr(value, "sharding"):  # it is gathered once, and not at each slice
+                value = home.asarray(value, home.dtype(value))
         self._value = value
         self.shape = self.whole_shape = checked_shape(value.shape)
         self.is_masked = self._hidden is not None or mask is not None
@@ -202,6 +201,10 @@ class Input:
 
         With `listing`, they come as a list if they are few.
         """
+        if not (self._dask or self._in_file or self._memory is not None):
+            resident = self.backend.device == self._holder.device
+            resident &= self._given_dtype == self.dtype and self.itemsize == self.dtype.itemsize
+            masked.check_room(self.backend, self.shape, self.dtype, resident)
         array, seen = self._whole("a mask"), None
         if self._mask is not None:
             seen = _checked_mask(self._mask, self.shape, self.backend)
@@ -209,17 +212,12 @@ class Input:
             shown = self.backend.asarray(~self._hidden, np.bool_)
             seen = shown if seen is None else seen & shown
         assert seen is not None
-        backend, axes = self.backend, range(len(self.shape))
-        counts = [backend.to_numpy(seen.sum(tuple(a for a in axes if a != m))) for m in axes]
-        if not (total := counts[0].sum()):
-            raise ValueError("mask is false everywhere; it must be true where an entry is observed")
-        coverage.check(counts, ranks or {})
         if loses_range(self._given_dtype, self.dtype):
-            self._check_range(self._value[moved(seen, self._holder, np.bool_)])
-        if not (listing and ranks and total < LISTED_SHARE * prod(self.shape)):
-            return Observed(backend, array, seen)
-        coords = np.array(np.nonzero(backend.to_numpy(seen)))
-        return Entries(backend, coords, backend.to_numpy(array[seen]), self.shape)
+            with self._holder.running():
+                counted = self._value[moved(seen, self._holder, np.bool_)]
+            if counted.shape[0]:  # an empty mask is refused below
+                self._check_range(counted)
+        return masked.observed(self.backend, array, seen, ranks, listing)
 
 
 def default_budget(backend: Backend) -> int:
