@@ -32,6 +32,17 @@ def test_a_tiny_error_is_reported_and_a_bound_holds_or_is_refused(dtype, each):
         ta.tucker(tensor, error=tail / 5.5, memory="4MB")
 
 
+@pytest.mark.parametrize("noise", [0.085, 0.5])
+def test_long_fibres_in_single_precision_do_not_blur_the_error(rng, noise):
+    dense = (1.1 + noise * rng.standard_normal((50_000, 2, 2)).round()).astype("f4")
+    tensor = ta.SparseTensor(np.nonzero(dense), dense[dense != 0])
+    result = ta.hooi(tensor, 1, tol=0, max_sweeps=2)
+    error = tb.true_error(dense, *result)
+    assert result.relative_error == pytest.approx(error, 1e-7)
+    for bound in error * (1 - 1e-4), error * (1 + 1e-4):
+        assert tb.true_error(dense, *ta.tucker(tensor, error=bound)) <= bound
+
+
 @given(
     shape=st.lists(st.integers(1, 7), min_size=2, max_size=4),
     dtype=st.sampled_from(["f4", "f8", "c16"]),

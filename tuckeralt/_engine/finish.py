@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from contextlib import nullcontext
 from functools import lru_cache, partial
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -116,12 +116,17 @@ def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
     """‖B − B̂‖² / ‖B‖², for a core that is the tensor times the factors."""
     backend, energy = tensor.backend, tensor.energy()
     total = energy + (energy == 0)
+    is_sparse = isinstance(tensor, Sparse) and tensor.is_unmultiplied
+    # A sparse product adds its terms one by one, so in single precision a long fibre leaves the
+    # core with too few digits for any difference of norms.
+    if is_sparse and tensor.dtype.char in "fF":
+        return cast(Sparse, tensor).squared_distance(core, factors) / total
     share = (energy - backend.to_numpy(backend.squared_norm(core, tensor.lead))) / total
     # That difference is off by a few ε, so it keeps half the digits only well above √ε.
     if not np.count_nonzero((share <= 10 * epsilon(tensor.dtype) ** 0.5) & (energy > 0)):
         return share
-    if isinstance(tensor, Sparse):
-        return tensor.squared_distance(core, factors) / total
+    if is_sparse:
+        return cast(Sparse, tensor).squared_distance(core, factors) / total
     return measured_error(tensor, core, factors)
 
 

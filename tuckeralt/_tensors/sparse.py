@@ -58,6 +58,10 @@ class Sparse(Tensor):
     def scannable(self) -> bool:
         return self.size <= max(SCANNED, 16 * self.stored)
 
+    @property
+    def is_unmultiplied(self) -> bool:
+        return not self._pending
+
     def with_values(self, values: Array) -> Sparse:
         """Other values at the same places, for products only."""
         other = copy(self)
