@@ -15,6 +15,7 @@ from .parts import completion, gradients, non_negative, packing, sparse
 
 PARTS = {
     "sparse": sparse.sweeps,
+    "sparse-kernel": sparse.kernel,
     "growth": sparse.growth,
     "recovery": completion.recovery,
     "hidden": completion.hidden,

@@ -1,5 +1,9 @@
 """Sparse tensors."""
 
+import os
+from functools import partial
+from unittest.mock import patch
+
 import numpy as np
 import pyttb
 
@@ -27,6 +31,35 @@ def sweeps(full, folder):
             theirs = _pyttb_sweep(tensor, result.factors)
             row |= {"pyttb's": f"{theirs:.3g} s", "speed": f"{theirs / sweep:.0f}×"}
         yield row
+
+
+def kernel(full, folder):
+    """The compiled sparse product against SciPy's, at rank 10"""
+    for name in ("flights3", "codex_m") if folder else ():
+        read = ta.read_tensor(folder / f"{name}.npz")
+        tensor = ta.SparseTensor(read.coords, read.values.astype(float), read.shape)
+        calls = {"tucker": partial(ta.tucker, tensor, RANK)} if full else {}
+        calls["20 HOOI sweeps"] = partial(ta.hooi, tensor, RANK, init="random", **_sweeps(20))
+        yield from (_with_and_without(name, *pair) for pair in calls.items())
+    rng = np.random.default_rng(0)
+    coords = np.unravel_index(rng.choice(200**3, 160_000, replace=False), (200,) * 3)
+    call = partial(ta.complete, coords, rng.standard_normal(160_000), RANK, init="random")
+    yield _with_and_without("2% of 200³", "3 sweeps of complete", partial(call, **_sweeps(3)))
+
+
+def _sweeps(count):
+    return {"tol": 0, "max_sweeps": count}
+
+
+def _with_and_without(tensor, label, call):
+    def run(flag):
+        with patch.dict(os.environ, TUCKERALT_COMPILE=flag):
+            return call()
+
+    times = in_turn({flag: partial(run, flag) for flag in "10"})
+    compiled, plain = times["1"][0], times["0"][0]
+    row = {"tensor": tensor, "call": label, "compiled": f"{compiled:.3g} s"}
+    return row | {"SciPy": f"{plain:.3g} s", "speed": f"{plain / compiled:.2f}×"}
 
 
 def _pyttb_sweep(tensor, start):

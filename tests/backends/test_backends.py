@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tuckeralt as ta
+from tuckeralt._base.pattern import Pattern
 from tuckeralt_backends import get_backend
 from tuckeralt_backends._cpu import compiled, threads
 
@@ -216,6 +218,19 @@ def test_compiled_products(left, size, right, rank, dtype, vector):
         rank = min(rank, 4) if 2 < right < 32 else rank  # as the real limit would
         product = compiled.compiled_product(stack, matrix[:rank], 3)
     assert_allclose(product, matrix[:rank] @ stack, atol=500 * np.finfo(dtype).eps)
+
+
+@compiles
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_large_sparse_product_is_compiled(monkeypatch, rng, dtype):
+    matrix = scipy.sparse.random_array((3000, 500), density=0.02, format="csr", rng=rng)
+    scales, dense = np.arange(1, 11, dtype=dtype), tb.gaussian((500, 10), dtype)
+    weights = matrix.data.astype(dtype)[:, None] * scales
+    expected = (matrix @ dense)[:, None] * scales[:, None]
+    monkeypatch.setattr(scipy.sparse.csr_array, "__matmul__", lambda *_: pytest.fail("by SciPy"))
+    pattern = Pattern(matrix.indptr, matrix.indices)
+    product = get_backend("numpy").sparse_product(pattern, weights, dense)
+    assert_allclose(product, expected, atol=1000 * np.finfo(dtype).eps)
 
 
 @compiles

@@ -14,12 +14,12 @@ Pick = Callable[[Array], Array]
 
 
 def by_kind(
-    backend: Backend, odd: Any, work: Callable[[Pick, bool], Sequence[Array]]
+    backend: Backend, selected: Any, work: Callable[[Pick, bool], Sequence[Array]]
 ) -> Sequence[Array]:
-    """`work(pick, True)` for the items where `odd` holds, and `work(pick, False)` for the rest."""
-    if (count := np.count_nonzero(odd)) in (0, np.size(odd)):
+    """`work(pick, True)` for the `selected` items, and `work(pick, False)` for the rest."""
+    if (count := np.count_nonzero(selected)) in (0, np.size(selected)):
         return work(lambda array: array, bool(count))
-    order = np.argsort(odd, kind="stable")
+    order = np.argsort(selected, kind="stable")
     rows, back = (backend.asarray(index, np.int64) for index in (order, np.argsort(order)))
     split = len(order) - int(count)
     kinds = work(lambda x: x[rows[:split]], False), work(lambda x: x[rows[split:]], True)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
-from tuckeralt_backends._sparse import Pattern
 
 from .._base.coordinates import Coords, changes, sorting
 from .._base.linalg import Factors, transpose
+from .._base.pattern import Pattern
 
 BLOCK_ENTRIES = 2**24  # of the blocks that a piece of the tensor leaves on its way
 
