@@ -55,6 +55,8 @@ def test_another_packages_blas_is_ignored(ours):
 
 
 def test_dasks_threads_start_none_of_ours(monkeypatch):
+    monkeypatch.setattr(blas, "allowed_threads", lambda: 2)
+    monkeypatch.setattr(blas, "IS_HELD", True)
     askers, submit = set(), threads.ThreadPoolExecutor.submit
 
     def noted(pool, *arguments):
@@ -64,8 +66,10 @@ def test_dasks_threads_start_none_of_ours(monkeypatch):
 
     monkeypatch.setattr(threads.ThreadPoolExecutor, "submit", noted)
     tensor = tb.low_rank((2 * blas.allowed_threads(), 800, 700), (2, 8, 8), noise=1e-3)
+    ta.tucker(tensor[:2], (2, 8, 8))
+    assert askers == {threading.current_thread()}, "one chunk alone is worth our threads"
     ta.tucker(da.from_array(tensor, chunks=(2, 800, 700)), (2, 8, 8))
-    assert askers <= {threading.current_thread()}
+    assert askers == {threading.current_thread()}
 
 
 @pytest.mark.parametrize(
