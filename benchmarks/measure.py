@@ -1,12 +1,10 @@
 """Timing, memory, the true error, and the machine's limits."""
 
-import ctypes
 import gc
 import os
 import platform
-import threading
 import time
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -15,6 +13,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_info
 
+from tuckeralt._cli.peak_memory import peak_memory as _peak_memory
 from tuckeralt_backends import BackendUnavailableError, get_backend, owner
 
 SLOW = 30  # seconds: a call this long is its own warm-up, and is not repeated
@@ -70,50 +69,10 @@ def targets():
     return found
 
 
-@contextmanager
 def peak_memory(target):
-    """Yields a list that gets the most memory that the block added, in bytes."""
+    """A block whose list gets the most memory that it added, in bytes."""
     gc.collect()
-    peak = []
-    if target.device == "cpu" or target.name == "jax":
-        with _resident_peak(peak):
-            yield peak
-    elif target.name == "torch":
-        import torch
-
-        torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated()
-        yield peak
-        peak.append(torch.cuda.max_memory_allocated() - before)
-    else:
-        import cupy
-
-        pool = cupy.get_default_memory_pool()
-        pool.free_all_blocks()
-        before = pool.total_bytes()
-        yield peak
-        peak.append(pool.total_bytes() - before)
-
-
-@contextmanager
-def _resident_peak(peak):
-    with suppress(OSError, AttributeError, TypeError):  # else freed memory hides what is taken
-        ctypes.CDLL(None).malloc_trim(0)
-    process, done = psutil.Process(), threading.Event()
-    samples = [process.memory_info().rss]
-
-    def sample():
-        while not done.wait(0.002):
-            samples.append(process.memory_info().rss)
-
-    sampler = threading.Thread(target=sample)
-    sampler.start()
-    try:
-        yield
-    finally:
-        done.set()
-        sampler.join()
-        peak.append(max(*samples, process.memory_info().rss) - samples[0])
+    return _peak_memory(target.backend)
 
 
 def in_turn(calls, repeats=3):

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
 import tuckeralt as ta
-from tuckeralt._cli import commands, compress, main, parser, values
+from tuckeralt._cli import commands, compress, known_answers, main, parser, values
 
 from .. import textbook as tb
 
@@ -188,8 +188,9 @@ def test_ways_to_type_a_shape(text):
 
 def test_the_check_passes_here_and_catches_a_wrong_solver(run, monkeypatch):
     monkeypatch.setattr("tuckeralt._cli.backends._TARGETS", [("numpy", "cpu"), ("torch", "cpu")])
+    monkeypatch.setattr(known_answers, "CASES", known_answers.CASES[:1])
     code, out, _ = run("backends --check --json")
-    assert (code, len(json.loads(out)["checks"])) == (0, 2 * 4 * 2 * 3)
+    assert (code, len(json.loads(out)["checks"])) == (0, 2 * 4)
     monkeypatch.setattr("torch.linalg.eigh", lambda x: (x[..., 0].real, x))
     code, out, error = run("backends --check")
     assert (code, "WRONG" in out, "answers are wrong" in error) == (1, True, True)

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import tuckeralt as ta
+from tuckeralt._cli import known_answers
 from tuckeralt_backends._numpy import NumpyBackend
 
 from .. import textbook as tb
@@ -185,6 +186,19 @@ def test_no_allocation_is_far_above_the_tensor(place, method):
     tensor = tb.gaussian((2, 200, 200, 2) if method is ta.tucker_batch else (200, 200, 2), "c8")
     method(place.put(tensor), (40, 40, 2), tol=0, max_sweeps=2)
     assert max(METER.allocations) <= 3 * tensor.nbytes
+
+
+def test_the_check_reaches_each_solver_and_measures_memory(place, monkeypatch):
+    cases = [case._replace(dtypes=("float32",)) for case in known_answers.CASES]
+    monkeypatch.setattr(known_answers, "CASES", cases)
+    monkeypatch.setitem(known_answers.SHAPES, "plain", (80, 70, 60))
+    rows = list(known_answers.checks(place.backend))
+    assert [row for row in rows if not row["right"]] == []
+    assert (rows[0]["method"], rows[0]["problem"]) == ("tucker", "plain")
+    functions = {name for name in ta.__all__ if name.islower()} - {"load", "read_tensor"}
+    assert functions <= {row["method"].split()[0] for row in rows}
+    assert all(row["peak_bytes"] > 0 for row in rows if row["method"] != "pack")  # on the host
+    assert {name for name, shape in METER.solvers if len(shape) == 2} >= {"eigh", "qr", "svd"}
 
 
 def test_the_users_tf32_and_device_are_restored(place):

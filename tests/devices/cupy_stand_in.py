@@ -290,6 +290,7 @@ for name in "add sub mul truediv pow matmul and or lt le gt ge eq ne abs neg iad
     if hasattr(real.ndarray, f"__r{name}__"):
         setattr(ndarray, f"__r{name}__", on_values(lambda a, b, f=function: f(b, a), name))
 
+POOL = {"free_bytes": int, "free_all_blocks": METER.restart_peak, "total_bytes": lambda: METER.peak}
 NAMES = {
     "asarray": asarray,
     "asnumpy": asnumpy,
@@ -304,7 +305,7 @@ NAMES = {
     "cuda.runtime.getDeviceCount": lambda: 2,
     "cuda.runtime.getDevice": current,
     "cuda.runtime.memGetInfo": lambda: (METER.free, METER.capacity),
-    "get_default_memory_pool": lambda: SimpleNamespace(free_bytes=lambda: 0),
+    "get_default_memory_pool": lambda: SimpleNamespace(**POOL),
 }
 
 
@@ -325,7 +326,7 @@ def install():
     assert all(hasattr(real.cuda.Stream, name) for name in vars(Stream) if name[0] != "_")
     cupy.cuda.memory = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
     assert issubclass(real.cuda.memory.OutOfMemoryError, MemoryError)
-    assert hasattr(real.cuda.MemoryPool, "free_bytes")
+    assert all(hasattr(real.cuda.MemoryPool, name) for name in POOL)
     for path, function in NAMES.items():
         *parents, name = path.split(".")
         original = reduce(getattr, path.split("."), real)

@@ -80,6 +80,9 @@ class Meter:
         for value in vars(self).values():
             if isinstance(value, list):
                 value.clear()
+        self.restart_peak()
+
+    def restart_peak(self):
         if self.live > 2**20:  # freeing an earlier call's garbage would hide part of the next peak
             gc.collect()
         self._base, self.peak = self.live, 0

@@ -62,6 +62,12 @@ class Runtime(backend_registration._DummyBackendModule):
 
     memory_allocated = memory_reserved
 
+    def reset_peak_memory_stats(self, device):
+        METER.restart_peak()
+
+    def max_memory_allocated(self, device):
+        return METER.peak
+
 
 class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl

@@ -23,7 +23,7 @@ _TARGETS = [
     ("jax", "cuda"),
 ]
 _PACKAGES = "tuckeralt", "numpy", "scipy", "torch", "cupy-cuda12x", "cupy-cuda13x", "jax"
-_ROW = "{backend:8}{device:8}{dtype:12}{problem:17}{method:7}"
+_ROW = "{backend:8}{device:8}{dtype:12}{problem:17}{method:21}"
 
 
 class WrongAnswerError(Exception):
@@ -46,7 +46,7 @@ def run(options: Namespace) -> None:
         facts |= {"versions": _versions(), "checks": []}
         say("\n" + ", ".join(" ".join(pair) for pair in facts["versions"].items()) + "\n")
         titles = {name: name for name in ("backend", "device", "dtype", "problem", "method")}
-        say(_ROW.format(**titles) + "error      expected   |PhP-I|   seconds")
+        say(_ROW.format(**titles) + "error      expected   |PhP-I|   seconds  peak MB  tensor MB")
         for row in (row for backend in usable for row in known_answers.checks(backend)):
             facts["checks"].append(row)
             say(_line(row))
@@ -78,4 +78,5 @@ def _line(row: dict[str, Any]) -> str:
     if "failure" in row:
         return _ROW.format(**row) + f"WRONG: {row['failure']}"
     figures = "{error:<11.3e}{expected:<11.3e}{orthonormality:<10.1e}{seconds:<9.3f}"
-    return (_ROW + figures).format(**row) + ("ok" if row["right"] else "WRONG")
+    sizes = f"{row['peak_bytes'] / 1e6:<9.1f}{row['tensor_bytes'] / 1e6:<11.1f}"
+    return (_ROW + figures).format(**row) + sizes + ("ok" if row["right"] else "WRONG")
