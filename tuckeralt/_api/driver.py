@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from .._base.linalg import epsilon
+from .._base.log import logger
 from .._base.warn import warn
 from .._engine.data import Data
 from .._engine.loop import Fit, Run, iterate
-from .._engine.run_state import Settings, Start, State
+from .._engine.run_state import Start, State
 from .._engine.search import Search
 from .._engine.stopping import Rule
-from .._engine.sweeps import at_rest
 from .._setup import checks
 from .._setup.problem import Problem
 from .solution import Solution
@@ -40,16 +40,12 @@ def _solve(problem: Problem) -> Solution:
         data = problem.open()
         start = problem.starter.make(data, rng)
     free = [mode for mode in problem.ranks if mode in start.factors and mode not in problem.fixed]
-    free.sort(key=lambda mode: mode == start.last)
-    if start.spare_last and options.tol is None and not problem.restarts:
-        free = [mode for mode in free if mode != start.last]
     with Watcher(problem) as watcher:
         attempt = partial(_attempt, problem, free, rule, watcher)
         search = Search(data, attempt(data, start), attempt, start, free, rng)
-        escapes = method.escapes and isinstance(options.init, str)
         for restart in range(1 + problem.restarts):
-            if (not restart or search.restart()) and escapes:
-                search.escape()
+            if (not restart or search.restart()) and isinstance(options.init, str):
+                method.improve(search)
     run = search.best.run
     if rule.tol > 0 and not (run.interrupted or run.converged.all()):
         _warn(problem, rule, run)
@@ -62,14 +58,15 @@ def _attempt(
 ) -> Fit:
     """Sweep from one start, and finish."""
     backend, method, options = problem.source.backend, problem.method, problem.options
-    widest = max((factor.shape[-1] for factor in start.factors.values()), default=1)
-    floor = method.floor(data.tensor.dtype, widest)
-    settings = Settings(free, floor, method.across_sweeps, method.repeatable)
-    update = watcher.noting(method.update(checks.generator(options.seed), start))
+    settings = method.schedule(start, free)
+    update = watcher.noting(method.update(checks.generator(options.seed)))
     with backend.running():
         state = State(start, settings, data.energy())
-        sweep = data.sweep(method.sweep(update) if free or method.non_negative else at_rest)
+        sweep = data.sweep(method.sweep(update))
+    logger.info("%s: sweeps over the modes %s", method.name, settings.free)
     run = iterate(state, sweep, rule, options.max_sweeps, watcher)
+    reason = "its rule was met" if np.all(run.converged) else "max_sweeps or the callback said so"
+    logger.info("%s: stopped after %d sweeps, since %s", method.name, len(run.rounds), reason)
     with backend.running():
         return method.finish(data, run, [m for m in problem.ranks if m not in problem.fixed])
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import krylov
+from .._engine import subspace, truncated_svd
 from .._engine.data import Data
 from .._engine.measures import residual_of
 from .._engine.needs import Route, room
@@ -75,8 +75,6 @@ class Inspection:
         matrix = unfolding(tensor, mode)
         if isinstance(matrix, SparseMatrix):
             return float(matrix.top_squares(1)[0] ** 0.5)
-        if krylov.pays(matrix, 1, tensor.gram_side):
-            squares = krylov.leading(matrix, 1, tensor.dtype)[1]
-        else:
-            squares = Spectrum.of(matrix, precise=False, count=1).squares
-        return float(self.backend.to_numpy(squares[0]) ** 0.5)
+        if subspace.pays(matrix.shape, 1, tensor.gram_side):
+            return float(truncated_svd.converged(matrix, 1, tensor.dtype)[0][0] ** 0.5)
+        return float(Spectrum.of(matrix, precise=False, count=1).on_host()[0] ** 0.5)

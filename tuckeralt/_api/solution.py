@@ -39,7 +39,7 @@ class Solution(NamedTuple):
             factors = {mode: home.asarray(f, tensor.dtype) for mode, f in factors.items()}
         error = np.sqrt(squared_error)
         parts = core, list(factors.values()), tuple(factors)
-        return cls(*parts, error, run.converged, rounds, problem.method.non_negative)
+        return cls(*parts, error, run.converged, rounds, problem.method.model == "non-negative")
 
     def result(self) -> TuckerResult:
         """Of one tensor."""

@@ -60,6 +60,8 @@ class Report(NamedTuple):
     objective: Any
     gain: Any
     """The sum of the updates' gains η. Near an exact fit it is finer than the objective's rise."""
+    gains: Sequence[Any]
+    """The terms of that sum."""
     blur: Any
     """The size of the numbers whose difference is the gain. Rounding blurs it by ε times this."""
     kkt: Any
@@ -100,9 +102,8 @@ def read(backend: Backend, tally: Tally, energy: Any, last: Report | None) -> Re
     values = values / (energy + TINY)
     shares = iter(values if values.ndim > 1 else values.tolist())
     previous, objective = next(shares), next(shares)
-    gain, blur = (
-        sum(islice(shares, len(parts)), 0 * previous) for parts in (tally.gains, tally.blurs)
-    )
+    gains = list(islice(shares, len(tally.gains)))
+    gain, blur = sum(gains, 0 * previous), sum(islice(shares, len(tally.blurs)), 0 * previous)
     kkt = 0 * previous
     for _ in tally.residuals:  # (4.4)
         square, image, source = islice(shares, 3)
@@ -113,4 +114,4 @@ def read(backend: Backend, tally: Tally, energy: Any, last: Report | None) -> Re
         if last is None
         else (gain / (abs(last.gain) + 1e-150), kkt / (last.kkt + 1e-150))
     )
-    return Report(previous, objective, gain, blur, kkt, error * (error > 0), *rates)
+    return Report(previous, objective, gain, gains, blur, kkt, error * (error > 0), *rates)

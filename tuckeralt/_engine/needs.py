@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import prod
 
 from .._tensors.budget import MAX_GRAM_SIDE, Room
-from . import krylov
+from . import subspace
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Route:
 
     modes: Sequence[int] = ()
     sequential: bool = False
-    """Whether each cut sees only what the earlier ones left."""
+    """Whether each truncation sees only what the earlier ones left."""
 
 
 def room(
@@ -29,12 +29,12 @@ def room(
     widths = {mode: min(shape[mode], width) for mode, width in (widths or ranks).items()}
     core = prod(widths.get(mode, size) for mode, size in enumerate(shape))
     matrices, grams, left = [core], [0], prod(shape)
-    for mode, width in widths.items():  # C as it is or as a square factor, or a Krylov basis
-        columns = max(core // width, 3 * krylov.width(width))
+    for mode, width in widths.items():  # C as it is or as a square factor, or a few blocks
+        columns = max(core // width, 3 * (width + subspace.GUARDS))
         matrices.append(shape[mode] * min(shape[mode], columns))
     for mode in route.modes:
         size, columns = shape[mode], left // shape[mode]
-        gram, basis = min(size, columns) ** 2, krylov.entries((size, columns), ranks[mode])
+        gram, basis = min(size, columns) ** 2, subspace.entries((size, columns), ranks[mode])
         matrices.append(min(gram, basis))
         grams.append(gram if gram <= MAX_GRAM_SIDE**2 else 0)
         if route.sequential:

@@ -34,6 +34,18 @@ class Costs(NamedTuple):
     keep_entries: int
 
 
+def ending_with(last: int, shape: Sequence[int], ranks: Mapping[int, int]) -> list[int]:
+    """The order of updates in which a product along mode `last` serves all but the last.
+
+    The next pass is taken along the mode before that one, so the cheapest mode goes there.
+    """
+
+    def cost(mode: int) -> float:
+        return ranks[mode] * (1 + (WRITE_COST + 2 * REREAD_COST) / shape[mode])
+
+    return [*sorted(ranks.keys() - {last}, key=cost, reverse=True), last]
+
+
 def plan_for(
     tensor: Tensor, ranks: Mapping[int, int], free: Sequence[int], across_sweeps: bool
 ) -> Plan:

@@ -12,7 +12,7 @@ from .._base.linalg import Factors, adjoint, fibres
 from .._tensors.base import Tensor
 from .._tensors.matrices import Small, Unfolding, is_tall
 from .._tensors.memory import InMemory
-from .spectrum import Condensed
+from .spectrum import GramFactor
 
 
 @dataclass(slots=True)
@@ -30,14 +30,14 @@ class Products:
         self.tensor = tensor
         self.passes = 0
         self._chain: list[_Kept] = []
-        self._condensed: tuple[Tensor, bool, Small] | None = None
+        self._last_matrix: tuple[Tensor, bool, Small] | None = None
 
     def valid(self, factors: Factors, without: int | None = None) -> tuple[int, ...]:
         """Drop the products that involve `without` or an old factor, and name the modes left."""
         for depth, kept in enumerate(self._chain):
             if kept.mode == without or factors.get(kept.mode) is not kept.factor:
                 del self._chain[depth:]
-                self._condensed = None
+                self._last_matrix = None
                 break
         return tuple([kept.mode for kept in self._chain])
 
@@ -51,12 +51,13 @@ class Products:
             )
         return product
 
-    def narrow(self, turns: Factors, factors: Factors) -> None:
-        """The factors are now the old ones times `turns`. Carry the first product over."""
+    def narrow(self, rotations: Factors, factors: Factors) -> None:
+        """The factors are now the old ones times `rotations`. Carry the first product over."""
         # A product that is taken again at each use has saved nothing.
         del self._chain[int(any(not kept.product.is_input for kept in self._chain[:1])) :]
         for kept in self._chain:
-            kept.product = kept.product.times(adjoint(turns[kept.mode]), kept.mode)
+            if kept.mode in rotations:
+                kept.product = kept.product.times(adjoint(rotations[kept.mode]), kept.mode)
             kept.factor = factors[kept.mode]
 
     def count(self) -> None:
@@ -85,8 +86,8 @@ class Products:
         backend, fits = product.backend, product.size <= self.tensor.matrix_entries
         if fits and not product.is_input:
             return Small(backend, fibres(backend, product.array(), mode, product.lead))
-        if self._condensed and self._condensed[0] is product and self._condensed[1] >= precise:
-            return self._condensed[2]
+        if (last := self._last_matrix) and last[0] is product and last[1] >= precise:
+            return last[2]
         self.passes += product.is_input
         whole = Unfolding(product, mode)
         too_long = whole.shape[0] > self.tensor.gram_side and isinstance(product, InMemory)
@@ -96,8 +97,9 @@ class Products:
             precise = True
             matrix = Small(backend, fibres(backend, product.array(), mode, product.lead))
         elif precise:
+            self.passes += product.is_input  # it takes two
             matrix = Small(backend, whole.square_factor())
         else:
-            matrix = Condensed(backend, whole.gram())
-        self._condensed = product, precise, matrix
+            matrix = GramFactor(backend, whole.gram())
+        self._last_matrix = product, precise, matrix
         return cast(Small, matrix)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,18 +29,8 @@ class Start:
     factors: Factors
     error: Any = 0.0
     """The squared relative error to be prepared for, or None to measure the start's."""
-    least_error: Any = 0.0
-    """No model of these ranks has a lower squared relative error."""
-    guards: Factors = field(default_factory=dict)
-    """For some modes, the vectors that came next after the factor's."""
-    last: int | None = None
-    """A mode to update last, because the kept products begin with it."""
-    spare_last: bool = False
-    """Whether `last` may go without an update, which alone would take a pass, unless `tol` asks."""
     core: Array = None
     """For a method whose core is not the tensor times the factors."""
-    lively: bool = False
-    """Whether sweeps have already brought it here, and were seen to gain on their way."""
 
 
 @dataclass(frozen=True)
@@ -53,21 +43,23 @@ class Settings:
     """Whether a product outlives the end of a sweep."""
     repeatable: bool = False
     """Whether a sweep depends on the factors alone, and would otherwise wait for its solvers."""
+    first: Sequence[int] = ()
+    """The order of the first sweep, if that begins at another of the modes."""
 
 
 class State:
     """The factors of a run and its kept products. Only its own methods change it."""
 
     def __init__(self, start: Start, settings: Settings, energy: Any = None) -> None:
-        self.settings, self.free = settings, settings.free
+        self.settings, self.free = settings, settings.first or settings.free
         self._products, self.factors = start.products, start.factors
         self.backend = self.tensor.backend
         self.energy = self.tensor.energy() if energy is None else energy
         """The ‖B‖² that the sweeps are measured against."""
         ranks = {mode: factor.shape[-1] for mode, factor in self.factors.items()}
-        self._plan = plan_for(self.tensor, ranks, self.free, settings.across_sweeps)
+        self._plan = plan_for(self.tensor, ranks, settings.free, settings.across_sweeps)
         self._precise: Any = False
-        self._core, self._hopeful = start.core, settings.repeatable
+        self._core, self._defers_checks = start.core, settings.repeatable
         self.report: Report | None = None
         """Of the last sweep."""
         self.take_passes()
@@ -124,16 +116,16 @@ class State:
         A back end may put its checks off until that read, so as to wait only once. If one fails,
         the sweep is taken again, and from then on they are made at once.
         """
-        if self._hopeful and self._precise is False:
+        if self._defers_checks and self._precise is False:
             before = self.factors
             if report := self.backend.attempt(lambda: self._end_sweep(sweep(self))):
                 return report
-            self.factors, self._hopeful = before, False
+            self.factors, self._defers_checks = before, False
         return self._end_sweep(sweep(self))
 
     def _end_sweep(self, tally: Tally) -> Report:
         self.report = read(self.backend, tally, self.energy, self.report)
-        self._core = tally.core
+        self._core, self.free = tally.core, self.settings.free
         self._allow_for(self.report.error)
         return self.report
 

@@ -52,8 +52,6 @@ class Search:
     ) -> None:
         self.best, self._data, self._attempt = fit, data, attempt
         self._modes, self._free, self._rng = list(start.factors), free, rng
-        self._least = start.least_error if data.known is data.tensor else 0.0
-        self._lively = start.lively
         self._backend, self._lead = data.tensor.backend, data.tensor.lead
 
     def escape(self) -> None:
@@ -62,8 +60,8 @@ class Search:
         if len(self._free) < 2 or len(known.shape) - self._lead < 3:
             return  # a singular value problem, which has no bad optimum
         with self._backend.running():
-            signs = Signs(known, self.best, self._free, self._least)
-            low, stuck = signs.below_largest_entry(), signs.of_saddle(self._lively)
+            signs = Signs(known, self.best, self._free)
+            low, stuck = signs.below_largest_entry(), signs.of_saddle()
         self._try(low, self._through_largest_entry)
         patience = len(PUSHES) if prod(known.shape[self._lead :]) <= SMALL else 1
         left = patience * (low | stuck)

@@ -62,8 +62,8 @@ class Spectrum(NamedTuple):
         return np.maximum(self.matrix.backend.to_numpy(self.squares), 0, dtype=np.float64)
 
 
-class Condensed(Small):
-    """A square L that is known by L Lᴴ. It is only formed if something asks for it."""
+class GramFactor(Small):
+    """A square L that is known by its Gram matrix L Lᴴ, and is formed only if it is asked for."""
 
     def __init__(self, backend: Backend, gram: Array) -> None:
         self.backend, self.shape, self._gram = backend, gram.shape, gram

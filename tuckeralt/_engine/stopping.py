@@ -15,15 +15,14 @@ DOUBLE_TOL = 1e-8  # the paper's
 SINGLE_TOL = 50  # in ε: rounding holds the residual at a tenth of this
 SETTLED_KKT = 1e-3
 SETTLED_GAIN = 1e-4  # at every error this is stricter than TensorLy's and pyttb's default rules
-LEFT_GAIN = 1.6e-5  # of the squared error or of f: what a run may be predicted to leave
+SETTLED_SWEEPS = 3  # TensorLy never takes fewer
+LEFT_GAIN = 1.6e-5  # of the squared error or of f: what the gains may predict to be left
+FIRST_GAIN = 1.6e-4  # the same after one sweep, whose prediction is about twice what is left
+UNSEEN_RESPONSE = 0.005  # of the first sweep's gain: for the modes that have not responded yet
+STALLED_GAIN = 6e-5  # where they fall slowly, a gain this small ends the run
 NOISY = 0.1  # of ‖B‖²: below, f is what users look at, and it is held to more digits
-CONFIRMING_GAIN = 0.02  # of the squared error
-STALLED_GAIN = 6e-5  # where they fall slowly, a gain this small ends it
 FADED_GAIN = 5e-4  # of the squared error, for a method that converges slowly
 FADED_FLOOR = 1e-12  # of ‖B‖²: it would creep towards an exact fit for ever
-FIRST_RATE = 0.05  # that of a start which has little to gain
-FAST_RATE = 0.25
-SETTLED_SWEEPS = 3  # TensorLy never takes fewer
 
 
 @dataclass(frozen=True)
@@ -75,37 +74,33 @@ def when_settled(tol: float | None, eps: float) -> Rule:
     return Rule(SETTLED_KKT, "KKT residual", lambda r: r.kkt, settled)
 
 
-def when_little_is_left(tol: float | None, eps: float) -> Rule:
-    """`on_kkt`, but by default a loose residual and little left to gain.
+def when_little_is_left(tol: float | None, eps: float, slack: float = 1) -> Rule:
+    """`on_kkt`, but by default a loose residual and little left to gain, or `slack` times that.
 
-    Where the gains fall fast, their rate tells what later sweeps would still bring.
+    The rate at which the gains fall predicts what later sweeps would bring. The first sweep has
+    no rate. Its largest update mends what the start left out, and the updates after that one show
+    how much the other modes respond, which is about what is left.
     """
     if tol is not None:
         return on_kkt(tol, eps)
 
+    def left(r: Report) -> float:
+        if np.isnan(r.rate):
+            later = r.gains[1 + r.gains.index(max(r.gains)) :] if r.gains else ()
+            return float(sum(later) + UNSEEN_RESPONSE * r.gain if later else r.gain)
+        return float(r.gain * max(r.rate, 0) / (1 - r.rate) if r.rate < 1 else np.inf)
+
     def residual(r: Report) -> Any:  # it was taken before the updates, so allow for their work
-        return r.kkt * (r.rate / FAST_RATE) ** 0.5 if 0 < r.rate < FAST_RATE else r.kkt
+        return r.kkt * (max(left(r), 0) / r.gain) ** 0.5 if left(r) < r.gain > 0 else r.kkt
 
     def settled(r: Report, sweeps: int) -> bool:
         signal = r.objective if r.objective > NOISY else r.objective / 6
-        scale = min(max(r.error - ROUNDING * eps, 0), signal)
-        rate = FIRST_RATE if sweeps == 1 else r.rate
-        left = r.gain * rate / (1 - rate) if 0 <= rate < 1 else r.gain if rate < 0 else np.inf
+        scale = slack * min(max(r.error - ROUNDING * eps, 0), signal)
+        little = left(r) <= (FIRST_GAIN if sweeps == 1 else LEFT_GAIN) * scale
         stalled = sweeps >= SETTLED_SWEEPS and r.gain <= STALLED_GAIN * scale
-        return bool(left <= LEFT_GAIN * scale or stalled or r.gain <= _rounding(r, sweeps, eps))
+        return bool(little or stalled or r.gain <= _rounding(r, sweeps, eps))
 
-    return Rule(SETTLED_KKT, "KKT residual", residual, settled)
-
-
-def when_confirmed(tol: float | None, eps: float) -> Rule:
-    """`on_kkt`, but by default a sweep that changes little, for a start that meets a bound."""
-    if tol is not None:
-        return on_kkt(tol, eps)
-
-    def calm(r: Report, sweeps: int) -> Any:
-        return r.gain <= CONFIRMING_GAIN * r.error + _rounding(r, sweeps, eps)
-
-    return Rule(SETTLED_KKT**0.5, "KKT residual", lambda r: r.kkt, calm)
+    return Rule(SETTLED_KKT * slack**0.5, "KKT residual", residual, settled)
 
 
 def when_error_settles(tol: float | None, eps: float) -> Rule:

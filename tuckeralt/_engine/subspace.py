@@ -1,65 +1,81 @@
-"""Leading singular vectors of a small matrix by subspace iteration, with no large eigenproblem."""
+"""Subspace iteration with a Chebyshev filter: the one block iteration of the engine.
+
+It improves a block of vectors towards the leading left singular vectors of a matrix X, by products
+with X Xᴴ alone (Rutishauser, 1970). Each step ends with the Rayleigh–Ritz procedure, so the only
+eigenproblem has the side of the block.
+"""
 
 from __future__ import annotations
 
 from math import cos, pi
+from typing import NamedTuple
 
-from tuckeralt_backends import Array, Backend
+from tuckeralt_backends import Array
 
 from .._base.linalg import adjoint
-from .._tensors.matrices import Small, is_tall
-from .spectrum import Condensed, Spectrum
+from .._tensors.matrices import Matrix, Small, is_tall
+from .spectrum import GramFactor, Spectrum
 
 GUARDS = 8  # columns beyond the rank: they widen the gap that the iteration sees
-GRAM_WIDTHS = 16  # up to a side of this many blocks, products with C Cᴴ repay forming it
-STEPS = 2  # products with C Cᴴ between two Rayleigh–Ritz steps
-SPARE = 0.03  # of a pass: what an update may spend on coming closer to the exact one
-CALL_WORK = 2**19  # multiply-adds: the time of a step's calls
-LEAST_DEGREE, MOST_DEGREE = 3, 16
+DEGREE = 3  # of the filter
+DIRECT_SIDE = 48  # up to this side, a full eigendecomposition takes less time than the calls here
+GRAM_BLOCKS = 16  # up to a side of this many blocks, products with X Xᴴ repay forming it
 
 
-def pays(shape: tuple[int, int], rank: int) -> bool:
-    """Whether a matrix of this shape is long both ways, beside a block."""
-    return min(shape) > 2 * rank + GUARDS
+class RitzPairs(NamedTuple):
+    """Estimates of the squared singular values, descending, and their orthonormal vectors."""
+
+    squares: Array
+    vectors: Array
 
 
-def affordable(shape: tuple[int, int], width: int, pass_work: float) -> int:
-    """The filter's degree that costs next to nothing beside a pass of so many multiply-adds."""
-    side = min(shape)
-    step = side * width * (side + 4 * width) + CALL_WORK
-    return min(MOST_DEGREE, int(SPARE * pass_work / step))
+def pays(shape: tuple[int, int], rank: int, side: int = DIRECT_SIDE) -> bool:
+    """Whether a matrix of this shape is longer than `side` both ways, and long beside a block."""
+    return min(shape) > max(side, 3 * (rank + GUARDS))
 
 
-def refined(C: Small, block: Array, precise: bool, steps: int, degree: int = 0) -> Array:
-    """Orthonormal Ritz vectors, nearer to C's leading left singular vectors than `block` is."""
-    backend = C.backend
-    if is_tall(C):  # iterate on the short side
-        short, right = C.adjoint(), C.adjoint_times(block)
-        return backend.orthonormal(C.times(refined(short, right, precise, steps, degree)))
-    if not precise and (isinstance(C, Condensed) or C.shape[0] <= GRAM_WIDTHS * block.shape[-1]):
-        values, block = ritz_pairs(backend, C.gram(), block, steps)
-        if degree >= LEAST_DEGREE:
-            values, block = ritz_pairs(backend, C.gram(), block, degree, values[-1])
-        return block
-    for _ in range(steps):  # orthonormalising halfway keeps the conditioning from being squared
-        halfway = backend.orthonormal(C.adjoint_times(block))
-        block = backend.orthonormal(C.times(halfway))
-    return block @ Spectrum.of(Small(backend, C.projected(block)), precise).vectors
+def entries(shape: tuple[int, int], rank: int) -> int:
+    """The size of the blocks on both sides, or of the Gram matrix if that is taken instead."""
+    return 2 * (rank + GUARDS) * sum(shape) if pays(shape, rank) else min(shape) ** 2
 
 
-def ritz_pairs(
-    backend: Backend, H: Array, block: Array, degree: int, edge: Array = None
-) -> tuple[Array, Array]:
-    """The Ritz values and vectors of H in the span of p(H) times `block`.
+def power_step(matrix: Matrix, block: Array, precise: bool) -> RitzPairs:
+    """The Ritz pairs in the span of X Xᴴ times `block`."""
+    return _rayleigh_ritz(matrix, matrix.backend.orthonormal(matrix.gram_times(block)), precise)
 
-    p is a power or, given the block's least Ritz value as `edge`, the Chebyshev polynomial that
-    is smallest from 0 to there. That one is far better on a flat spectrum.
+
+def filter_step(matrix: Matrix, pairs: RitzPairs, precise: bool) -> RitzPairs:
+    """The Ritz pairs in the span of p(X Xᴴ) times the vectors of `pairs`.
+
+    p is the Chebyshev polynomial that is smallest between 0 and the least Ritz value. It grows
+    beyond that interval, so no Ritz value falls. It is applied one linear factor at a time, since
+    the columns would otherwise all turn towards the first.
     """
-    image = backend.matmul(H, block)
-    for step in range(degree):
-        if edge is not None:
-            image = image - (edge * cos(pi * (step + 0.5) / (2 * degree)) ** 2) * block
-        block = backend.orthonormal(image)
-        image = backend.matmul(H, block)
-    values, turn = backend.eigh(adjoint(block) @ image, block.shape[-1])
-    return values, block @ turn
+    block, edge = pairs.vectors, pairs.squares[-1]
+    for root in range(DEGREE):
+        shift = edge * cos(pi * (root + 0.5) / (2 * DEGREE)) ** 2
+        block = matrix.backend.orthonormal(matrix.gram_times(block) - shift * block)
+    return _rayleigh_ritz(matrix, block, precise)
+
+
+def refined(C: Small, block: Array, precise: bool) -> Array:
+    """Orthonormal vectors that are nearer to the leading left singular vectors than `block` is.
+
+    The first k of them capture at least as much of C as the span of C Cᴴ times the first k of
+    `block` does.
+    """
+    if is_tall(C):  # the vectors of the short side are cheaper to orthonormalise
+        right = refined(C.adjoint(), C.adjoint_times(block), precise)
+        return C.backend.orthonormal(C.times(right))
+    if not precise and C.shape[0] <= GRAM_BLOCKS * block.shape[-1]:
+        C = GramFactor(C.backend, C.gram())
+    return filter_step(C, power_step(C, block, precise), precise).vectors
+
+
+def _rayleigh_ritz(matrix: Matrix, basis: Array, precise: bool) -> RitzPairs:
+    backend, width = matrix.backend, basis.shape[-1]
+    if isinstance(matrix, GramFactor):
+        squares, rotation = backend.eigh(adjoint(basis) @ matrix.gram_times(basis), width)
+    else:
+        _, squares, rotation = Spectrum.of(Small(backend, matrix.projected(basis)), precise)
+    return RitzPairs(squares, basis @ rotation)

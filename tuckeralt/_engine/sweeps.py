@@ -11,6 +11,8 @@ def gauss_seidel(update: Update) -> Sweep:
     """The paper's order (3.7), in which each update sees the ones before it."""
 
     def sweep(state: State) -> Tally:
+        if not state.free:
+            return _at_rest(state)
         steps = []
         for mode in state.free:  # line 2
             problem = state.subproblem(mode)  # line 3
@@ -26,6 +28,8 @@ def jacobi(update: Update) -> Sweep:
     """Every update sees the factors of the last sweep."""
 
     def sweep(state: State) -> Tally:
+        if not state.free:
+            return _at_rest(state)
         factors, steps = {}, []
         for mode in state.free:
             problem = state.subproblem(mode)
@@ -39,7 +43,7 @@ def jacobi(update: Update) -> Sweep:
     return sweep
 
 
-def at_rest(state: State) -> Tally:
+def _at_rest(state: State) -> Tally:
     """The sweep of a run that has no factor to update."""
     objective = state.backend.squared_norm(state.projection(), state.tensor.lead)
     return Tally(objective, objective, [], [], [])

@@ -18,7 +18,6 @@ from .loop import Fit
 
 SAFE_GAP = 2  # where each kept direction holds this many times the error, no other fit is near
 EXACT = 100  # in ε: a relative error that is only rounding
-NEAR = 1e-6  # of the least possible error
 UNSEEN = 1e-8  # a factor with a squared row norm below this does not see that slice
 TIE = 1e-4  # squared row norms this close are the same
 TIED_SHARE = 0.25  # of the rows, or of the core: too many ties or zeros for chance
@@ -29,10 +28,9 @@ FIXED_POINT = 1e-4  # of the squared error: a residual at rounding level means l
 class Signs:
     """What one fit shows, for each tensor of a batch."""
 
-    def __init__(self, tensor: Tensor, fit: Fit, free: Sequence[int], least: Any) -> None:
+    def __init__(self, tensor: Tensor, fit: Fit, free: Sequence[int]) -> None:
         self._tensor, self._fit = tensor, fit
-        rounding = EXACT * epsilon(tensor.dtype)
-        inexact = fit.error**0.5 > (1 + NEAR) * least**0.5 + rounding  # none is below `least`
+        inexact = fit.error**0.5 > EXACT * epsilon(tensor.dtype)
         self._doubtful = inexact & (fit.weakest <= SAFE_GAP * fit.error * tensor.energy())
         self._rows: dict[int, Any] = {}
         if np.count_nonzero(self._doubtful):
@@ -56,16 +54,13 @@ class Signs:
         peak = np.asarray(self._tensor.peak(), np.float64)
         return possible & (slack * peak**2 > kept * self._tensor.energy())
 
-    def of_saddle(self, lively: bool) -> Any:
+    def of_saddle(self) -> Any:
         """Whether structure may have held the run at a saddle."""
         if not self._rows:
             return self._doubtful
-        signs, eps = self._stayed_real(), epsilon(self._tensor.dtype)
-        if telling := self._has_telling_core():
+        signs, eps = self._stayed_real() | self._stood_still(), epsilon(self._tensor.dtype)
+        if self._has_telling_core():
             signs = signs | self._has_hollow_core()
-        # In single precision, a few steps can bring ordinary data to the level of rounding.
-        if not (telling and lively and EXACT * eps > STILL):
-            signs = signs | self._stood_still()
         for mode, rows in self._rows.items():
             signs = signs | _has_ties(rows, eps) | self._misses_slices(mode, rows < UNSEEN)
         return self._doubtful & self._fit.run.converged & signs

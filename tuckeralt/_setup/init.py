@@ -11,21 +11,26 @@ import numpy as np
 
 from .._base.arrays import moved
 from .._base.linalg import Factors, times_power_of_two
+from .._base.log import logger
 from .._engine.data import Data
 from .._engine.incomplete.completion import Entries
 from .._engine.incomplete.missing import Observed
-from .._engine.needs import Route
+from .._engine.needs import Route, room
 from .._engine.run_state import Start
-from .._engine.starting import quick_ranks, quick_start, starts, truncation
-from .._engine.starting.ranks import grown, smallest
+from .._engine.starting import starts, truncation, two_level
+from .._engine.starting.ranks import grown, ranks_of, storage
+from .._engine.subspace import GUARDS
 from .._tensors.base import Tensor
+from .._tensors.budget import BudgetError
 from . import checks
 from .given import given_factors, is_result
 from .intake import Input
 
-CLASSIC_ENTRIES = 2**18
+SMALL_WORK = 2**25  # multiply-adds
+WIDE_SHARE = 0.4  # of the squared bound: what the wide bases may drop. The search spends the rest
 
 Ranks = Mapping[int, int]
+Hosvd = Callable[[Tensor, Ranks, Route, np.random.Generator], Start]
 
 
 @dataclass(frozen=True)
@@ -36,19 +41,25 @@ class Starter:
     route: Route
 
 
-def is_large(shape: Sequence[int]) -> bool:
-    return prod(shape) > CLASSIC_ENTRIES
+def is_large(source: Input) -> bool:
+    """Whether the Gram matrices of all its unfoldings take more than about a millisecond."""
+    entries, parts = prod(source.shape), 4 if source.dtype.kind == "c" else 1
+    sides = [min(size, entries // size) for size in source.shape]
+    return entries * sum(parts * side / 2 + Tensor.read_cost for side in sides) > SMALL_WORK
 
 
 def _automatic(source: Input, ranks: Ranks) -> Route:
     """The cheapest ST-HOSVD, unless the classic one costs next to nothing.
 
     Neither leads to better optima on the whole. But the classic one is TensorLy's start, so it
-    leads to the optimum that its users know.
+    leads to the optimum that its users know. A sparse tensor would fill in on a sequential route.
     """
-    if source.is_sparse or not is_large(source.shape):
+    if source.is_sparse or not is_large(source):
+        logger.info("start: the classic HOSVD, since the tensor is small or sparse")
         return Route(list(ranks))
-    return Route(starts.cheapest_order(source.shape, ranks), sequential=True)
+    order = starts.cheapest_order(source.shape, ranks)
+    logger.info("start: the sequentially truncated HOSVD, in its cheapest order %s", order)
+    return Route(order, sequential=True)
 
 
 NAMED: dict[str, Callable[[Input, Ranks], Route | None]] = {
@@ -59,7 +70,14 @@ NAMED: dict[str, Callable[[Input, Ranks], Route | None]] = {
 }
 
 
-def at_rank(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quick: bool) -> Starter:
+def accurate(tensor: Tensor, ranks: Ranks, route: Route, _: np.random.Generator) -> Start:
+    """The HOSVD along `route`, to full accuracy."""
+    return starts.hosvd(tensor, route, starts.at_ranks(ranks))
+
+
+def at_rank(
+    init: Any, source: Input, ranks: Ranks, fixed: Collection[int], automatic: Hosvd = accurate
+) -> Starter:
     """Check `init` now, for a start that is made once the tensor is open."""
     wanted = {m: k for m, k in ranks.items() if k < source.shape[m] or m in fixed}
     if isinstance(init, Starter):
@@ -76,9 +94,7 @@ def at_rank(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quic
     def plain(tensor: Tensor, rng: np.random.Generator) -> Start:
         if route is None:
             return starts.random(tensor, wanted, rng)
-        if quick and init == "auto":
-            return quick_start.quick(tensor, wanted, route, rng)
-        return starts.hosvd(tensor, route, starts.at_ranks(wanted))
+        return (automatic if init == "auto" else accurate)(tensor, wanted, route, rng)
 
     def make(data: Data, rng: np.random.Generator) -> Start:
         if route is None and isinstance(data, Entries):
@@ -108,7 +124,7 @@ def by_truncation(init: str, source: Input, modes: Sequence[int], error: float) 
 
 def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> Starter:
     """The smallest model that we can find within a bound on the error."""
-    route, own = Route(sorted(modes), sequential=True), []
+    route, own = Route(sorted(modes, key=lambda m: source.shape[m]), sequential=True), []
     if not isinstance(init, str):
         factors = given_factors(init, source.shape, source.dtype, dict.fromkeys(modes))
         own = [{mode: f for mode, f in factors.items() if f.shape[1] < len(f)}]
@@ -116,18 +132,31 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
         raise ValueError(f"init={init!r} needs a rank; with error= the search makes the start")
 
     def make(data: Data, rng: np.random.Generator) -> Start:
-        allowed, tensor = truncation.allowance(error, source.dtype), data.tensor
+        allowed = truncation.allowance(error, source.dtype)
         if isinstance(data, Observed):
             allowed = truncation.fill_in(data, list(modes), allowed)
-        elif not own and init == "auto" and (start := quick_ranks.quick(tensor, modes, allowed)):
-            return start
-        if source.is_sparse and is_large(source.shape):
-            lowest = quick_start.quick(tensor, dict.fromkeys(modes, 1), Route(modes), rng)
-            truncated = grown(lowest, allowed)
-        else:
-            truncated = truncation.within(data.tensor, route, allowed)
-        given = [starts.given(Data(data.tensor), factors) for factors in own]
+        tensor = data.tensor
+        given = [starts.given(Data(tensor), factors) for factors in own]
         candidates = [start for start in given if truncation.error_of(start) <= allowed]
-        return smallest([*candidates, truncated], list(modes), allowed, source.whole_shape)
+        if source.is_sparse and is_large(source):
+            logger.info("start: ranks that grow from 1, since a truncation would fill the tensor in")
+            lowest = two_level.at_ranks(tensor, dict.fromkeys(modes, 1), Route(modes), rng)
+            candidates.append(grown(lowest, allowed))
+        else:
+            candidates.append(_wide_bases(tensor, route, allowed))
+        found = [two_level.within_bound(c, modes, allowed, source.whole_shape) for c in candidates]
+        best = min(found, key=lambda start: storage(source.whole_shape, ranks_of(start, modes)))
+        tensor.reserve(room(tensor.shape, ranks_of(best, modes), Route()))
+        return best
 
     return Starter(make, route)
+
+
+def _wide_bases(tensor: Tensor, route: Route, allowed: float) -> Start:
+    """Bases that meet the bound, with columns to spare if there is room for them."""
+    logger.info("start: the sequentially truncated HOSVD, in the order %s", route.modes)
+    try:
+        return truncation.within(tensor, route, WIDE_SHARE * allowed, GUARDS)
+    except BudgetError:
+        logger.info("start: no wide bases, since the memory budget cannot hold them")
+        return truncation.within(tensor, route, allowed)

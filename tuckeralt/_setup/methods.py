@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,13 +16,27 @@ from .._engine.data import Data
 from .._engine.loop import Fit, Run
 from .._engine.non_negative import ends
 from .._engine.non_negative.hals import Extrapolated, Hals, Sparsity
-from .._engine.run_state import Start, Sweep
+from .._engine.plan import ending_with
+from .._engine.run_state import Settings, Start, Sweep
+from .._engine.search import Search
 from .._engine.spectrum import gram_floor
-from .._engine.updates import Update
+from .._engine.starting import two_level
+from .._engine.updates import Update, WarmStarted
+from .._tensors.budget import Room
+from . import init
 from .checks import choice
+from .init import Ranks, Starter
+from .intake import Input
+from .listed import input_of
+from .non_negative import starter as non_negative_starter
 
+Solver = Callable[[np.random.Generator], Update]
 Floor = Callable[[np.dtype[Any], int], float]
-Solver = Callable[[np.random.Generator, Start], Update]
+Schedule = Callable[[Start, Sequence[int]], Settings]
+Opener = Callable[[Input, Ranks | None, Callable[[], Room]], Data]
+
+ITERATIVE_SIDE = 1000  # from about this size, subspace iteration is several times faster than eigh
+BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so they need gain little
 
 
 def _canonical(data: Data, run: Run, modes: Collection[int]) -> Fit:
@@ -32,31 +47,67 @@ def _canonical(data: Data, run: Run, modes: Collection[int]) -> Fit:
     return Fit(run._replace(core=core, factors=factors), data.squared_error(core, factors), weakest)
 
 
+def whole(source: Input, _: Ranks | None, room: Callable[[], Room]) -> Data:
+    """Every entry counts, and none may be missing."""
+    return Data(source.open(room))
+
+
+def filled(source: Input, ranks: Ranks | None, room: Callable[[], Room]) -> Data:
+    """Any missing entries are filled in from the model."""
+    return source.observed(ranks, False) if source.is_masked else whole(source, ranks, room)
+
+
+def _filled_or_listed(source: Input, ranks: Ranks | None, _: Callable[[], Room]) -> Data:
+    """With few entries observed, least squares on those replaces filling in."""
+    return source.observed(ranks, True)
+
+
+def _in_turn(floor: Floor = gram_floor, **settings: bool) -> Schedule:
+    """The modes in the user's order. `floor` gives `Settings.floor` for a dtype and a rank."""
+
+    def schedule(start: Start, free: Sequence[int]) -> Settings:
+        widest = max((factor.shape[-1] for factor in start.factors.values()), default=1)
+        return Settings(free, floor(start.products.tensor.dtype, widest), **settings)
+
+    return schedule
+
+
+_IN_TURN = _in_turn()
+
+
+def _fewest_passes(start: Start, free: Sequence[int]) -> Settings:
+    """The order that makes the most of a product which the start has left.
+
+    The first sweep leaves to its end the modes that the start has just updated. They then need no
+    further pass, and their gain shows how much is left.
+    """
+    tensor, kept = start.products.tensor, start.products.valid(start.factors)
+    if not (kept and kept[0] in free):
+        return _IN_TURN(start, free)
+    order = ending_with(kept[0], tensor.shape, {m: start.factors[m].shape[-1] for m in free})
+    return replace(_IN_TURN(start, order), first=order[-2:] + order[:-2])
+
+
 @dataclass(frozen=True)
 class Method:
+    """A piece for each step of a call, in the order in which the driver uses them."""
+
     name: str
     update: Solver
-    """Makes the update rule for one run, from a generator and the start."""
+    """Makes the update rule for one run."""
     rule: Callable[[float | None, float], stopping.Rule]
+    intake: Callable[..., Input] = input_of
+    open: Opener = whole
+    at_rank: Callable[[Any, Input, Ranks, Collection[int]], Starter] = init.at_rank
+    within_bound: Callable[[Any, Input, Sequence[int], float], Starter] = init.by_truncation
+    schedule: Schedule = _IN_TURN
     sweep: Callable[[Update], Sweep] = sweeps.gauss_seidel
+    improve: Callable[[Search], None] = lambda search: None
+    """What it tries after a run from a named start."""
     finish: Callable[[Data, Run, Collection[int]], Fit] = _canonical
-    floor: Floor = gram_floor
-    """The precision that it needs, as `Settings.floor` for a dtype and a rank."""
     widen: Callable[[int], int] = int
-    """The memory that it needs, as the rank whose room would do."""
-    across_sweeps: bool = True
-    repeatable: bool = False
-    searches: bool = False
-    """Whether, for a bound on the error, it starts from the best ranks that it can find."""
-    escapes: bool = False
-    """Whether it tries to leave a trap that a named start has led to."""
-    quick: bool = False
-    """Whether it may take a rough start, and a shortcut through another back end."""
-    non_negative: bool = False
-    """Whether it carries a core of its own, and needs a start with no negative entry."""
-    takes_mask: bool = False
-    lists: bool = False
-    """Whether, with few entries observed, least squares on those may replace its sweep."""
+    """The memory that it needs, as the rank whose workspace would do."""
+    model: Literal["orthonormal", "non-negative"] = "orthonormal"
     with_mask: Method | None = None
     """What takes its place where entries are missing."""
 
@@ -65,38 +116,41 @@ class Method:
 
 
 _SOLVERS: dict[str, tuple[Solver, Floor]] = {
-    "auto": (lambda rng, _: updates.fastest_hooi(rng), gram_floor),
-    "svd": (lambda *_: updates.hooi, lambda *_: inf),
-    "eig": (lambda *_: updates.hooi, lambda *_: -inf),
-    "iterative": (lambda rng, _: updates.Iterative(rng), gram_floor),
+    "auto": (partial(WarmStarted, side=ITERATIVE_SIDE), gram_floor),
+    "svd": (lambda _: updates.hooi, lambda *_: inf),
+    "eig": (lambda _: updates.hooi, lambda *_: -inf),
+    "iterative": (partial(WarmStarted, side=0), gram_floor),
 }
 _BASES = {"polar": updates.polar, "qr": positive_qr}
 _ORDERS = {"gauss-seidel": sweeps.gauss_seidel, "jacobi": sweeps.jacobi}
 _RULES = {"kkt": stopping.on_kkt, "objective": stopping.on_objective}
+_ON_FASTEST_BACKEND = partial(input_of, shortcut=True)
 
 
 def hooi(solver: str = "auto", align: bool = False, **scheme: Any) -> Method:
     make, floor = choice(solver, "solver", _SOLVERS)
-    update: Solver = (lambda *given: updates.greedy(make(*given))) if align else make
-    return _method("HOOI", update, floor, **scheme)
+    update: Solver = (lambda rng: updates.greedy(make(rng))) if align else make
+    return _method("HOOI", update, partial(_in_turn, floor), **scheme)
 
 
 def asi(basis: str = "polar", **scheme: Any) -> Method:
     update = updates.asi(choice(basis, "basis", _BASES))
-    method = _method("ASI", lambda *_: update, gram_floor, **scheme)
-    return replace(method, repeatable=scheme.get("accelerate") is None)
+    schedule = partial(_in_turn, repeatable=scheme.get("accelerate") is None)
+    return _method("ASI", lambda _: update, schedule, **scheme)
 
 
 def _method(
     name: str,
     update: Solver,
-    floor: Floor,
+    schedule: Callable[..., Schedule],
     order: str = "gauss-seidel",
     accelerate: str | None = None,
     stop: str = "kkt",
 ) -> Method:
     sweep, rule = choice(order, "order", _ORDERS), choice(stop, "stop", _RULES)
-    method = Method(name, update, rule, sweep, floor=floor, across_sweeps=order != "jacobi")
+    method = Method(
+        name, update, rule, schedule=schedule(across_sweeps=order != "jacobi"), sweep=sweep
+    )
     if choice(accelerate, "accelerate", {None: False, "locg": True}):
         return replace(
             method, sweep=lambda rule: acceleration.Locg(sweep(rule)), widen=acceleration.widened
@@ -107,40 +161,44 @@ def _method(
 def non_negative(sparsity: Sparsity) -> Method:
     filling = Method(
         "non_negative_tucker",
-        lambda *_: updates.hooi,  # which its sweep does not ask
+        lambda _: updates.hooi,  # which its sweep does not ask
         stopping.when_progress_fades,
-        lambda _: Hals(sparsity),  # filling in has a momentum of its own
-        ends.finished,
-        floor=lambda *_: -inf,
-        quick=True,
-        non_negative=True,
-        takes_mask=True,
+        intake=_ON_FASTEST_BACKEND,
+        open=filled,
+        at_rank=non_negative_starter,
+        schedule=_in_turn(lambda *_: -inf),
+        sweep=lambda _: Hals(sparsity),  # filling in has a momentum of its own
+        finish=ends.finished,
+        model="non-negative",
     )
     return replace(filling, sweep=lambda _: Extrapolated(Hals(sparsity)), with_mask=filling)
 
 
-def _guarded(rng: np.random.Generator, start: Start) -> Update:
-    return updates.Guarded(rng, start.guards, start.products.tensor.stored)
-
-
 FILLING = Method(
     "tucker",
-    _guarded,
+    WarmStarted,
     stopping.when_settled,
-    searches=True,
-    escapes=True,
-    takes_mask=True,
-    lists=True,
+    open=_filled_or_listed,
+    within_bound=init.by_search,
+    improve=Search.escape,
 )
-DEFAULT = replace(
-    FILLING,
-    rule=stopping.when_little_is_left,
+DEFAULT = Method(
+    "tucker",
+    WarmStarted,
+    stopping.when_little_is_left,
+    intake=_ON_FASTEST_BACKEND,
+    at_rank=partial(init.at_rank, automatic=two_level.at_ranks),
+    within_bound=init.by_search,
+    schedule=_fewest_passes,
     sweep=acceleration.Overrelaxed,
-    quick=True,
+    improve=Search.escape,
     with_mask=FILLING,
 )
-COMPLETING = replace(FILLING, name="complete", escapes=False)
+BOUNDED = replace(DEFAULT, rule=partial(stopping.when_little_is_left, slack=BOUND_SLACK))
+COMPLETING = Method("complete", WarmStarted, stopping.when_settled, open=_filled_or_listed)
 BATCHED = {
-    "hooi": Method("HOOI", lambda *_: updates.hooi, stopping.when_error_settles, escapes=True),
-    "asi": replace(asi(), rule=stopping.when_settled, escapes=True),  # its sweeps gain less
+    "hooi": Method(
+        "HOOI", lambda _: updates.hooi, stopping.when_error_settles, improve=Search.escape
+    ),
+    "asi": replace(asi(), rule=stopping.when_settled, improve=Search.escape),  # it gains less
 }

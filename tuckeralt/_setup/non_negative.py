@@ -17,6 +17,7 @@ from .._engine.non_negative import ends, largest_entries
 from .._engine.non_negative.hals import Sparsity
 from .._engine.products import Products
 from .._engine.run_state import Start
+from .._engine.starting import two_level
 from . import checks
 from .given import checked_factors, is_result
 from .init import Ranks, Starter, at_rank
@@ -40,11 +41,11 @@ def checked_sparsity(value: Any, modes: Collection[int], order: int) -> Sparsity
     return Sparsity(checks.real(value.get("core", 0), "sparsity"), factors)
 
 
-def starter(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quick: bool) -> Starter:
+def starter(init: Any, source: Input, ranks: Ranks, fixed: Collection[int]) -> Starter:
     if source.dtype.kind == "c":
         raise TypeError("the tensor is complex, and a non-negative model is real: pass abs(tensor)")
     if isinstance(init, str):
-        named = at_rank(init, source, ranks, fixed, quick)
+        named = at_rank(init, source, ranks, fixed, two_level.at_ranks)
 
         def from_name(data: Data, rng: np.random.Generator) -> Start:
             start = named.make(data, rng)
@@ -55,7 +56,7 @@ def starter(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quic
     factors = checked_factors(init, source.shape, source.dtype, ranks)
     if negative := [mode for mode, factor in factors.items() if factor.min() < 0]:
         if is_result(init) and not fixed:
-            signed = at_rank(init, source, ranks, fixed, quick)
+            signed = at_rank(init, source, ranks, fixed, two_level.at_ranks)
             return replace(signed, make=lambda *given: ends.interpolating(signed.make(*given)))
         raise ValueError(f"the factor for mode {negative[0]} has negative entries")
     core = getattr(init, "core", None)
@@ -64,6 +65,7 @@ def starter(init: Any, source: Input, ranks: Ranks, fixed: Collection[int], quic
     def from_factors(data: Data, _: np.random.Generator) -> Start:
         tensor, own = data.tensor, None
         backend, dtype = tensor.backend, tensor.dtype
+        data.energy()  # which checks the input, and so sets its exponent
         if core is not None and list(core.shape) == fitting and to_host(core).min() >= 0:
             own = times_power_of_two(backend, moved(core, backend, dtype), tensor.exponent)
         given = {

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from .._engine import needs, search, stopping
+from .._engine import needs, search
 from .._engine.data import Data
 from .._tensors.budget import Room
-from . import checks, init, non_negative
+from . import checks, init
 from .given import modes_of
 from .intake import Input
-from .listed import input_of
-from .methods import Method
+from .methods import BOUNDED, DEFAULT, Method
 from .options import Options
 
 
@@ -31,15 +30,13 @@ class Problem:
     def open(self) -> Data:
         """The data, with room for the start and the sweeps."""
         source, route = self.source, self.starter.route
-        if source.is_masked and self.method.takes_mask:
-            return source.observed(self.ranks if self.by_rank else None, self.method.lists)
 
         def room() -> Room:
             widen = search.widened if self.restarts else self.method.widen
             widths = {mode: widen(rank) for mode, rank in self.ranks.items()}
             return needs.room(source.shape, self.ranks, route, widths)
 
-        return Data(source.open(room))
+        return self.method.open(source, self.ranks if self.by_rank else None, room)
 
 
 def pose(
@@ -56,9 +53,7 @@ def pose(
 ) -> Problem:
     """Check a call's arguments. With a `lead` of 1, axis 0 counts the tensors of a batch."""
     checks.one_target(rank, error)
-    source = input_of(
-        tensor, options.backend, options.device, options.memory, mask, lead, method.quick
-    )
+    source = method.intake(tensor, options.backend, options.device, options.memory, mask, lead)
     source.use_precision(options.dtype)
     method = method.for_source(source.is_masked)
     shape = source.shape[lead:]
@@ -73,16 +68,15 @@ def pose(
         ranks = {lead + mode: k for mode, k in checks.ranks(rank, shape, modes).items()}
         if trims:
             source.trim(ranks)
-        at_rank = non_negative.starter if method.non_negative else init.at_rank
-        starter = at_rank(options.init, source, ranks, kept, method.quick)
+        starter = method.at_rank(options.init, source, ranks, kept)
     elif fixed is None:
         ranks = dict.fromkeys(modes, 1)
-        bounded = init.by_search if method.searches else init.by_truncation
         if trims:
             source.trim(ranks)
-        if method.quick and init.is_large(shape):
-            method = replace(method, rule=stopping.when_confirmed)
-        starter = bounded(options.init, source, modes, checks.error_bound(error, source.dtype))
+        if method is DEFAULT and init.is_large(source):
+            method = BOUNDED
+        bound = checks.error_bound(error, source.dtype)
+        starter = method.within_bound(options.init, source, modes, bound)
     else:
         raise ValueError("fixed needs a rank: with error=, the search may change every factor")
     restarts = checks.integer(restarts, "restarts", 0)

@@ -41,8 +41,6 @@ class Reduction:
     """The modes that a block must hold in full."""
     entries: int = 1
     """The size of the value. A block is not worth its while unless it is larger."""
-    dtype: Any = None
-    """What it will convert a block to. One that needs converting anyway may come as that."""
     in_place: bool = False
     """Whether it makes no temporary of a block's size, so that blocks may be large."""
 
@@ -76,6 +74,8 @@ class Tensor(ABC):
     matrix_entries: int
     """The size up to which a product may be unfolded and copied like any small matrix."""
     gram_side = MAX_GRAM_SIDE
+    spare_entries = np.inf
+    """The size up to which a product may be decomposed like a tensor of its own."""
 
     _unchecked = False
     _pending: Factors
@@ -245,7 +245,8 @@ def _with_energy(
     while outer < block.ndim - 1 and prod(stored.shape[outer + 1 :]) >= RUN:
         outer += 1
     with np.errstate(all="ignore"):  # the energy will tell
-        value, runs = of_block(backend, block, region), backend.squared_norm(stored, outer)
+        runs = backend.squared_norm(stored, outer)  # it reads in order, and so fills the cache fast
+        value = of_block(backend, block, region)
         if outer == lead:
             return value, runs, runs
         return value, runs.sum(tuple(range(lead, outer))), backend.peak(runs, lead)

@@ -27,17 +27,12 @@ class Converted(InMemory):
         super().__init__(backend, array)
         self.dtype, self._unchecked = dtype, True
         self._room //= 2
-        self.energy()
-
-    def array(self) -> Array:
-        return self._block(())
 
     def _block_entries(self) -> int:
         return super()._block_entries() // CACHED
 
-    def _block(self, region: Region, dtype: Any = None) -> Array:
-        direct = dtype is not None and not self.exponent
-        block = self.backend.asarray(super()._block(region), dtype if direct else self.dtype)
+    def _block(self, region: Region) -> Array:
+        block = self.backend.asarray(super()._block(region), self.dtype)
         return times_power_of_two(self.backend, block, self.exponent)
 
     def _rescale(self) -> None:

@@ -1,9 +1,11 @@
-"""A small matrix and an unfolding of the big tensor, behind the same four operations."""
+"""A small matrix and an unfolding of the big tensor, behind the same few operations."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from math import prod
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -14,6 +16,12 @@ from .._base.linalg import adjoint, fibres, transpose, unfold
 from .base import Reduction, Tensor
 from .blocks import Region
 from .memory import MIN_BLOCK, InMemory
+
+SKETCH_SUMS = 8  # of each group of columns: with fewer, a short burst could nearly cancel in all
+SKETCH_ASPECT = 24  # columns of a sketch for each row: a shorter one distorts the spectrum
+SKETCH_SAVING = 4  # a sketch must have this many times fewer columns than the matrix
+STACK_ASPECT = 4  # slices this wide have Gram matrices that are small beside them
+SINGLE_SAVING = 1 / 4  # of a Gram matrix's side: the multiply-adds per entry that single saves
 
 
 class Matrix(Protocol):
@@ -33,6 +41,9 @@ class Matrix(Protocol):
 
     def times(self, right: Array) -> Array:
         """X @ right."""
+
+    def gram_times(self, basis: Array) -> Array:
+        """X Xᴴ @ basis."""
 
     def projected(self, basis: Array) -> Array:
         """basisᴴ @ X."""
@@ -90,42 +101,37 @@ class Small:
         return transpose(self.array) if is_tall(self) else self.array
 
 
-@dataclass(frozen=True)
 class Unfolding:
     """The unfolding of a tensor along a mode. It is never formed, except block by block."""
 
-    tensor: Tensor
-    mode: int
-    coarse: bool = False
-    """Whether single precision will do for its Gram matrix."""
-
-    @property
-    def backend(self) -> Backend:
-        return self.tensor.backend
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        rows = self.tensor.shape[self.mode]
-        return rows, self.tensor.size // rows
+    def __init__(self, tensor: Tensor, mode: int) -> None:
+        self.tensor, self.mode, self.backend = tensor, mode, tensor.backend
+        self.shape = tensor.shape[mode], tensor.size // tensor.shape[mode]
+        self._gram: Array = None
 
     def gram(self) -> Array:
-        reduction = Reduction(
-            partial(_block_gram, self._rows()), whole=self._rows(), entries=min(self.shape) ** 2
-        )
-        if self.coarse:
-            single = np.complex64 if self.tensor.dtype.kind == "c" else np.float32
-            of_block = partial(_coarse_gram, self._rows(), single)
-            gram = self.tensor.reduce(
-                replace(reduction, of_block=of_block, dtype=single, combine=_quiet_sum)
-            )
-            if 1e-20 < self.backend.to_numpy(self.backend.peak(gram)) < 1e30:  # in single's range
-                return self.backend.asarray(gram, self.tensor.dtype)
-        return self.tensor.reduce(reduction)
+        if self._gram is None:
+            self._gram = self.tensor.reduce(self._gram_of(_as_it_is))
+        return self._gram
 
     def square_factor(self) -> Array:
-        of_block = partial(_block_factor, self._rows())
-        entries = 2 * min(self.shape) ** 2
-        return self.tensor.reduce(Reduction(of_block, joint_factor, self._rows(), entries))
+        """From a second Gram matrix, of the rows rotated by the eigenvectors V of the first.
+
+        Those rows are graded: each is either a singular direction, or below √ε of the largest.
+        Rounding in a Gram matrix is relative to the norms of the two rows, so the second one,
+        scaled to a unit diagonal, keeps what the first has lost. It needs only matrix products.
+        """
+        backend, side = self.backend, min(self.shape)
+        V = backend.eigh(self.gram(), side)[1]
+        graded = self.tensor.reduce(self._gram_of(partial(_rotated, V)))
+        rows = backend.asarray(np.arange(side), np.int64)
+        norms = graded[rows, rows].real ** 0.5
+        scales = 1 / (norms + (norms == 0))
+        squares, vectors = backend.eigh(scales[:, None] * graded * scales, side)
+        return (V * norms) @ (vectors * abs(squares) ** 0.5)
+
+    def gram_times(self, basis: Array) -> Array:
+        return self.times(adjoint(self.projected(basis)))
 
     def times(self, right: Array) -> Array:
         others = [self.tensor.shape[mode] for mode in self._others()]
@@ -142,6 +148,58 @@ class Unfolding:
 
     def _rows(self) -> list[int]:
         return self._others() if is_tall(self) else [self.mode]
+
+    def _gram_of(self, change: Callable[[Backend, Array], Array]) -> Reduction:
+        """The Gram matrix of the short side, each block of which is first put through `change`."""
+        of_block = partial(_block_gram, self._rows(), change)
+        return Reduction(of_block, whole=self._rows(), entries=min(self.shape) ** 2)
+
+
+class _SingleUnfolding(Unfolding):
+    """Its Gram matrix is formed in single precision, unless the entries are out of that range."""
+
+    def gram(self) -> Array:
+        if self._gram is None:
+            self._gram = self._in_single()
+        return super().gram()
+
+    def _in_single(self) -> Array | None:
+        single = np.complex64 if self.tensor.dtype.kind == "c" else np.float32
+        of_block = partial(_single_gram, self._rows(), single)
+        reduction = replace(self._gram_of(_as_it_is), of_block=of_block, combine=_quiet_sum)
+        gram = self.tensor.reduce(reduction)
+        if 1e-20 < self.backend.to_numpy(self.backend.peak(gram)) < 1e30:
+            return self.backend.asarray(gram, self.tensor.dtype)
+        return None
+
+
+class _SketchedUnfolding(Unfolding):
+    """Its Gram matrix is that of far fewer columns, each of which is a sum with random signs.
+
+    Every entry is in those sums, and the signs make the estimate unbiased.
+    """
+
+    def gram(self) -> Array:
+        rows, columns = self.shape
+        of_block = partial(_sketched_gram, self.mode, SKETCH_SUMS * columns // (SKETCH_ASPECT * rows))
+        return self.tensor.reduce(replace(self._gram_of(_as_it_is), of_block=of_block))
+
+
+def sketched(matrix: Matrix) -> Matrix | None:
+    """The same matrix with an estimated Gram matrix, if that saves more than reading it again costs."""
+    rows, columns = matrix.shape
+    if not isinstance(matrix, Unfolding) or columns < SKETCH_SAVING * SKETCH_ASPECT * rows:
+        return None
+    is_faster = SINGLE_SAVING * rows >= matrix.tensor.read_cost + SKETCH_SUMS
+    return _SketchedUnfolding(matrix.tensor, matrix.mode) if is_faster else None
+
+
+def in_single_precision(matrix: Matrix) -> Matrix | None:
+    """The same matrix with a faster Gram matrix, if that saves more than reading it again costs."""
+    if not isinstance(matrix, Unfolding) or matrix.tensor.dtype.char in "fF":
+        return None
+    is_faster = SINGLE_SAVING * min(matrix.shape) >= matrix.tensor.read_cost
+    return _SingleUnfolding(matrix.tensor, matrix.mode) if is_faster else None
 
 
 def unfolding(tensor: Tensor, mode: int) -> Matrix:
@@ -161,24 +219,47 @@ def _short_side(rows: list[int], backend: Backend, block: Array) -> Array:
     return fibres(backend, block, rows[0]) if len(rows) == 1 else unfold(backend, block, rows)
 
 
-def _block_gram(rows: list[int], backend: Backend, block: Array, _: Region) -> Array:
-    return backend.gram(_short_side(rows, backend, block))
-
-
-def _coarse_gram(
-    rows: list[int], single: Any, backend: Backend, block: Array, region: Region
+def _block_gram(
+    rows: list[int], change: Callable[..., Array], backend: Backend, block: Array, _: Region
 ) -> Array:
+    order = backend.memory_order(block)
+    at, stored = order.index(rows[0]), backend.permute(block, order)
+    side, after = stored.shape[at], prod(stored.shape[at + 1 :])
+    if len(rows) == 1 and at and after >= STACK_ASPECT * side:  # its unfolding would be a copy
+        return backend.gram(change(backend, stored.reshape((-1, side, after)))).sum(0)
+    return backend.gram(change(backend, _short_side(rows, backend, block)))
+
+
+def _sketched_gram(mode: int, group: int, backend: Backend, block: Array, region: Region) -> Array:
+    """Each `group` of neighbouring columns gives a few sums, and so do the columns left over."""
+    columns, rng = transpose(fibres(backend, block, mode)), np.random.default_rng(_corner(region))
+    draws = (2.0 * rng.integers(0, 2, (SKETCH_SUMS, group)) - 1) / SKETCH_SUMS**0.5
+    signs = backend.asarray(draws, backend.dtype(block))
+    (count, rows), rest = columns.shape, columns.shape[0] % group
+    sums = (signs @ columns[rest:].reshape((count // group, group, rows))).reshape((-1, rows))
+    return backend.gram(transpose(backend.concatenate([sums, signs[:, :rest] @ columns[:rest]], 0)))
+
+
+def _corner(region: Region) -> list[int]:
+    return [part.start for part in region]
+
+
+def _as_it_is(_: Backend, matrix: Array) -> Array:
+    return matrix
+
+
+def _rotated(basis: Array, backend: Backend, matrix: Array) -> Array:
+    return backend.overlap(basis, matrix)
+
+
+def _single_gram(rows: list[int], single: Any, backend: Backend, block: Array, _: Region) -> Array:
     with np.errstate(all="ignore"):  # the sum will tell
-        return _block_gram(rows, backend, backend.asarray(block, single), region)
+        return backend.gram(_short_side(rows, backend, backend.asarray(block, single)))
 
 
 def _quiet_sum(_: Backend, first: Array, second: Array) -> Array:
     with np.errstate(all="ignore"):
         return first + second
-
-
-def _block_factor(rows: list[int], backend: Backend, block: Array, _: Region) -> Array:
-    return _square_factor(backend, _short_side(rows, backend, block))
 
 
 def joint_factor(backend: Backend, first: Array, second: Array) -> Array:

@@ -37,18 +37,18 @@ class InMemory(Tensor):
 
     @classmethod
     def of_input(cls, backend: Backend, array: Array, lead: int = 0) -> InMemory:
-        """The user's tensor or batch, checked at once."""
+        """The user's tensor or batch. A large one is checked by its first pass."""
         in_c_order = lead or prod(array.shape) <= TINY
         tensor = cls(
             backend, backend.contiguous(array) if in_c_order else dense(backend, array), lead
         )
         tensor.is_input = tensor._unchecked = True
-        if tensor.size > TINY:
-            tensor.energy()
-        else:
+        if tensor.size <= TINY:
             with np.errstate(all="ignore"):  # the energy will tell
                 energy = backend.to_numpy(backend.squared_norm(tensor._array, lead))
             tensor._check(energy, energy)
+        elif lead:
+            tensor.energy()
         return tensor
 
     def items(self, chosen: NDArray[np.intp]) -> InMemory:
@@ -59,18 +59,10 @@ class InMemory(Tensor):
         part.ceiling = np.inf
         return part
 
-    def slices(self, mode: int, picks: slice) -> InMemory:
-        """A view of some slices."""
-        part = copy(self)
-        part._array = self._array[(slice(None),) * mode + (picks,)]
-        part.shape, part._energy = tuple(part._array.shape), None
-        return part
-
-    def slowest_modes(self) -> list[int]:
-        return self.backend.memory_order(self._array)
-
     def array(self) -> Array:
-        return self._array
+        if self._unchecked:
+            self.energy()
+        return self._block(())
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
         product = self.backend.mode_product(self._array, matrix, mode)
@@ -79,7 +71,7 @@ class InMemory(Tensor):
     def _block_entries(self) -> int:
         return self.backend.block_bytes // self.dtype.itemsize
 
-    def _block(self, region: Region, dtype: Any = None) -> Array:
+    def _block(self, region: Region) -> Array:
         return self._array[region] if region else self._array
 
     def _rescale(self) -> None:
@@ -92,7 +84,7 @@ class InMemory(Tensor):
         """Reduce this as the part `origin` of a tensor, with temporaries small beside `room`."""
         backend, size = self.backend, self.size
         if self.lead or size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK:
-            return reduction.of_block(backend, self._block((), reduction.dtype), origin)
+            return reduction.of_block(backend, self._block(()), origin)
         workers = max(1, min(backend.workers(), room // (16 * reduction.entries)))
         entries = min(self._block_entries(), room // (BLOCKS_IN_FLIGHT * workers))
         ample = min(AMPLE * reduction.entries, room // (8 * workers))
@@ -106,10 +98,7 @@ class InMemory(Tensor):
         combine = partial(reduction.combine, backend)
 
         def of_share(share: list[Region]) -> Any:
-            parts = (
-                reduction.of_block(backend, self._block(r, reduction.dtype), shifted(r, origin))
-                for r in share
-            )
+            parts = (reduction.of_block(backend, self._block(r), shifted(r, origin)) for r in share)
             return reduce(combine, parts)
 
         shares = [regions[first::workers] for first in range(min(workers, len(regions)))]

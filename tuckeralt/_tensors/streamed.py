@@ -16,7 +16,7 @@ from .._base.arrays import moved
 from .._base.linalg import Factors, dense, multiply, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, extent, shifted, tiles
-from .budget import Budget, Room
+from .budget import SUM_COPIES, Budget, Room
 from .memory import BLOCKS_IN_FLIGHT, InMemory
 from .slabs import Slabs
 
@@ -45,6 +45,7 @@ class Streamed(Tensor):
         budget = Budget.share(self._memory, shape, itemsize, prod(chunks), room, good)
         self._slab, self.gram_side = budget.slab, budget.gram_side
         self.keep_entries, self.matrix_entries = budget.keep, budget.matrix
+        self.spare_entries = budget.keep / SUM_COPIES
 
     def array(self) -> Array:
         return self._product(everything(self.shape))

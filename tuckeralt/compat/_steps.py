@@ -68,7 +68,7 @@ def hooi_from(
 
     init = Starter(make, Route()) if start else "hosvd"
     options = Options(modes=list(ranks), init=init, tol=0, max_sweeps=sweeps, callback=callback)
-    method = replace(methods.hooi(), takes_mask=True)
+    method = replace(methods.hooi(), open=methods.filled)
     return solve(
         pose(tensor, method, options, list(ranks.values()), mask=mask, fixed=fixed)
     ).result()

@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from .threads import in_worker
 
-PARTIAL_SIDE = 128  # from here on, computing only the wanted eigenvectors saves time
+PARTIAL_SIDE = {"f": 48, "c": 16}  # from here on, computing only the wanted vectors saves time
 WORKSPACE = 128  # columns: enough for LAPACK's blocked code
 CHOLESKY_ENTRIES = 2**12  # from here on, Cholesky-QR is faster than Householder's
 CHOLESKY_CONDITION = 1e5  # twice over, it is accurate up to this condition number
@@ -24,13 +24,14 @@ CHOLESKY_CONDITION = 1e5  # twice over, it is accurate up to this condition numb
 _REAL = lapack.dsyevd, lapack.dgeqrf, lapack.dorgqr, lapack.dpotrf, lapack.dtrtri
 _COMPLEX = lapack.zheevd, lapack.zgeqrf, lapack.zungqr, lapack.zpotrf, lapack.ztrtri
 _ROUTINES = {"f": _REAL, "c": _COMPLEX}
+_TRIDIAGONAL = {"f": (lapack.dsytrd, lapack.dormqr), "c": (lapack.zhetrd, lapack.zunmqr)}
 
 
 def eigh(matrix: NDArray[Any], count: int) -> Sequence[Any]:
     """All eigenvalues, descending, and the first `count` eigenvectors."""
     if matrix.ndim > 2:
         values, vectors = np.linalg.eigh(matrix)
-    elif PARTIAL_SIDE <= len(matrix) >= 2 * count:
+    elif len(matrix) >= PARTIAL_SIDE[matrix.dtype.kind]:
         values, vectors = _top_eigenvectors(matrix, count)
     else:
         values, vectors, failed = _ROUTINES[matrix.dtype.kind][0](matrix, 1, 1)
@@ -44,14 +45,15 @@ def eigh(matrix: NDArray[Any], count: int) -> Sequence[Any]:
 def _top_eigenvectors(matrix: NDArray[Any], count: int) -> Sequence[Any]:
     """The steps of LAPACK's divide and conquer driver, ascending as it has them.
 
-    Its last and, for complex matrices, dearest step is taken on the wanted vectors only.
+    Its last step, the costliest for complex matrices, is taken on the wanted vectors only.
     """
     double = matrix.astype(np.result_type(matrix, np.float64), order="F")
-    names = ("hetrd", "unmqr") if np.iscomplexobj(matrix) else ("sytrd", "ormqr")
-    reduce, reflect = scipy.linalg.get_lapack_funcs(names, [double])
+    reduce, reflect = _TRIDIAGONAL[matrix.dtype.kind]
     work = WORKSPACE * len(matrix)
     reflectors, diagonal, below, scales, _ = reduce(double, lower=1, lwork=work, overwrite_a=1)
-    values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, below, lapack_driver="stevd")
+    values, vectors, failed = lapack.dstevd(diagonal, below)
+    if failed:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
     top = vectors[:, -count:].astype(double.dtype)
     top[1:] = reflect("L", "N", reflectors[1:, :-1], scales, top[1:], work)[0]
     return values, top

@@ -1,1 +1,1 @@
-"""Starts: from a rank, from a bound on the error, and the quick ones of the default call."""
+"""Starts: from a rank, from a bound on the error, and that of the default call."""

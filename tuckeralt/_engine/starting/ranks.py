@@ -16,6 +16,7 @@ from ..._tensors.base import Tensor
 from ..._tensors.matrices import unfolding
 from ..finish import squared_error
 from ..needs import Route, room
+from ..products import Products
 from ..run_state import Settings, Start, State
 from ..spectrum import Spectrum, gram_floor
 
@@ -27,20 +28,17 @@ WORTH_PROBING = 0.015  # of the storage
 MAX_CANDIDATES = 10**5  # rank tuples that one round compares
 
 
-def smallest(
-    candidates: list[Start], modes: list[int], allowed: float, shape: Sequence[int]
-) -> Start:
-    """From the least of some starts that meet the bound, search for the ranks that store least.
+def smallest(tensor: Tensor, modes: list[int], allowed: float, shape: Sequence[int]) -> Factors:
+    """The factors of a small tensor that store least, of those that drop at most `allowed`.
 
     Each round takes a HOOI sweep that keeps a few vectors too many. The error of any leading
     part of that wider core is known exactly, so all nearby ranks are compared at once. Storage
-    is that of a tensor of `shape`, of which the starts' tensor may be a projection.
+    is that of a tensor of `shape`, of which this one is a projection.
     """
-    tensor = candidates[0].products.tensor
-    best = point = min(candidates, key=lambda start: storage(shape, _ranks(start, modes)))
-    least, probes = storage(shape, _ranks(best, modes)), PROBES
+    best = point = Start(Products(tensor), {})
+    least, probes = storage(shape, ranks_of(best, modes)), PROBES
     for _ in range(MAX_ROUNDS):
-        ranks = _ranks(point, modes)
+        ranks = ranks_of(point, modes)
         options = {m: _nearby(ranks[m], tensor.shape[m], len(modes)) for m in sorted(modes)}
         wide = _widened(point, {mode: int(options[mode][-1]) for mode in modes}, allowed)
         core = point.products.core(wide)
@@ -60,8 +58,7 @@ def smallest(
         if not probes or near.min() > NEAR_MISS * allowed:
             break
         point, probes = _leading_part(point, wide, options, near.argmin()), probes - 1
-    tensor.reserve(room(tensor.shape, _ranks(best, modes), Route()))
-    return best
+    return best.factors
 
 
 def grown(start: Start, allowed: float) -> Start:
@@ -89,7 +86,7 @@ def _leading_part(start: Start, wide: Factors, options: Mapping[int, Any], choic
     return Start(start.products, factors)
 
 
-def _ranks(start: Start, modes: list[int]) -> dict[int, int]:
+def ranks_of(start: Start, modes: Sequence[int]) -> dict[int, int]:
     shape = start.products.tensor.shape
     return {m: start.factors[m].shape[1] if m in start.factors else shape[m] for m in modes}
 
@@ -115,7 +112,7 @@ def _widened(start: Start, widths: Mapping[int, int], allowed: float) -> Factors
     if not start.factors:  # every C is an unfolding of the tensor itself
         precise = allowed < gram_floor(tensor.dtype, max(widths.values()))
         return {m: Spectrum.of(unfolding(tensor, m), precise).leading(k) for m, k in widths.items()}
-    ranks = _ranks(start, list(widths))
+    ranks = ranks_of(start, list(widths))
     identities = {
         mode: tensor.backend.asarray(np.eye(rank), tensor.dtype)
         for mode, rank in ranks.items()

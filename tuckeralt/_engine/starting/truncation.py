@@ -11,8 +11,8 @@ from tuckeralt_backends import Array
 
 from ..._base.linalg import epsilon
 from ..._tensors.base import Tensor
-from ..._tensors.matrices import Matrix, unfolding
-from .. import krylov
+from ..._tensors.matrices import Matrix, in_single_precision, unfolding
+from .. import subspace, truncated_svd
 from ..finish import squared_error
 from ..incomplete.missing import Observed
 from ..needs import Route, room
@@ -22,9 +22,10 @@ from ..spectrum import Spectrum, gram_floor
 from . import starts
 
 TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
+SINGLE_SHARE = 3e-5  # of ‖B‖²: a Gram matrix in single precision resolves a larger tail
 FEW = 4  # vectors of a long mode that are tried first
 
-Cuts = tuple[Callable[[int], Array], Any]
+Options = tuple[Callable[[int], Array], Any]
 """The leading vectors for a rank, and the energy that each rank from 0 drops."""
 
 
@@ -34,11 +35,11 @@ def allowance(error: float, dtype: np.dtype[Any]) -> float:
     return float(max(0.0, error * (1 - 2 * eps**0.5) - 20 * eps) ** 2)
 
 
-def within(tensor: Tensor, route: Route, allowed: float) -> Start:
+def within(tensor: Tensor, route: Route, allowed: float, spare: int = 0) -> Start:
     """`truncated`, with its error measured. If rounding has broken the bound, it is tightened."""
     limit = (allowed**0.5 * (1 + epsilon(tensor.dtype) ** 0.5) + 10 * epsilon(tensor.dtype)) ** 2
     for tightening in 1, 0.9, 0.5, 0:
-        if error_of(start := truncated(tensor, route, allowed * tightening)) <= limit:
+        if error_of(start := truncated(tensor, route, allowed * tightening, spare)) <= limit:
             return start
     return Start(Products(tensor), {})  # every mode at full rank
 
@@ -49,25 +50,30 @@ def error_of(start: Start) -> float:
     return float(squared_error(start.products.tensor, core, start.factors))
 
 
-def truncated(tensor: Tensor, route: Route, allowed: float) -> Start:
-    """The HOSVD in which each mode drops at most an equal part of the `allowed` share."""
+def truncated(tensor: Tensor, route: Route, allowed: float, spare: int = 0) -> Start:
+    """The HOSVD in which each mode drops at most an equal part of the `allowed` share.
+
+    With `spare` columns more, the factors are only bases for a later search, and need few digits.
+    """
     share, ranks = allowed / len(route.modes), dict.fromkeys(route.modes, 1)
 
-    def cut(current: Tensor, mode: int) -> tuple[Array | None, float]:
+    def truncate(current: Tensor, mode: int) -> tuple[Array | None, float]:
         matrix = unfolding(current, mode)
+        leading, tails = few(current, matrix, mode) or every(matrix, mode)
         energy = float(tensor.energy()) or 1.0
-        leading, tails = few(current, matrix, mode, share * energy) or every(matrix, mode)
-        ranks[mode] = rank = max(1, int(np.argmax(tails <= share * energy)))
+        rank = max(1, int(np.argmax(tails <= share * energy)))
+        ranks[mode] = rank = min(rank + spare, len(tails) - 1)
         tensor.reserve(room(tensor.shape, ranks, route))
         return (leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
 
-    def few(current: Tensor, matrix: Matrix, mode: int, limit: float) -> Cuts | None:
-        """Of a long mode, ever more vectors, until they leave no more than `limit`."""
-        count = FEW
-        while share > gram_floor(tensor.dtype, 1) and krylov.pays(matrix, count, tensor.gram_side):
+    def few(current: Tensor, matrix: Matrix, mode: int) -> Options | None:
+        """Of a long mode, ever more vectors, until they leave no more than their share."""
+        count, is_resolved = FEW + spare, share > gram_floor(tensor.dtype, 1)
+        while is_resolved and subspace.pays(matrix.shape, count, tensor.gram_side):
+            limit = share * float(tensor.energy())
             tensor.reserve(room(tensor.shape, ranks | {mode: count}, route))
-            vectors, squares = krylov.leading(matrix, count, tensor.dtype)
-            kept = np.cumsum([0, *tensor.backend.to_numpy(squares)], dtype=np.float64)
+            squares, vectors = truncated_svd.converged(matrix, count, tensor.dtype)
+            kept = np.cumsum([0, *squares])
             if (tails := current.energy() - kept)[-1] <= limit:
                 return lambda rank: tensor.backend.contiguous(vectors[:, :rank]), tails  # noqa: B023
             # No later vector holds more than the last, so at least this many are needed.
@@ -75,13 +81,15 @@ def truncated(tensor: Tensor, route: Route, allowed: float) -> Start:
             count = int(min(max(4 * count, least), min(matrix.shape)))
         return None
 
-    def every(matrix: Matrix, mode: int) -> Cuts:
+    def every(matrix: Matrix, mode: int) -> Options:
         if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
             tensor.reserve(room(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route))
+        if spare and share > SINGLE_SHARE:
+            matrix = in_single_precision(matrix) or matrix
         spectrum = Spectrum.of(matrix, share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8))
         return spectrum.leading, np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
 
-    return starts.hosvd(tensor, route, cut)
+    return starts.hosvd(tensor, route, truncate)
 
 
 def fill_in(observed: Observed, modes: list[int], allowed: float) -> float:
