@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tuckeralt as ta
-from tuckeralt._engine import krylov, updates
+from tuckeralt._engine import subspace
 from tuckeralt._tensors.base import Tensor
 
 from .. import textbook as tb
@@ -84,14 +84,17 @@ def test_the_iterative_solver_leaves_a_lower_eigenspace():
 
 
 def test_auto_goes_iterative_only_where_c_is_long_both_ways(monkeypatch):
-    shapes, step = [], krylov.step
-    monkeypatch.setattr(krylov, "step", lambda C, *rest: shapes.append(C.shape) or step(C, *rest))
-    monkeypatch.setattr(updates, "ITERATIVE_SIDE", 100)
-    tensor = tb.low_rank((150, 14, 15), (4, 11, 12), noise=0.01)
-    result = ta.hooi(tensor, (4, 11, 12))
-    assert set(shapes) == {(150, 132)}
+    shapes, refined = [], subspace.refined
+    monkeypatch.setattr(
+        subspace, "refined", lambda C, *rest: shapes.append(C.shape) or refined(C, *rest)
+    )
+    ta.hooi(tb.low_rank((150, 14, 15), (4, 11, 12), noise=0.01), (4, 11, 12))
+    assert not shapes
+    tensor = tb.low_rank((1100, 34, 35), (4, 32, 33), noise=0.01)
+    result = ta.hooi(tensor, (4, 32, 33), tol=0, max_sweeps=2)
+    assert (1100, 32 * 33) in shapes
     assert result.relative_error == pytest.approx(
-        ta.hooi(tensor, (4, 11, 12), solver="svd").relative_error
+        ta.hooi(tensor, (4, 32, 33), solver="eig", tol=0, max_sweeps=2).relative_error
     )
 
 
@@ -99,7 +102,6 @@ def test_auto_goes_iterative_only_where_c_is_long_both_ways(monkeypatch):
 def test_hosvd_without_a_gram_matrix(monkeypatch, dtype):
     monkeypatch.setattr(Tensor, "gram_side", 100)
     tensor = tb.low_rank((30, 400, 20), (3, 4, 3), dtype, 0.01)
-    monkeypatch.setattr(krylov, "MAX_STEPS", 10)
     result = ta.hosvd(tensor, (3, 4, 3))
     assert tb.distance(result.factors[1], tb.top(tb.unfold(tensor, 1), 4)) < 1e-6
     assert ta.kkt_residual(tensor, result) == pytest.approx(tb.kkt(tensor, result.factors))

@@ -139,7 +139,9 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
         given = [starts.given(Data(tensor), factors) for factors in own]
         candidates = [start for start in given if truncation.error_of(start) <= allowed]
         if source.is_sparse and is_large(source):
-            logger.info("start: ranks that grow from 1, since a truncation would fill the tensor in")
+            logger.info(
+                "start: ranks that grow from 1, since a truncation would fill the tensor in"
+            )
             lowest = two_level.at_ranks(tensor, dict.fromkeys(modes, 1), Route(modes), rng)
             candidates.append(grown(lowest, allowed))
         else:

@@ -62,7 +62,7 @@ def _filled_or_listed(source: Input, ranks: Ranks | None, _: Callable[[], Room])
     return source.observed(ranks, True)
 
 
-def _in_turn(floor: Floor = gram_floor, **settings: bool) -> Schedule:
+def _in_turn(floor: Floor = gram_floor, **settings: Any) -> Schedule:
     """The modes in the user's order. `floor` gives `Settings.floor` for a dtype and a rank."""
 
     def schedule(start: Start, free: Sequence[int]) -> Settings:

@@ -181,12 +181,14 @@ class _SketchedUnfolding(Unfolding):
 
     def gram(self) -> Array:
         rows, columns = self.shape
-        of_block = partial(_sketched_gram, self.mode, SKETCH_SUMS * columns // (SKETCH_ASPECT * rows))
+        of_block = partial(
+            _sketched_gram, self.mode, SKETCH_SUMS * columns // (SKETCH_ASPECT * rows)
+        )
         return self.tensor.reduce(replace(self._gram_of(_as_it_is), of_block=of_block))
 
 
 def sketched(matrix: Matrix) -> Matrix | None:
-    """The same matrix with an estimated Gram matrix, if that saves more than reading it again costs."""
+    """The same matrix with an estimated Gram matrix, if that saves more than a second read."""
     rows, columns = matrix.shape
     if not isinstance(matrix, Unfolding) or columns < SKETCH_SAVING * SKETCH_ASPECT * rows:
         return None
@@ -195,7 +197,7 @@ def sketched(matrix: Matrix) -> Matrix | None:
 
 
 def in_single_precision(matrix: Matrix) -> Matrix | None:
-    """The same matrix with a faster Gram matrix, if that saves more than reading it again costs."""
+    """The same matrix with a faster Gram matrix, if that saves more than a second read."""
     if not isinstance(matrix, Unfolding) or matrix.tensor.dtype.char in "fF":
         return None
     is_faster = SINGLE_SAVING * min(matrix.shape) >= matrix.tensor.read_cost

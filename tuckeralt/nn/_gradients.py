@@ -21,12 +21,12 @@ from .._engine.hessian import Hessian
 from .._engine.needs import Route, room
 from .._setup import checks
 from .._setup.checks import Rank
-from .._setup.init import is_large
 from .._setup.intake import Input
 
 Result = TypeVar("Result", TuckerResult, BatchResult)
 # A gradient needs the factors to many digits. A small tensor can afford more of them.
 SMALL_TOL, LARGE_TOL, SINGLE_TOL = 1e-11, 1e-7, 3e-6
+LARGE = 2**18  # entries
 
 
 def tucker(tensor: torch.Tensor, rank: Rank | None = None, **options: Any) -> TuckerResult:
@@ -64,7 +64,7 @@ def _checked(tensor: object, options: dict[str, Any]) -> dict[str, Any]:
     chosen = options.get("dtype")
     if epsilon(dtype_of(tensor) if chosen is None else checks.precision(chosen)) > SMALL_TOL:
         return options | {"tol": SINGLE_TOL}
-    return options | {"tol": LARGE_TOL if is_large(tensor.shape) else SMALL_TOL}
+    return options | {"tol": LARGE_TOL if tensor.numel() > LARGE else SMALL_TOL}
 
 
 def _tracked(
