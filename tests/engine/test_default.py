@@ -1,4 +1,6 @@
-"""The route of the default call, against the paper's HOOI run to its end."""
+"""The default call, against the paper's HOOI run to its end."""
+
+import logging
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from numpy.testing import assert_array_equal
 import tuckeralt as ta
 
 from .. import textbook as tb
+from ..tensors.test_large import Watched
 
 
 def decaying(shape, power, dtype=np.float64, seed=0):
@@ -25,7 +28,7 @@ def storage(result):
 
 @pytest.fixture(scope="module")
 def large():
-    """Its first cut is made from a sample."""
+    """Its first truncation is made from a sketch."""
     return decaying((150, 170, 160), 1.0)
 
 
@@ -44,7 +47,7 @@ def test_little_is_left_for_further_sweeps(shape, power, dtype, rank):
 
 
 @pytest.mark.parametrize("rank", [(6, 5, 4), (30, 30, 10)])
-def test_a_sampled_start_reaches_the_optimum_of_a_whole_one(large, rank):
+def test_a_sketched_start_reaches_the_optimum_of_a_whole_one(large, rank):
     best = ta.hooi(large, rank, init="hosvd", tol=1e-6).relative_error
     assert ta.tucker(large, rank).relative_error <= best * (1 + 1e-4)
 
@@ -73,12 +76,11 @@ def test_a_given_tol_bounds_the_residual(large):
     assert tb.kkt(large, ta.tucker(large, 6, tol=1e-9).factors) < 1e-9
 
 
-@pytest.mark.parametrize("error", [0.2, 0.1, 0.03])
-def test_the_search_on_a_projected_core_stores_as_little(pines, large, error):
-    for tensor in pines, large:
-        quick, plain = (ta.tucker(tensor, error=error, init=i) for i in ("auto", "st-hosvd"))
-        assert tb.true_error(tensor, *quick) <= error
-        assert storage(quick) <= 1.02 * storage(plain)
+@pytest.mark.parametrize("error", [0.07, 0.03])
+def test_the_search_stores_less_than_a_truncation(pines, error):
+    found = ta.tucker(pines, error=error)
+    assert tb.true_error(pines, *found) <= error
+    assert storage(found) <= 0.97 * storage(ta.hosvd(pines, error=error, sequential=True))
 
 
 @pytest.mark.parametrize(("narrow", "working"), [("u1", "f8"), ("i2", "f8"), ("f2", "f4")])
@@ -106,3 +108,34 @@ def test_a_noisy_tensor_reaches_the_optimum_of_the_classic_start(rank, seed):
     tensor, _ = ta.datasets.random_tucker((56, 52, 48), 4, 0.02, seed=seed)
     classic = ta.hooi(tensor, rank, init="hosvd").relative_error
     assert ta.tucker(tensor, rank).relative_error == pytest.approx(classic, rel=1e-4)
+
+
+def test_every_sweep_is_recorded_and_obeys_max_sweeps():
+    noise = tb.gaussian((20, 20, 20))
+    start = ta.tucker(noise, 4, tol=0, max_sweeps=0)
+    assert start.relative_error == pytest.approx(ta.hosvd(noise, 4).relative_error, rel=1e-12)
+    factors = list(start.factors)
+    expected = [tb.objective(noise, f) for f, _ in tb.sweeps(noise, factors, tb.hooi_step, 2)]
+    assert ta.tucker(noise, 4, tol=0, max_sweeps=2).history.objective == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("error", [0.3, 0.15])
+def test_the_residual_covers_every_mode(error):
+    """A sweep measures each mode before its update, so it reports no less than it leaves."""
+    tensor = decaying((80, 75, 70), 1.0)
+    result = ta.tucker(tensor, error=error)
+    assert result.history.kkt[-1] >= tb.kkt(tensor, result.factors)
+
+
+def test_the_logger_tells_what_was_chosen(large, caplog):
+    with caplog.at_level(logging.DEBUG, "tuckeralt"):
+        ta.tucker(large, 6)
+    for words in "sequentially truncated", "a sketch, since", "takes no pass", "rule was met":
+        assert words in caplog.text
+
+
+def test_a_file_whose_spectrum_decays_is_read_four_times_at_most(large):
+    source = Watched(large)
+    result = ta.tucker(source, 10, memory="20MB")
+    assert source.passes < 4.001
+    assert result.relative_error <= ta.hooi(large, 10, tol=1e-6).relative_error * (1 + 1e-4)

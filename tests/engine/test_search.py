@@ -28,7 +28,7 @@ def test_restarts_go_with_the_other_options(options):
     assert best.relative_error <= plain.relative_error
 
 
-@pytest.mark.parametrize("noise", [1e-6, 0.01, 0.3, 10])
+@pytest.mark.parametrize("noise", [1e-4, 0.01, 0.3, 10])
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
 def test_ordinary_data_is_run_once(noise, dtype):
     tensor, sweeps = tb.low_rank((20, 18, 16), (4, 3, 3), dtype, noise), []

@@ -35,7 +35,7 @@ CALLS = {
     ),
     "one mode": lambda x, **o: ta.tucker(x, 2, modes=[1], **o),
     "hosvd": lambda x, **o: ta.hosvd(x, RANK, **o),
-    "error": lambda x, **o: ta.tucker(x, error=0.95, **o),
+    "error": lambda x, **o: ta.tucker(x, error=0.99, **o),
 }
 
 
@@ -76,6 +76,12 @@ def stored(request, tmp_path):
 @pytest.mark.parametrize("call", CALLS)
 def test_streaming_gives_the_same_history(stored, call):
     same(CALLS[call](stored, memory="3MB"), CALLS[call](X))
+
+
+def test_a_tight_budget_narrows_the_search_for_ranks():
+    tight, free = ta.tucker(Watched(X), error=0.95, memory="1MB"), ta.tucker(X, error=0.95)
+    assert tb.true_error(X, *tight) <= 0.95
+    assert tight.rank == free.rank
 
 
 def test_the_figure_in_a_refusal_would_do_and_is_kept_to():

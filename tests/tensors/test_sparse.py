@@ -1,5 +1,7 @@
 """Sparse tensors against the same tensors made dense."""
 
+import re
+
 import numpy as np
 import pytest
 import pyttb
@@ -124,3 +126,14 @@ def test_bad_entries(arguments, words):
 @pytest.mark.parametrize(("name", "splatt"), [("flights3", 0.96882), ("codex_m", 0.870397)])
 def test_the_errors_that_splatt_reaches(data, name, splatt):
     assert ta.tucker(ta.read_tensor(data / f"{name}.npz"), 10).relative_error < splatt + 1e-4
+
+
+def test_a_bound_out_of_reach_is_refused_with_one_that_is_not():
+    rng, shape = np.random.default_rng(0), (2000, 1000, 50)
+    coords = np.stack([rng.integers(0, side, 20000) for side in shape])
+    tensor = ta.SparseTensor(coords, 1.0 + rng.poisson(2, 20000), shape)
+    for options in {}, {"memory": "10MB"}:
+        with pytest.raises(ValueError, match="out of reach") as refusal:
+            ta.tucker(tensor, error=0.5, **options)
+    reached = float(re.search(r"An error of ([\d.]+) is", str(refusal.value))[1])
+    assert ta.tucker(tensor, error=reached, memory="10MB").relative_error <= reached < 1

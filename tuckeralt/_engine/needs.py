@@ -30,7 +30,7 @@ def room(
     core = prod(widths.get(mode, size) for mode, size in enumerate(shape))
     matrices, grams, left = [core], [0], prod(shape)
     for mode, width in widths.items():  # C as it is or as a square factor, or a few blocks
-        columns = max(core // width, 3 * (width + subspace.GUARDS))
+        columns = max(core // width, 2 * (width + subspace.GUARDS))
         matrices.append(shape[mode] * min(shape[mode], columns))
     for mode in route.modes:
         size, columns = shape[mode], left // shape[mode]

@@ -20,7 +20,8 @@ class _Kept:
     mode: int
     factor: Array
     product: Tensor
-    uncounted: bool  # it took a pass that `passes` does not show yet
+    took_a_pass: bool
+    is_counted: bool = False
 
 
 class Products:
@@ -63,8 +64,14 @@ class Products:
     def count(self) -> None:
         """Charge the sweeps with the pass behind the kept products, even if the start took it."""
         for kept in self._chain:
-            self.passes += kept.uncounted
-            kept.uncounted = False
+            self.passes += kept.took_a_pass and not kept.is_counted
+            kept.is_counted = True
+
+    def reset_count(self) -> None:
+        """Count from zero, for a new run."""
+        self.passes = 0
+        for kept in self._chain:
+            kept.is_counted = False
 
     def projected(self, factors: Factors) -> Tensor:
         """The core, as a tensor of its own."""

@@ -62,7 +62,7 @@ class State:
         self._core, self._defers_checks = start.core, settings.repeatable
         self.report: Report | None = None
         """Of the last sweep."""
-        self.take_passes()
+        self._products.reset_count()
         self._allow_for(self._error() if start.error is None else start.error)
 
     @property

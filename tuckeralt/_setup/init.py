@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -18,7 +19,8 @@ from .._engine.incomplete.missing import Observed
 from .._engine.needs import Route, room
 from .._engine.run_state import Start
 from .._engine.starting import starts, truncation, two_level
-from .._engine.starting.ranks import grown, ranks_of, storage
+from .._engine.starting.ranks import ranks_of, storage
+from .._engine.starting.sparse_ranks import grown
 from .._engine.subspace import GUARDS
 from .._tensors.base import Tensor
 from .._tensors.budget import BudgetError
@@ -157,8 +159,8 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
 def _wide_bases(tensor: Tensor, route: Route, allowed: float) -> Start:
     """Bases that meet the bound, with columns to spare if there is room for them."""
     logger.info("start: the sequentially truncated HOSVD, in the order %s", route.modes)
-    try:
-        return truncation.within(tensor, route, WIDE_SHARE * allowed, GUARDS)
-    except BudgetError:
-        logger.info("start: no wide bases, since the memory budget cannot hold them")
-        return truncation.within(tensor, route, allowed)
+    for share, spare in (WIDE_SHARE, GUARDS), (1, GUARDS):
+        with suppress(BudgetError):
+            return truncation.within(tensor, route, allowed, share, spare)
+        logger.info("start: narrower bases, since the memory budget cannot hold these")
+    return truncation.within(tensor, route, allowed)

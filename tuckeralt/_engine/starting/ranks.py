@@ -15,7 +15,6 @@ from ..._base.linalg import Factors, multiply
 from ..._tensors.base import Tensor
 from ..._tensors.matrices import unfolding
 from ..finish import squared_error
-from ..needs import Route, room
 from ..products import Products
 from ..run_state import Settings, Start, State
 from ..spectrum import Spectrum, gram_floor
@@ -40,7 +39,7 @@ def smallest(tensor: Tensor, modes: list[int], allowed: float, shape: Sequence[i
     for _ in range(MAX_ROUNDS):
         ranks = ranks_of(point, modes)
         options = {m: _nearby(ranks[m], tensor.shape[m], len(modes)) for m in sorted(modes)}
-        wide = _widened(point, {mode: int(options[mode][-1]) for mode in modes}, allowed)
+        wide = widened_sweep(point, {mode: int(options[mode][-1]) for mode in modes}, allowed)
         core = point.products.core(wide)
         outside = 0.0 if core.shape == tensor.shape else squared_error(tensor, core, wide)
         errors = (outside + _dropped(tensor, core, options)).ravel()
@@ -59,22 +58,6 @@ def smallest(tensor: Tensor, modes: list[int], allowed: float, shape: Sequence[i
             break
         point, probes = _leading_part(point, wide, options, near.argmin()), probes - 1
     return best.factors
-
-
-def grown(start: Start, allowed: float) -> Start:
-    """From low ranks, raised sweep by sweep until they meet the bound.
-
-    On sparse data, a truncation would pass through ranks far above the final ones.
-    """
-    tensor, factors = start.products.tensor, start.factors
-    while squared_error(tensor, start.products.core(factors), factors) > allowed:
-        ranks = {mode: factor.shape[1] for mode, factor in factors.items()}
-        widths = {mode: min(tensor.shape[mode], k + 1 + k // 2) for mode, k in ranks.items()}
-        if widths == ranks:
-            break
-        tensor.reserve(room(tensor.shape, widths, Route()))
-        factors = _widened(Start(start.products, factors), widths, allowed)
-    return Start(start.products, factors)
 
 
 def _leading_part(start: Start, wide: Factors, options: Mapping[int, Any], choice: Any) -> Start:
@@ -106,7 +89,7 @@ def _nearby(rank: int, size: int, modes: int) -> NDArray[np.int64]:
     return np.unique(np.clip(rank + steps, 1, size))
 
 
-def _widened(start: Start, widths: Mapping[int, int], allowed: float) -> Factors:
+def widened_sweep(start: Start, widths: Mapping[int, int], allowed: float) -> Factors:
     """One HOOI sweep, with each factor followed by the next singular vectors of its C."""
     tensor = start.products.tensor
     if not start.factors:  # every C is an unfolding of the tensor itself

@@ -35,11 +35,12 @@ def allowance(error: float, dtype: np.dtype[Any]) -> float:
     return float(max(0.0, error * (1 - 2 * eps**0.5) - 20 * eps) ** 2)
 
 
-def within(tensor: Tensor, route: Route, allowed: float, spare: int = 0) -> Start:
+def within(tensor: Tensor, route: Route, allowed: float, wide: float = 1, spare: int = 0) -> Start:
     """`truncated`, with its error measured. If rounding has broken the bound, it is tightened."""
     limit = (allowed**0.5 * (1 + epsilon(tensor.dtype) ** 0.5) + 10 * epsilon(tensor.dtype)) ** 2
     for tightening in 1, 0.9, 0.5, 0:
-        if error_of(start := truncated(tensor, route, allowed * tightening, spare)) <= limit:
+        start = truncated(tensor, route, allowed * tightening, wide, spare)
+        if error_of(start) <= limit:
             return start
     return Start(Products(tensor), {})  # every mode at full rank
 
@@ -50,19 +51,22 @@ def error_of(start: Start) -> float:
     return float(squared_error(start.products.tensor, core, start.factors))
 
 
-def truncated(tensor: Tensor, route: Route, allowed: float, spare: int = 0) -> Start:
+def truncated(
+    tensor: Tensor, route: Route, allowed: float, wide: float = 1, spare: int = 0
+) -> Start:
     """The HOSVD in which each mode drops at most an equal part of the `allowed` share.
 
-    With `spare` columns more, the factors are only bases for a later search, and need few digits.
+    For the bases of a later search, each mode takes up to twice as many columns in order to drop
+    only the part `wide` of that, and then `spare` columns more. Such bases need few digits.
     """
-    share, ranks = allowed / len(route.modes), dict.fromkeys(route.modes, 1)
+    share, ranks = wide * allowed / len(route.modes), dict.fromkeys(route.modes, 1)
 
     def truncate(current: Tensor, mode: int) -> tuple[Array | None, float]:
         matrix = unfolding(current, mode)
         leading, tails = few(current, matrix, mode) or every(matrix, mode)
         energy = float(tensor.energy()) or 1.0
-        rank = max(1, int(np.argmax(tails <= share * energy)))
-        ranks[mode] = rank = min(rank + spare, len(tails) - 1)
+        narrow, rank = (max(1, int((tails > s * energy).sum())) for s in (share / wide, share))
+        ranks[mode] = rank = min(min(rank, 2 * narrow) + spare, len(tails) - 1)
         tensor.reserve(room(tensor.shape, ranks, route))
         return (leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
 
@@ -70,7 +74,7 @@ def truncated(tensor: Tensor, route: Route, allowed: float, spare: int = 0) -> S
         """Of a long mode, ever more vectors, until they leave no more than their share."""
         count, is_resolved = FEW + spare, share > gram_floor(tensor.dtype, 1)
         while is_resolved and subspace.pays(matrix.shape, count, tensor.gram_side):
-            limit = share * float(tensor.energy())
+            limit = share / wide * float(tensor.energy())
             tensor.reserve(room(tensor.shape, ranks | {mode: count}, route))
             squares, vectors = truncated_svd.converged(matrix, count, tensor.dtype)
             kept = np.cumsum([0, *squares])
