@@ -2,60 +2,22 @@
 
 from __future__ import annotations
 
-import copy
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
-from .._api.calls import tucker
+from .._base.warn import warn
 from .._setup import checks
-from ._layers import joined, stand_in
+from ._compression import Compression
+from ._layers import copied, count_parameters, stand_in
+from ._measures import Usage
+from ._plain import compress_weight
+from ._report import LayerReport, Report  # Saved models look for these two in this module.
+from ._runner import Runner
 from ._selection import PLAIN, chosen, obstacle
-
-
-@dataclass(frozen=True)
-class LayerReport:
-    """What became of one layer."""
-
-    name: str
-    parameters_before: int
-    parameters_after: int
-    rank: tuple[int, ...] | None = None
-    """Of the output and the input channels; for a Linear, one number."""
-    error: float | None = None
-    """The relative error of the weight at that rank."""
-    left_alone: str | None = None
-    """The reason, if the layer was not replaced."""
-
-
-@dataclass(frozen=True)
-class Report:
-    """Every chosen layer, and the parameters of the whole model. Print it for a table."""
-
-    layers: list[LayerReport]
-    parameters_before: int
-    parameters_after: int
-
-    def __str__(self) -> str:
-        width = max([5, *(len(layer.name) for layer in self.layers)])
-        lines = [f"{'layer':{width}}  {'rank':12}{'parameters':>25}  {'error':>8}"]
-        for layer in [
-            *self.layers,
-            LayerReport("model", self.parameters_before, self.parameters_after),
-        ]:
-            counts = f"{layer.parameters_before:,} -> {layer.parameters_after:,}"
-            error = "" if layer.error is None else f"{layer.error:.3g}"
-            note = f"left alone: {layer.left_alone}" if layer.left_alone else ""
-            rank = str(layer.rank or "")
-            lines.append(
-                f"{layer.name:{width}}  {rank:12}{counts:>25}  {error:>8}  {note}".rstrip()
-            )
-        return "\n".join(lines)
 
 
 def compress(
@@ -64,92 +26,165 @@ def compress(
     *,
     error: float | None = None,
     layers: Sequence[str] | Mapping[str, Any] | None = None,
+    keep: float | None = None,
+    data: Iterable[Any] | None = None,
+    progress: bool = False,
 ) -> Any:
-    """A copy of `model` in which each Conv1d, Conv2d and Conv3d is three convolutions.
+    """Make a smaller copy of a network, by Tucker decompositions of its layers.
 
-    The first reduces the input channels, the second has the kernel, and the third restores the
-    output channels. `rank` is one number or (out, in), capped at each layer's channels, or the
-    share of each weight's entries to keep. `error` bounds each weight's relative error instead.
-    `layers` names the only ones to compress, or maps each name to its own rank. A named Linear
-    becomes two. The copy's `tucker_report` says what became of each layer.
+    Each Conv1d, Conv2d and Conv3d becomes three convolutions. The first reduces the input
+    channels, the second has the kernel, and the third restores the output channels. A Linear that
+    is named in `layers` becomes two. For a trained network, give `keep` and `data`.
 
-    >>> small = compress(nn.Sequential(nn.Conv2d(32, 64, 3)), rank=8)
-    >>> [tuple(layer.weight.shape) for layer in small[0]]
+    Parameters
+    ----------
+    model : torch.nn.Module
+        It is neither changed nor run.
+    rank : int, (int, int) or float, optional
+        Instead of `keep`: one rank or (out, in), capped at each layer's channels, or the share of
+        each weight's entries to keep.
+    error : float, optional
+        Instead of `keep`: a bound on the relative error of each weight. With `data`, it bounds
+        that of each layer's output instead, on the inputs that the original gives that layer.
+    layers : sequence of str or mapping, optional
+        The only layers to compress, as `named_modules()` names them. A mapping gives each its own
+        rank, or None. By default, all convolutions.
+    keep : float, optional
+        The share of the whole model's parameters to keep, in (0, 1]. It is never exceeded. Each
+        layer's rank follows from what its error costs the model's output.
+    data : iterable, optional
+        Batches of typical inputs that can be read again, such as a `DataLoader`. Each is a
+        tensor, a tuple that begins with one, or a dict of keyword arguments. The new layers are
+        fitted to the original's outputs, so no labels are needed. One sample in 16, and at most
+        64, is held out for the report.
+    progress : bool
+        Whether to show the passes over `data` on stderr.
+
+    Returns
+    -------
+    torch.nn.Module
+        The copy. Its `tucker_report` is a `Report` of what became of each layer.
+
+    Raises
+    ------
+    ValueError
+        If the chosen layers cannot bring the model down to `keep`.
+
+    Warns
+    -----
+    UserWarning
+        If `keep` is given without `data`.
+
+    Examples
+    --------
+    >>> model = nn.Sequential(nn.Conv2d(3, 32, 3), nn.ReLU(), nn.Conv2d(32, 64, 3))
+    >>> small = compress(model, keep=0.5, data=torch.randn(32, 3, 8, 8).split(16))
+    >>> report = small.tucker_report
+    >>> report.parameters_after <= 0.5 * report.parameters_before
+    True
+    >>> [tuple(layer.weight.shape) for layer in compress(model, rank=8)[2]]
     [(8, 32, 1, 1), (8, 8, 3, 3), (64, 8, 1, 1)]
     """
     _check_model(model)
     selection = chosen(model, layers)
-    own = [each for _, each in selection.values() if each is not None]
-    if not own or len(own) < len(selection) or (rank is not None and error is not None):
-        checks.one_target(rank, error)
-    for each in own if rank is None else [rank, *own]:
-        checks.ranks(each, (2**31, 2**31), (0, 1))
-    if error is not None and not 0 < checks.real(error, "error") < 1:
-        raise ValueError(f"error must lie between 0 and 1; got {error}")
+    _check_targets(rank, error, keep, [each for _, each in selection.values()])
     uses = Counter(id(p) for module in model.modules() for p in module.parameters(recurse=False))
-    memo: dict[int, Any] = {}
-    reports = []
-    for name, (layer, each) in selection.items():
+    reports, free, ranks = {}, {}, {}
+    for name, (layer, own) in selection.items():
         if reason := obstacle(model, layer, uses):
-            reports.append(LayerReport(name, _count(layer), _count(layer), left_alone=reason))
+            size = count_parameters(layer)
+            reports[name] = LayerReport(name, size, size, left_alone=reason)
         else:
-            target: tuple[Any, Any] = (rank, error) if each is None else (each, None)
-            reports.append(_compress_layer(name, layer, *target, memo))
-    small = _copied(model, memo)
-    small.tucker_report = Report(reports, _count(model), _count(small))
+            free[name] = layer
+            if own is not None or rank is not None:
+                ranks[name] = rank if own is None else own
+    memo: dict[int, Any] = {}
+    change = None
+    if keep is None and data is None:
+        for name, layer in free.items():
+            bound = None if name in ranks else error
+            reports[name] = compress_weight(name, layer, ranks.get(name), bound, memo)
+    else:
+        from tqdm.auto import tqdm
+
+        run = Compression(model, free, uses, memo, reports)
+        budget = None if keep is None else run.budget(keep, ranks)
+        if data is None:
+            warn(
+                "keep without data guesses from the weights and batch norms what each layer needs. "
+                "A few hundred typical inputs, passed as data=, keep far more of the accuracy"
+            )
+            run.fit(ranks, budget)
+        else:
+            with torch.inference_mode(False), torch.no_grad():
+                runner = Runner(model)
+                bar = tqdm(unit=" batches", disable=not progress)
+                with runner.forked_generators(), bar:
+                    run.read(data, runner, Usage(runner, selection), bar, gradients=error is None)
+                    if error is not None:
+                        run.fit_within(error, [name for name in free if name not in ranks])
+                    run.fit(ranks, budget)
+                    change = run.finish()
+    small = copied(model, memo)
+    sizes = count_parameters(model), count_parameters(small)
+    small.tucker_report = Report([reports[name] for name in selection], *sizes, change)
     return small
 
 
 def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor]) -> Any:
-    """A compressed model, from the original architecture and the compressed `state_dict`."""
+    """Rebuild a compressed network from its `state_dict`.
+
+    Parameters
+    ----------
+    model : torch.nn.Module
+        The original architecture, with any weights. It is not changed.
+    state_dict : mapping of str to torch.Tensor
+        Of a result of `compress`, which may have been compressed more than once.
+
+    Returns
+    -------
+    torch.nn.Module
+        A copy of `model` with the compressed layers and the saved values. It has no report.
+
+    Examples
+    --------
+    >>> small = compress(nn.Conv2d(32, 64, 3), rank=8)
+    >>> again = restore(nn.Conv2d(32, 64, 3), small.state_dict())
+    >>> torch.equal(again.weight, small.weight)
+    True
+    """
     _check_model(model)
     memo: dict[int, Any] = {}
     for name, layer in model.named_modules():
-        core = state_dict.get(f"{name}.1.weight".lstrip("."))
-        if isinstance(layer, PLAIN) and core is not None:
-            memo[id(layer)] = stand_in(layer, core.shape[int(core.ndim == 2) : 2], memo)
-    small = _copied(model, memo)
+        prefix = f"{name}.".lstrip(".")
+        if isinstance(layer, PLAIN) and _saved_channels(state_dict, f"{prefix}1."):
+            memo[id(layer)] = _rebuilt(layer, state_dict, prefix, memo)
+    small = copied(model, memo)
     small.load_state_dict(state_dict)
     return small
 
 
-def _compress_layer(
-    name: str, layer: Any, rank: Any, error: float | None, memo: dict[int, Any]
-) -> LayerReport:
-    before, weight = _count(layer), layer.weight
-    modes = (0,) if isinstance(layer, nn.Linear) else (0, 1)
-    if rank is not None and not checks.is_scalar(rank):
-        rank = [min(k, channels) for k, channels in zip(rank, weight.shape, strict=False)]
-        rank = rank if len(modes) == 2 else min(rank)
-    if rank is not None:
-        rank = list(checks.fillable(weight.shape, checks.ranks(rank, weight.shape, modes)).values())
-    result = tucker(weight, rank, error=error, modes=modes)
-    alone = partial(LayerReport, name, before, before, result.rank)
-    if result.compression_ratio <= 1:
-        return alone(result.relative_error, "it would not shrink")
-    chain, (outputs, *inputs) = stand_in(layer, result.rank, memo), result.factors
-    with torch.no_grad():
-        for part, values in zip(
-            chain, (*(f.mT for f in inputs), result.core, outputs), strict=True
-        ):
-            part.weight.copy_(values.reshape(part.weight.shape))
-        # The layers hold the weight's own dtype, which may be coarser than the one we computed in.
-        wide = torch.promote_types(weight.dtype, torch.float64)
-        held, exact = joined([part.weight.to(wide) for part in chain]), weight.to(wide)
-        actual = float((held - exact).norm() / exact.norm().clamp(min=1e-300))
-    if error is not None and actual > error:
-        return alone(actual, f"{weight.dtype} breaks the bound")
-    memo[id(layer)] = chain
-    return LayerReport(name, before, _count(chain), result.rank, actual)
+def _rebuilt(layer: Any, state: Mapping[str, Any], prefix: str, memo: dict[int, Any]) -> Any:
+    """The layers that the state has in the place of this one, with their values still to be set."""
+    if not (channels := _saved_channels(state, f"{prefix}1.")):
+        if layer.bias is None and f"{prefix}bias" in state:  # fitting to data adds one
+            zeros = layer.weight.new_zeros(len(layer.weight))
+            layer.bias = nn.Parameter(zeros, layer.weight.requires_grad)
+        return layer
+    chain = stand_in(layer, channels[int(isinstance(layer, nn.Linear)) :], memo)
+    for index, part in enumerate(list(chain)):
+        chain[index] = _rebuilt(part, state, f"{prefix}{index}.", memo)
+    return chain
 
 
-def _copied(model: nn.Module, memo: dict[int, Any]) -> Any:
-    """A deep copy in which the modules in `memo` are replaced, however many places share them."""
-    for module in model.modules():
-        for value in vars(module).values():
-            if isinstance(value, torch.Tensor) and not value.is_leaf:  # as pruning leaves behind
-                memo[id(value)] = value.detach().clone()
-    return copy.deepcopy(model, memo)
+def _saved_channels(state: Mapping[str, Any], prefix: str) -> tuple[int, ...]:
+    """(out, in) of the layer or the chain that is saved under a prefix, or () if there is none."""
+    if (weight := state.get(f"{prefix}weight")) is not None:
+        return tuple(weight.shape[:2])
+    if not any(key.startswith(f"{prefix}0.") for key in state):
+        return ()
+    first, second, third = (_saved_channels(state, f"{prefix}{index}.") for index in range(3))
+    return (third or second)[:1] + first[1:]
 
 
 def _check_model(model: object) -> None:
@@ -159,7 +194,16 @@ def _check_model(model: object) -> None:
         )
 
 
-def _count(module: nn.Module) -> int:
-    return sum(
-        p.numel() for p in module.parameters() if not isinstance(p, nn.UninitializedParameter)
-    )
+def _check_targets(rank: Any, error: Any, keep: Any, own_ranks: list[Any]) -> None:
+    own = [each for each in own_ranks if each is not None]
+    targets = {"keep": keep, "rank": rank, "error": error}
+    given = [name for name, value in targets.items() if value is not None]
+    if len(given) > 1 or not (given or 0 < len(own) == len(own_ranks)):
+        got = f"both {given[0]} and {given[1]}" if given else "neither"
+        raise ValueError(f"give keep, or else either rank or error; got {got}")
+    for each in own if rank is None else [rank, *own]:
+        checks.ranks(each, (2**31, 2**31), (0, 1))
+    if error is not None and not 0 < checks.real(error, "error") < 1:
+        raise ValueError(f"error must lie between 0 and 1; got {error}")
+    if keep is not None and not 0 < checks.real(keep, "keep") <= 1:
+        raise ValueError(f"keep is a share of the model's parameters, in (0, 1]; got {keep}")

@@ -65,3 +65,46 @@ def stand_in(layer: Any, rank: Sequence[int], memo: dict[int, Any]) -> Any:
         )
     chain[-1].bias = copy.deepcopy(layer.bias, memo)
     return chain.train(layer.training)
+
+
+def filled(
+    layer: Any, weights: Sequence[torch.Tensor], bias: torch.Tensor | None, memo: dict[int, Any]
+) -> Any:
+    """The layers for one, with these weights. Without `bias`, they have the layer's own."""
+    chain = stand_in(layer, weights[1].shape[int(len(weights) == 2) : 2], memo)
+    with torch.no_grad():
+        for part, values in zip(chain, weights, strict=True):
+            part.weight.copy_(values.reshape(part.weight.shape))
+    if bias is not None:
+        trained = (layer.weight if layer.bias is None else layer.bias).requires_grad
+        chain[-1].bias = nn.Parameter(bias.to(layer.weight.dtype), trained)
+    return chain
+
+
+def weight_error(layer: Any, chain: Any) -> float:
+    """The relative error of the weight, as the chain holds it in the layer's own dtype."""
+    wide = torch.promote_types(layer.weight.dtype, torch.float64)
+    held = joined([part.weight.detach().to(wide) for part in chain])
+    exact = layer.weight.detach().to(wide)
+    return float((held - exact).norm() / exact.norm().clamp(min=1e-300))
+
+
+def copied(model: nn.Module, memo: dict[int, Any]) -> Any:
+    """A deep copy in which the modules in `memo` are replaced, however many places share them."""
+    for module in model.modules():
+        for value in vars(module).values():
+            if isinstance(value, torch.Tensor) and not value.is_leaf:  # as pruning leaves behind
+                memo[id(value)] = value.detach().clone()
+    return copy.deepcopy(model, memo)
+
+
+def inner_layers(model: nn.Module) -> set[int]:
+    """The ids of the layers inside earlier replacements, but for those that give their output."""
+    chains = [module for module in model.modules() if isinstance(module, _Chain)]
+    return {id(layer) for chain in chains for part in list(chain)[:-1] for layer in part.modules()}
+
+
+def count_parameters(module: nn.Module) -> int:
+    return sum(
+        p.numel() for p in module.parameters() if not isinstance(p, nn.UninitializedParameter)
+    )

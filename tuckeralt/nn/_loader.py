@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,19 @@ from .._tensors.samples import cascade
 BLOCK_ENTRIES = 2**18
 
 
+def check_batches(loader: object) -> None:
+    """Refuse what cannot be read several times as a series of batches."""
+    if isinstance(loader, Iterator) or not isinstance(loader, Iterable):
+        raise TypeError(
+            "fitting reads the data several times, so it needs a DataLoader or another "
+            f"re-iterable of batches, not a one-shot iterator; got {type(loader).__name__}"
+        )
+    if hasattr(loader, "shape"):
+        raise TypeError("got one array, not batches: pass [array], or array.split(batch_size)")
+    if isinstance(loader, Mapping):
+        raise TypeError("got one dict, not batches: pass [batch]")
+
+
 class Batches:
     """The user's batches, checked, on one device, and less their mean if that is asked for.
 
@@ -27,13 +40,7 @@ class Batches:
     def __init__(
         self, loader: Iterable[Any], center: bool, device: Any, bar: Any, double: bool
     ) -> None:
-        if isinstance(loader, Iterator) or not isinstance(loader, Iterable):
-            raise TypeError(
-                "fitting reads the data several times, so it needs a DataLoader or another "
-                f"re-iterable of batches, not a one-shot iterator; got {type(loader).__name__}"
-            )
-        if hasattr(loader, "shape"):
-            raise TypeError("got one array, not batches: pass [array], or array.split(batch_size)")
+        check_batches(loader)
         self._loader, self._device, self._bar, self._double = loader, device, bar, double
         self.sample: Any = None
         """Zeros, of the shape of a sample and of the dtype that the batches come in."""

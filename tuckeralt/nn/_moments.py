@@ -1,0 +1,96 @@
+"""Running means and covariances of what goes into a layer and comes out of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import prod
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+# Patches repeat each input once for every kernel position, so they are formed in blocks this big.
+BLOCK_ENTRIES = 2**23
+
+
+class Moments:
+    """The means of rows x and y, and their covariance E[(x − x̄)ᴴ (y − ȳ)], a block at a time.
+
+    Each block is centred before it is multiplied, so a large mean costs no digits. With
+    `diagonal`, only the diagonal is kept.
+    """
+
+    def __init__(self, diagonal: bool = False) -> None:
+        self.count, self._diagonal = 0, diagonal
+        self.mean: Any = 0
+        self.other_mean: Any = 0
+        self._sum: Any = 0
+
+    def add(self, x: Tensor, y: Tensor | None = None) -> None:
+        """Take in more rows. By default y is x."""
+        if not (rows := len(x)):
+            return
+        mean, other_mean = x.mean(0), (x if y is None else y).mean(0)
+        x = x - mean
+        y = x if y is None else y - other_mean
+        step, other_step = mean - self.mean, other_mean - self.other_mean
+        share = rows / (self.count + rows)
+        if self._diagonal:
+            self._sum += (x.conj() * y).sum(0) + self.count * share * step.conj() * other_step
+        elif self.count:
+            self._sum.addmm_(x.mH, y).addr_(step.conj(), other_step, alpha=self.count * share)
+        else:
+            self._sum = x.mH @ y
+        self.mean = self.mean + share * step
+        self.other_mean = self.other_mean + share * other_step
+        self.count += rows
+
+    def covariance(self, centred: bool = True) -> Tensor:
+        """Or E[xᴴ y], if it is not to be centred."""
+        result: Tensor = self._sum / self.count
+        if not centred:
+            result += (torch.mul if self._diagonal else torch.outer)(
+                self.mean.conj(), self.other_mean
+            )
+        return result
+
+
+def channels_last(layer: Any, x: Tensor) -> Tensor:
+    """A layer's input or output, with the axes (sample, *position, channel)."""
+    if isinstance(layer, nn.Linear):
+        return x.reshape(-1, x.shape[-1])
+    return (x if x.ndim == layer.weight.ndim else x[None]).movedim(1, -1)
+
+
+def rows_of(layer: Any, x: Tensor) -> Tensor:
+    """A layer's input or output, with a row for each sample and position."""
+    return channels_last(layer, x).flatten(0, -2)
+
+
+def patches(layer: Any, x: Tensor) -> Iterator[Tensor]:
+    """What the kernel sees of a channels-last input: blocks of (row, kernel position, channel).
+
+    The rows come in the order of those of the layer's output.
+    """
+    if isinstance(layer, nn.Linear):
+        yield x[:, None]
+        return
+    mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
+    x = nn.functional.pad(x.movedim(-1, 1), layer._reversed_padding_repeated_twice, mode)
+    x = x.movedim(1, -1).contiguous()
+    channels, order = x.shape[-1], len(layer.kernel_size)
+    geometry = zip(layer.kernel_size, layer.stride, layer.dilation, strict=True)
+    for axis, (size, stride, dilation) in enumerate(geometry, 1):
+        x = x.unfold(axis, dilation * (size - 1) + 1, stride)[..., ::dilation]
+    for block in _blocks(x.movedim(order + 1, -1), order):
+        yield block.reshape(-1, prod(layer.kernel_size), channels)
+
+
+def _blocks(x: Tensor, depth: int) -> Iterator[Tensor]:
+    """Slices along axis 0, or along up to `depth` further axes where one slice is too large."""
+    entries = prod(x.shape[1:])
+    if entries > BLOCK_ENTRIES and depth:
+        for item in x:
+            yield from _blocks(item, depth - 1)
+    else:
+        yield from x.split(max(1, BLOCK_ENTRIES // entries))

@@ -1,0 +1,120 @@
+"""One pass over the data, forward and backward, that finds what each layer's errors cost."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._moments import Moments, channels_last, patches, rows_of
+from ._runner import Batch, Runner, widened
+from ._weighted import Root, Weighted
+
+# Beyond this many channels only their variances are kept: the covariance would take 256 MB.
+WIDEST = 8192
+# Shares of the mean variance that are added to each covariance, so that a direction which the
+# samples happen to miss still counts. The gradient is the noisiest: it has one probe a sample.
+INPUT_DAMPING, GRADIENT_DAMPING = 0.01, 0.1
+# The covariance of the kernel positions is that of this many randomly signed sums of the channels.
+SKETCH = 8
+
+
+class Statistics:
+    """What one layer has seen."""
+
+    def __init__(self, layer: Any) -> None:
+        outputs, inputs = layer.weight.shape[:2]
+        self.layer, self.calls = layer, 0
+        """`calls` is the largest number in one forward pass."""
+        self.inputs, self.positions = Moments(inputs > WIDEST), Moments()
+        self.gradients = Moments(outputs > WIDEST)
+        self._generator = torch.Generator().manual_seed(0)
+
+    def add_call(self, x: Tensor) -> None:
+        x = channels_last(self.layer, widened(x))
+        self.inputs.add(x.flatten(0, -2))
+        if self.layer.weight[0, 0].numel() > 1:
+            signs = torch.randint(2, (x.shape[-1], SKETCH), generator=self._generator) * 2 - 1
+            for block in patches(self.layer, (x - self.inputs.mean) @ signs.to(x)):
+                self.positions.add(block.transpose(0, 1).flatten(1).mT)
+
+    def add_gradient(self, gradient: Tensor | None) -> None:
+        if gradient is not None:
+            self.gradients.add(rows_of(self.layer, widened(gradient)).conj())
+
+    def weighted(self, centred: bool) -> Weighted:
+        """The layer's norm. Without gradients, it measures the layer's own output.
+
+        A layer that may have a bias can restore the mean, so its covariances are `centred`.
+        """
+        ones = widened(self.layer.weight.new_ones(len(self.layer.weight)))
+        gradients = self.gradients.covariance(centred=False) if self.gradients.count else 0 * ones
+        positions = self.positions.covariance() if self.positions.count else ones[:1]
+        inputs = self.inputs.covariance(centred)
+        if not all(bool(each.isfinite().all()) for each in (inputs, gradients)):
+            raise ValueError(
+                "the data gives NaN or infinite values in the model's layers or in their gradients"
+            )
+        result = Weighted(
+            self.layer,
+            Root(gradients, GRADIENT_DAMPING),
+            Root(inputs, INPUT_DAMPING),
+            Root(positions, INPUT_DAMPING),
+            self.inputs.mean if centred else None,
+            None,
+        )
+        if result.outputs.scale:
+            scale = self.gradients.count * result.outputs.scale * result.inputs.scale
+            result.importance = scale * float(result.tensor().norm()) ** 2
+        return result
+
+
+@dataclass
+class Survey:
+    """The statistics of the layers that the data reached."""
+
+    layers: dict[str, Statistics]
+    groups: list[list[str]]
+    """The layers in the order of their first calls. Those of a group read the same tensor."""
+
+
+def survey(runner: Runner, batches: Iterable[Batch], names: list[str], gradients: bool) -> Survey:
+    """Gather the statistics. The gradient is that of a random projection of the output."""
+    found, calls = Survey({}, []), Counter[str]()
+    generator = torch.Generator().manual_seed(0)
+    previous: Tensor | None = None
+
+    def watched(name: str, x: Tensor) -> Tensor:
+        nonlocal previous
+        y = runner.original(name, x)
+        calls[name] += 1
+        if not y.numel():
+            return y
+        if name not in found.layers:
+            found.layers[name] = Statistics(runner.layer(name))
+            if x is not previous:
+                found.groups.append([])
+            found.groups[-1].append(name)
+            previous = x
+        statistics = found.layers[name]
+        statistics.calls = max(statistics.calls, calls[name])
+        statistics.add_call(x)
+        if not gradients or not torch.is_grad_enabled():
+            return y
+        y.requires_grad_().register_hook(statistics.add_gradient)  # type: ignore[no-untyped-call]
+        return y.clone()  # an in-place activation may overwrite this one
+
+    for batch in batches:
+        calls.clear()
+        with torch.set_grad_enabled(gradients):
+            outputs = runner.outputs(batch, {name: partial(watched, name) for name in names})
+        if outputs := [output for output in outputs if output.requires_grad]:
+            probes = [torch.randn(y.shape, generator=generator, dtype=y.dtype) for y in outputs]
+            probes = [probe.to(y.device) for probe, y in zip(probes, outputs, strict=True)]
+            torch.autograd.backward(outputs, probes)
+    return found
