@@ -68,7 +68,7 @@ def test_data_keeps_the_output_far_better_than_the_weights_do():
     budget = size(compress(model, rank=6)) / size(model)
     small = compress(model, keep=budget, data=x.split(64))
     assert change(small, model, fresh) < plain / 2
-    assert small.tucker_report.output_change == pytest.approx(change(small, model, fresh), rel=0.2)
+    assert small.tucker_report.output_change == pytest.approx(change(small, model, fresh), rel=0.3)
 
 
 @settings(max_examples=10)

@@ -58,4 +58,4 @@ def _input_mean(layer: Any, norm: Any) -> Tensor:
     gram = matrix @ matrix.mH
     root = cholesky(gram, MEAN_DAMPING * float(gram.diagonal().real.mean()))
     solution = torch.cholesky_solve((target / deviation)[:, None], root, upper=True)
-    return (matrix.mH @ solution)[:, 0]
+    return torch.mv(matrix.mH, solution[:, 0])

@@ -110,7 +110,7 @@ class Calibration:
                 if (length := words.shape[1]) > len(self._multipliers):
                     drawn = np.random.default_rng(0).integers(_PRIME, size=length)
                     self._multipliers = torch.from_numpy(drawn).to(words.device)
-                blocks = words.split(max(1, _BLOCK_ENTRIES // length))
+                blocks = torch.split(words, max(1, _BLOCK_ENTRIES // length))
                 sums += torch.cat([(b * self._multipliers[:length]).sum(1) for b in blocks])
         return [pow(total + 1, 5, _PRIME) for total in sums.tolist()]
 

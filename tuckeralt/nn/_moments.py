@@ -93,4 +93,4 @@ def _blocks(x: Tensor, depth: int) -> Iterator[Tensor]:
         for item in x:
             yield from _blocks(item, depth - 1)
     else:
-        yield from x.split(max(1, BLOCK_ENTRIES // entries))
+        yield from torch.split(x, max(1, BLOCK_ENTRIES // entries))
