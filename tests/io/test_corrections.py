@@ -232,7 +232,7 @@ def test_sizes_on_published_data(tmp_path, data):
     """SZ3 takes 143,083 bytes and SPERR 435,843; the saved results take 20,523 and 28,415."""
     field = ta.read_tensor(data / "wmag91.float", shape=(91, 91, 91), dtype="<f4")
     for share, theirs in (0.01, 143_083), (0.001, 435_843):
-        assert packed_size(tmp_path, field, max_error=share * float(np.ptp(field))) <= 1.05 * theirs
+        assert packed_size(tmp_path, field, max_error=share * float(np.ptp(field))) <= theirs
     for name, error, saved in ("ostia_monthly", 0.001, 20_523), ("orca2_votemper", 0.01, 28_415):
         sea = np.ma.masked_invalid(ta.read_tensor(data / f"{name}.nc"))
         assert packed_size(tmp_path, sea, error=error) <= saved / 4

@@ -25,9 +25,9 @@ NEARLY_SPENT = 0.9  # of the squared bound: using the rest would save about 1% o
 # are the model's root-mean-square errors, in units of that bound, between which the choice lies.
 FINEST_RMS = 0.08  # hardly any entry is corrected
 BALANCED_RMS = 0.72  # the best error if halving it costs the model one bit for each entry
-COARSE_RMS = 2.0  # most are, which is cheapest if the model would hold as many numbers as entries
 HOSVD_RMS = 0.25  # the one HOSVD that serves all of them is taken for this error
-DENSE_MODEL = 0.6  # nonzeros of the core for each entry, from which the coarse model is better
+DENSE_MODEL = 0.6  # nonzeros of the core for each entry, from which a coarse model is better
+COARSE_MODEL = 1 / 3  # the nonzeros for each entry that the coarse model keeps
 RMS_POWER = 1 / 3  # the best error follows this power of those bits, on smooth and noisy data alike
 SCALES = 2 ** (np.arange(-8, 5) / 4)  # by which a second trial may change the error
 MINIMUM_GAIN = 0.1  # of the bytes: a smaller predicted gain does not repay a second trial
@@ -147,20 +147,27 @@ class Packer:
             return None
         if (share := allowed(max(FINEST_RMS, rms * self._best_scale(best)))) != allowed(rms):
             best = _smaller(best, tried(share))
-        bits_to_beat = (1 - MINIMUM_GAIN) * 8 * len(best.content)
-        if most >= ALL_ZERO and self._bits_without_model() < bits_to_beat:
+        if most >= ALL_ZERO and self._bits_without_model() < 8 * len(best.content):
             best = _smaller(best, tried(ALL_ZERO))
         return best
 
     def _first_rms(self, core: Any) -> float:
-        """The largest error at which a finer model would cost more than it saves in corrections."""
+        """The largest error at which a finer model would cost more than it saves in corrections.
+
+        If that model has nearly as many nonzeros as the tensor has entries, it is cheaper to
+        correct most entries anyway. The model then only needs the core's larger entries.
+        """
         entries = self._tensor.size
         unit, numbers = self._tolerance**2 * entries, entries * (1 + np.iscomplexobj(core))
-        best = FINEST_RMS
+        best, dense = FINEST_RMS, False
         for square, bits, nonzeros in quantised.rate_distortion(core, FINEST_RMS**2 * unit):
-            if (rms := sqrt(square / unit)) > BALANCED_RMS * (bits / entries) ** RMS_POWER:
-                return COARSE_RMS if nonzeros > DENSE_MODEL * numbers else best
+            rms = sqrt(square / unit)
+            if not dense and rms > BALANCED_RMS * (bits / entries) ** RMS_POWER:
+                if not (dense := nonzeros > DENSE_MODEL * numbers):
+                    break
             best = max(best, rms)
+            if dense and nonzeros <= COARSE_MODEL * numbers:
+                break
         return best
 
     def _best_scale(self, trial: _Trial) -> float:
