@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
 from tuckeralt._cli import main
-from tuckeralt._engine import corrections, inpainting
+from tuckeralt._engine import corrections, inpainting, quantised
 from tuckeralt._io import packed
 
 from .. import textbook as tb
@@ -157,6 +157,25 @@ def test_holes_are_filled_in_the_precision_that_the_bound_needs(
     back = ta.pack(SPIKED.real, tmp_path / "x", error=error, mask=SEEN).to_tensor()
     assert tb.true_error(SPIKED.real[SEEN], back[SEEN], []) <= error
     assert dtypes == {np.dtype(dtype)}
+
+
+def test_a_bound_a_few_times_the_noise_keeps_the_model(tmp_path):
+    """The noise that the first truncation drops is a large part of what the model may lose."""
+    tensor, _ = ta.datasets.random_tucker((60, 50, 40), (5, 4, 3), noise=1e-4)
+    tensor[:, :20, :10] = np.nan
+    result = ta.pack(tensor, tmp_path / "x", max_error=1e-3, mask=~np.isnan(tensor))
+    assert np.nanmax(abs(result.to_tensor() - tensor)) <= 1e-3
+    assert (tmp_path / "x").stat().st_size < 5000
+
+
+def test_corrections_alone_meet_the_bound_if_no_model_is_found(tmp_path, monkeypatch):
+    within = quantised.Quantiser.within
+    monkeypatch.setattr(
+        quantised.Quantiser,
+        "within",
+        lambda self, share: within(self, share) if share > 1 else None,
+    )
+    assert abs(ta.pack(SPIKED, tmp_path / "x", max_error=1e-3).to_tensor() - SPIKED).max() <= 1e-3
 
 
 def test_the_model_suits_the_data(tmp_path, rng):

@@ -143,8 +143,8 @@ class Packer:
             return _Trial(packed.encoded(model, self._corrections(residual)), model, residual)
 
         hosvd = quantised.nearly_full_hosvd(tensor, min(allowed(HOSVD_RMS), 1.0))
-        if not (best := tried(allowed(rms := self._first_rms(hosvd[0])))):
-            return None
+        if not (best := tried(allowed(rms := self._first_rms(hosvd.core)))):
+            return tried(ALL_ZERO) if most >= ALL_ZERO else None
         if (share := allowed(max(FINEST_RMS, rms * self._best_scale(best)))) != allowed(rms):
             best = _smaller(best, tried(share))
         if most >= ALL_ZERO and self._bits_without_model() < 8 * len(best.content):
@@ -163,8 +163,9 @@ class Packer:
         for square, bits, nonzeros in quantised.rate_distortion(core, FINEST_RMS**2 * unit):
             rms = sqrt(square / unit)
             if not dense and rms > BALANCED_RMS * (bits / entries) ** RMS_POWER:
-                if not (dense := nonzeros > DENSE_MODEL * numbers):
+                if nonzeros <= DENSE_MODEL * numbers:
                     break
+                dense = True
             best = max(best, rms)
             if dense and nonzeros <= COARSE_MODEL * numbers:
                 break

@@ -61,11 +61,19 @@ class Quantised(NamedTuple):
         return joined(np.ldexp(core, self.exponent) if self.exponent else core), factors
 
 
+class Hosvd(NamedTuple):
+    """A truncated HOSVD, with a bound on the squared relative error of its truncation."""
+
+    core: Any
+    factors: Factors
+    dropped: float
+
+
 class Quantiser:
     """The ranks and the rounded factors for a tensor in double precision, on the host.
 
-    `allowed` is the squared relative error to aim at. `hosvd` is the tensor's `nearly_full_hosvd`
-    for that error or a smaller one, if it is already known.
+    `allowed` is the squared relative error to aim at. `hosvd` is the tensor's `nearly_full_hosvd`,
+    if one is already known that drops well under that.
     """
 
     def __init__(
@@ -73,12 +81,12 @@ class Quantiser:
         tensor: Tensor,
         allowed: float,
         dtype: np.dtype[Any],
-        hosvd: tuple[Any, Factors] | None = None,
+        hosvd: Hosvd | None = None,
     ) -> None:
         backend, modes = tensor.backend, range(len(tensor.shape))
         self._tensor, self._dtype, self._energy = tensor, dtype, float(tensor.energy())
-        core, factors = hosvd or nearly_full_hosvd(tensor, allowed)
-        budget = (1 - FIRST_TRUNCATION) * allowed * self._energy
+        core, factors, truncated = hosvd or nearly_full_hosvd(tensor, allowed)
+        budget = (allowed - truncated) * self._energy
         step = _step_for(split(core), budget, from_sample=True)
         for _ in range(2):
             size = core.size
@@ -123,9 +131,10 @@ class Quantiser:
         return Quantised(core, self._rows, step, shifts, -int(self._tensor.exponent), self._dtype)
 
 
-def nearly_full_hosvd(tensor: Tensor, allowed: float) -> tuple[Any, Factors]:
-    """The core and the factors from which a model of this squared relative error is chosen."""
-    return truncated_hosvd(tensor, FIRST_TRUNCATION * allowed / len(tensor.shape))
+def nearly_full_hosvd(tensor: Tensor, allowed: float) -> Hosvd:
+    """The HOSVD from which a model of this squared relative error is chosen."""
+    dropped = FIRST_TRUNCATION * allowed
+    return Hosvd(*truncated_hosvd(tensor, dropped / len(tensor.shape)), dropped)
 
 
 def truncated_hosvd(tensor: Tensor, share: float) -> tuple[Any, Factors]:
