@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
+from ._api.collective import collective
 from ._api.inspection import Inspection, along
 from ._api.result import TuckerResult
 from ._base.arrays import dtype_of, held, moved, to_host
@@ -73,6 +74,7 @@ def align(x: Array, y: Array) -> Array:
         return aligned(backend, moved(x, backend, dtype), moved(y, backend, dtype))
 
 
+@collective
 def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
     """√(‖B_ufd‖₁ ‖B_ufd‖_∞), the paper's upper bound on an unfolding's spectral norm."""
     with along(tensor, mode) as (whole, mode):
@@ -83,6 +85,7 @@ def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
         return float(np.ldexp(np.sqrt(column * rows.max()), -whole.exponent))
 
 
+@collective
 def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
     """The singular values of the unfolding along `mode`, descending."""
     with along(tensor, mode) as (whole, mode):
@@ -199,6 +202,7 @@ class Check:
         return "\n".join(lines)
 
 
+@collective
 def check(
     tensor: Array,
     result: TuckerResult | Sequence[Array],

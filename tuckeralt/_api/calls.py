@@ -12,6 +12,7 @@ from .._setup.checks import Integers, Rank
 from .._setup.options import Options
 from .._setup.problem import pose
 from .completion import complete  # noqa: F401 (released pickles name it here)
+from .collective import collective
 from .driver import solve
 from .inspection import Inspection
 from .non_negative import non_negative_tucker  # noqa: F401 (released pickles name it here)
@@ -186,6 +187,7 @@ def hosvd(
     return start._replace(converged=True).result()
 
 
+@collective
 def kkt_residual(
     tensor: Array, factors: Sequence[Array] | TuckerResult, *, modes: Integers | None = None
 ) -> float:

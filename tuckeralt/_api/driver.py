@@ -18,6 +18,7 @@ from .._engine.search import Search
 from .._engine.stopping import Rule
 from .._setup import checks
 from .._setup.problem import Problem
+from .collective import collective_solver
 from .solution import Solution
 from .watching import Watcher
 
@@ -26,6 +27,7 @@ class ConvergenceWarning(UserWarning):
     """A run reached `max_sweeps` before its stopping rule was met."""
 
 
+@collective_solver
 def solve(problem: Problem) -> Solution:
     """A callback runs under the user's own settings, so then ours are entered step by step."""
     with nullcontext() if problem.options.callback else problem.source.backend.running():

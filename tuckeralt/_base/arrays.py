@@ -12,6 +12,7 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend, owner
 
+from .dtensors import unwrapped
 from .linalg import dense
 
 
@@ -82,7 +83,7 @@ def is_dask(value: object) -> bool:
 def held(value: Any, what: str = "the tensor") -> tuple[Backend, Array]:
     """`value` as an array of some back end, with that back end. Lists become NumPy arrays."""
     refuse_sparse(value, what)
-    if not (backend := owner(value)):
+    if not (backend := owner(value := unwrapped(value, what))):
         if type(value).__module__.startswith("pyttb") and hasattr(value, "data"):
             value = value.data
         try:

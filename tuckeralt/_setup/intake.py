@@ -40,6 +40,7 @@ class Input:
     """The user's tensor, looked at but not yet read."""
 
     lead, is_sparse, is_masked = 0, False, False
+    is_sharded = False
     home: Backend | None = None
     """Where the result belongs, if the work takes a shortcut through another back end."""
 

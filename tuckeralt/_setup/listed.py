@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.arrays import converted_values, to_host
 from .._base.coordinates import SparseTensor, as_sparse, home_of, listed
+from .._base.dtensors import is_sharded
 from .._base.linalg import Factors
 from .._engine.data import Data
 from .._engine.incomplete.completion import Entries
@@ -183,6 +184,12 @@ def input_of(
     shortcut: bool = False,
 ) -> Input:
     """Of whatever kind `value` is."""
+    if isinstance(value, Input):
+        return value
+    if is_sharded(value) and not lead:
+        from .sharded import ShardedInput
+
+        return ShardedInput(value, backend, device, memory, mask, shortcut)
     if isinstance(value, Observations):
         return ObservedInput(value, backend, device, memory)
     if lead or not (sparse := as_sparse(value)):
