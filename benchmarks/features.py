@@ -11,7 +11,7 @@ import json
 from pathlib import Path
 
 from .measure import machine, table
-from .parts import completion, gradients, non_negative, packing, sparse
+from .parts import completion, gradients, non_negative, packing, sharded, sparse
 
 PARTS = {
     "sparse": sparse.sweeps,
@@ -24,6 +24,7 @@ PARTS = {
     "packing": packing.sizes,
     "entry-bounds": packing.entry_bounds,
     "missing-values": packing.missing_values,
+    "sharded": sharded.sweeps,
 }
 
 

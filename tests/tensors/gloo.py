@@ -15,6 +15,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 TIMEOUT = 60  # seconds, for a collective. A test waits twice as long for its answers
 MEMBERS = {2: [1, 2], 3: [0, 1, 2]}  # in the pair, the first process is not rank 0 of the job
 COLLECTIVES = {"broadcast": 0, "reduce": 0, "all_reduce": 0, "gather": 0, "all_to_all_single": 1}
@@ -60,7 +61,7 @@ class Job:
 def _serve(rank, folder, pipe):
     from torch.distributed.device_mesh import DeviceMesh
 
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     torch.set_num_threads(1)
     timeout, store = timedelta(seconds=TIMEOUT), dist.FileStore(str(folder / "store"), 3)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=3, timeout=timeout)

@@ -2,11 +2,17 @@
 
 import inspect
 import io
+import os
+import socket
+import subprocess
+import sys
 import warnings
 from contextlib import nullcontext, redirect_stderr
 from math import prod
+from pathlib import Path
 from unittest import mock
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -19,7 +25,7 @@ from tuckeralt_backends._numpy import NumpyBackend
 from tuckeralt_backends._torch import TorchBackend
 
 from .. import textbook
-from .gloo import Job, sharded, traffic
+from .gloo import LOOPBACK, TIMEOUT, Job, sharded, traffic
 
 SHAPE, RANK = (13, 11, 10), (4, 3, 2)
 X = textbook.low_rank(SHAPE, RANK, noise=0.02)
@@ -404,3 +410,25 @@ def _on_two_mesh_dimensions(mesh):
 )
 def test_what_cannot_be_done_is_refused_with_the_reason(job, call, kind, words):
     refused(job.outcomes(2, lambda mesh: call(sharded(X, mesh, 0), mesh)), kind, words)
+
+
+def test_the_example_runs_under_torchrun(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    command += ["--master-addr", "127.0.0.1", "--master-port", str(port)]
+    command += [Path(__file__).parents[2] / "examples" / "several_processes.py", "x.h5", "x.npz"]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK, "CUDA_VISIBLE_DEVICES": ""}
+    with subprocess.Popen(
+        command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True
+    ) as torchrun:
+        try:
+            printed = torchrun.communicate(timeout=3 * TIMEOUT)[0]
+        finally:
+            torchrun.terminate()  # which, unlike kill, lets it end its processes
+    assert torchrun.returncode == 0
+    assert printed.count("2 processes found rank (5, 4, 3)") == 1
+    with h5py.File(tmp_path / "x.h5") as file:
+        x = file["density"][:]
+    assert np.linalg.norm(x - ta.load(tmp_path / "x.npz").to_tensor()) < 0.05 * np.linalg.norm(x)

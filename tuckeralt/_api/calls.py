@@ -11,8 +11,8 @@ from .._setup import methods
 from .._setup.checks import Integers, Rank
 from .._setup.options import Options
 from .._setup.problem import pose
-from .completion import complete  # noqa: F401 (released pickles name it here)
 from .collective import collective
+from .completion import complete  # noqa: F401 (released pickles name it here)
 from .driver import solve
 from .inspection import Inspection
 from .non_negative import non_negative_tucker  # noqa: F401 (released pickles name it here)
