@@ -23,7 +23,7 @@ LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own t
 SMALL_ENTRIES = 2**12  # up to here, the choice of a route costs more than it can save
 TILE_WORK = 2**19  # multiply-adds that stay in cache, and that BLAS may do without packing
 TILE_ROWS = 32
-CALL_WORK = 2**10  # multiply-adds: the time that NumPy takes to begin one product of a stack
+CALL_WORK = 2**12  # multiply-adds: the time that NumPy takes to begin one product of a stack
 NARROW = 32  # rows: with fewer, a Gram matrix is faster as a sum of small products
 DOT_LENGTH = 1024  # longer single-precision sums lose digits
 
@@ -118,7 +118,11 @@ class NumpyBackend(Backend):
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         rank, right = matrix.shape[-2], stack.shape[-1]
-        if matrix.ndim == 2 and right > 1 and matrix.size * right**2 <= CALL_WORK <= 4 * len(stack):
+        if (
+            matrix.ndim == 2
+            and right > 1
+            and matrix.size * right**2 <= CALL_WORK <= 16 * len(stack)
+        ):
             # Many tiny products are faster as one, with each matrix of the stack as a row.
             wide = np.kron(matrix, np.eye(right, dtype=matrix.dtype))
             rows = stack.reshape(len(stack), -1, 1)
@@ -156,8 +160,12 @@ class NumpyBackend(Backend):
         return out
 
     def matmul(self, left: Array, right: Array) -> Array:
-        if left.size * right.shape[-1] < THREAD_WORK:
-            return left @ right
+        if left.size * right.shape[-1] < THREAD_WORK:  # `dot` takes less time to begin
+            return (
+                left.dot(right)
+                if left.size < SMALL_ENTRIES and left.ndim == right.ndim == 2
+                else left @ right
+            )
         if left.ndim > 2:
             parts = split(len(left), self.workers())
             return np.concatenate(self.map(lambda s: left[s] @ right[s], parts))

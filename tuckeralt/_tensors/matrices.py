@@ -184,7 +184,9 @@ class _SketchedUnfolding(Unfolding):
         of_block = partial(
             _sketched_gram, self.mode, SKETCH_SUMS * columns // (SKETCH_ASPECT * rows)
         )
-        return self.tensor.reduce(replace(self._gram_of(_as_it_is), of_block=of_block))
+        return self.tensor.reduce(
+            replace(self._gram_of(_as_it_is), of_block=of_block, in_place=True)
+        )
 
 
 def sketched(matrix: Matrix) -> Matrix | None:
@@ -233,13 +235,27 @@ def _block_gram(
 
 
 def _sketched_gram(mode: int, group: int, backend: Backend, block: Array, region: Region) -> Array:
-    """Each `group` of neighbouring columns gives a few sums, and so do the columns left over."""
-    columns, rng = transpose(fibres(backend, block, mode)), np.random.default_rng(_corner(region))
-    draws = (2.0 * rng.integers(0, 2, (SKETCH_SUMS, group)) - 1) / SKETCH_SUMS**0.5
-    signs = backend.asarray(draws, backend.dtype(block))
-    (count, rows), rest = columns.shape, columns.shape[0] % group
-    sums = (signs @ columns[rest:].reshape((count // group, group, rows))).reshape((-1, rows))
-    return backend.gram(transpose(backend.concatenate([sums, signs[:, :rest] @ columns[:rest]], 0)))
+    """Each `group` of columns gives a few sums, and so do the columns left over.
+
+    The block is viewed as (left, n, right), and the groups run along left if that is long enough.
+    """
+    order, rng = backend.memory_order(block), np.random.default_rng(_corner(region))
+    stored, rows = backend.permute(block, order), block.shape[mode]
+    stack = stored.reshape((prod(stored.shape[: order.index(mode)]), rows, -1))
+    left, _, right = stack.shape
+    along_left = left >= min(right, SKETCH_SAVING * SKETCH_SUMS)
+    count, gram = left if along_left else right, 0
+    for part in filter(len, (range(count % group), range(count % group, count))):
+        size, columns = min(group, len(part)), slice(part.start, part.stop)
+        draws = rng.choice([-1.0, 1.0], (SKETCH_SUMS, size)) / SKETCH_SUMS**0.5
+        signs = backend.asarray(draws, backend.dtype(block))
+        if along_left:
+            sums = signs @ stack[columns].reshape((-1, size, rows * right))
+        else:
+            sums = signs @ stack[..., columns].reshape((left * rows, size, -1))
+        shape = (-1, rows, right) if along_left else (left, rows, -1)
+        gram = gram + _block_gram([1], _as_it_is, backend, sums.reshape(shape), region)
+    return gram
 
 
 def _corner(region: Region) -> list[int]:
