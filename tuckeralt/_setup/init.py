@@ -23,13 +23,13 @@ from .._engine.starting.ranks import ranks_of, storage
 from .._engine.starting.sparse_ranks import grown
 from .._engine.subspace import GUARDS
 from .._tensors.base import Tensor
-from .._tensors.budget import BudgetError
+from .._tensors.budget import MAX_GRAM_SIDE, BudgetError
 from . import checks
 from .given import given_factors, is_result
 from .intake import Input
 
 SMALL_WORK = 2**25  # multiply-adds
-WIDE_SHARE = 0.4  # of the squared bound: what the wide bases may drop. The search spends the rest
+WIDE_SHARE = 0.7  # of the squared bound: what the wide bases may drop. The search spends the rest
 
 Ranks = Mapping[int, int]
 Hosvd = Callable[[Tensor, Ranks, Route, np.random.Generator], Start]
@@ -126,7 +126,7 @@ def by_truncation(init: str, source: Input, modes: Sequence[int], error: float) 
 
 def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> Starter:
     """The smallest model that we can find within a bound on the error."""
-    route, own = Route(sorted(modes, key=lambda m: source.shape[m]), sequential=True), []
+    route, own = Route(_longest_first(source.shape, modes), sequential=True), []
     if not isinstance(init, str):
         factors = given_factors(init, source.shape, source.dtype, dict.fromkeys(modes))
         own = [{mode: f for mode, f in factors.items() if f.shape[1] < len(f)}]
@@ -164,3 +164,10 @@ def _wide_bases(tensor: Tensor, route: Route, allowed: float) -> Start:
             return truncation.within(tensor, route, allowed, share, spare)
         logger.info("start: narrower bases, since the memory budget cannot hold these")
     return truncation.within(tensor, route, allowed)
+
+
+def _longest_first(shape: Sequence[int], modes: Sequence[int]) -> list[int]:
+    """A long mode tends to shrink most. But one that is longer than its unfolding is wide waits."""
+    return sorted(
+        modes, key=lambda m: (shape[m] > min(prod(shape) ** 0.5, MAX_GRAM_SIDE), -shape[m])
+    )

@@ -24,6 +24,7 @@ PROGRESS = 0.005  # of the storage: a round that saves less is the last
 PROBES = 2
 NEAR_MISS = 1.02  # of what is allowed
 WORTH_PROBING = 0.015  # of the storage
+MAX_OPTIONS = 25  # ranks of one mode that a round compares
 MAX_CANDIDATES = 10**5  # rank tuples that one round compares
 
 
@@ -36,9 +37,15 @@ def smallest(tensor: Tensor, modes: list[int], allowed: float, shape: Sequence[i
     """
     best = point = Start(Products(tensor), {})
     least, probes = storage(shape, ranks_of(best, modes)), PROBES
+    count = min(MAX_OPTIONS, int(MAX_CANDIDATES ** (1 / len(modes))))
     for _ in range(MAX_ROUNDS):
         ranks = ranks_of(point, modes)
-        options = {m: _nearby(ranks[m], tensor.shape[m], len(modes)) for m in sorted(modes)}
+        options = {
+            m: _nearby(ranks[m], tensor.shape[m], count)
+            if point.factors
+            else _spread(ranks[m], count)
+            for m in sorted(modes)
+        }
         wide = widened_sweep(point, {mode: int(options[mode][-1]) for mode in modes}, allowed)
         core = point.products.core(wide)
         outside = 0.0 if core.shape == tensor.shape else squared_error(tensor, core, wide)
@@ -80,11 +87,15 @@ def storage(shape: Sequence[int], ranks: Mapping[int, Any]) -> Any:
     return core + sum(shape[mode] * rank for mode, rank in ranks.items())
 
 
-def _nearby(rank: int, size: int, modes: int) -> NDArray[np.int64]:
-    """Ranks around `rank`, ascending, and dense near it."""
-    each_way = max(1, min(12, int((MAX_CANDIDATES ** (1 / modes) - 1) / 2)))
-    down = np.geomspace(1, max(2, rank / 2), each_way)
-    up = np.geomspace(1, max(2, rank / 4), each_way if 3**modes <= MAX_CANDIDATES else 0)
+def _spread(size: int, count: int) -> NDArray[np.int64]:
+    """About `count` ranks from 1 to `size`, ascending."""
+    return np.unique(np.geomspace(1, size, max(2, count)).round().astype(np.int64))
+
+
+def _nearby(rank: int, size: int, count: int) -> NDArray[np.int64]:
+    """About `count` ranks around `rank`, ascending, and dense near it."""
+    down = np.geomspace(1, max(2, rank / 2), max(1, (count - 1) // 2))
+    up = np.geomspace(1, max(2, rank / 4), (count - 1) // 2)
     steps = np.concatenate([-down, [0], up]).round().astype(np.int64)
     return np.unique(np.clip(rank + steps, 1, size))
 

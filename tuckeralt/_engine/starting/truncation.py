@@ -11,7 +11,7 @@ from tuckeralt_backends import Array
 
 from ..._base.linalg import epsilon
 from ..._tensors.base import Tensor
-from ..._tensors.matrices import Matrix, in_single_precision, unfolding
+from ..._tensors.matrices import Matrix, in_single_precision, sketched, unfolding
 from .. import subspace, truncated_svd
 from ..finish import squared_error
 from ..incomplete.missing import Observed
@@ -23,6 +23,7 @@ from . import starts
 
 TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
 SINGLE_SHARE = 3e-5  # of ‖B‖²: a Gram matrix in single precision resolves a larger tail
+FULL = 0.85  # of a mode's size: a wider basis does not repay its product
 FEW = 4  # vectors of a long mode that are tried first
 
 Options = tuple[Callable[[int], Array], Any]
@@ -66,7 +67,11 @@ def truncated(
         leading, tails = few(current, matrix, mode) or every(matrix, mode)
         energy = float(tensor.energy()) or 1.0
         narrow, rank = (max(1, int((tails > s * energy).sum())) for s in (share / wide, share))
-        ranks[mode] = rank = min(min(rank, 2 * narrow) + spare, len(tails) - 1)
+        rank = min(rank, 2 * narrow)
+        rank = min(rank + min(spare, 2 + rank // 2), len(tails) - 1)
+        ranks[mode] = rank = (
+            tensor.shape[mode] if spare and rank > FULL * tensor.shape[mode] else rank
+        )
         tensor.reserve(room(tensor.shape, ranks, route))
         return (leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
 
@@ -89,7 +94,7 @@ def truncated(
         if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
             tensor.reserve(room(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route))
         if spare and share > SINGLE_SHARE:
-            matrix = in_single_precision(matrix) or matrix
+            matrix = sketched(matrix) or in_single_precision(matrix) or matrix
         spectrum = Spectrum.of(matrix, share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8))
         return spectrum.leading, np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
 
