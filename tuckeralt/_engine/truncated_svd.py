@@ -50,8 +50,10 @@ def approximate(tensor: Tensor, mode: int, rank: int, width: int) -> Array:
     if subspace.pays(matrix.shape, rank, tensor.gram_side):
         logger.debug("mode %d: subspace iteration, since its Gram matrix is too large", mode)
         tensor.energy()  # which checks the input
-        vectors = _iterated(matrix, rank, tensor.dtype, True, 2).vectors
-        return tensor.backend.contiguous(vectors[:, :width])
+        pairs = _iterated(matrix, rank, tensor.dtype, False, 2)
+        if not _is_resolved(tensor.backend.to_numpy(pairs.squares), rank, tensor.dtype):
+            pairs = _iterated(matrix, rank, tensor.dtype, True, 2)
+        return tensor.backend.contiguous(pairs.vectors[:, :width])
     if subspace.pays(matrix.shape, rank) and (sketch := sketched(matrix)):
         spectrum, squares = _iterated_on_gram(sketch, rank)
         if _is_resolved(squares, rank, tensor.dtype) and not _is_flat(squares, rank):

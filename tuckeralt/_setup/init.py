@@ -19,7 +19,7 @@ from .._engine.incomplete.missing import Observed
 from .._engine.needs import Route, room
 from .._engine.run_state import Start
 from .._engine.starting import starts, truncation, two_level
-from .._engine.starting.ranks import ranks_of, storage
+from .._engine.starting.ranks import ranks_of, smallest, storage
 from .._engine.starting.sparse_ranks import grown
 from .._engine.subspace import GUARDS
 from .._tensors.base import Tensor
@@ -137,19 +137,21 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
         allowed = truncation.allowance(error, source.dtype)
         if isinstance(data, Observed):
             allowed = truncation.fill_in(data, list(modes), allowed)
-        tensor = data.tensor
+        tensor, shape = data.tensor, source.whole_shape
         given = [starts.given(Data(tensor), factors) for factors in own]
-        candidates = [start for start in given if truncation.error_of(start) <= allowed]
+        found = [
+            two_level.within_bound(start, modes, allowed, shape)
+            for start in given
+            if truncation.error_of(start) <= allowed
+        ]
         if source.is_sparse and is_large(source):
-            logger.info(
-                "start: ranks that grow from 1, since a truncation would fill the tensor in"
-            )
+            logger.info("start: ranks that grow from 1, since a truncation would fill the tensor")
             lowest = two_level.at_ranks(tensor, dict.fromkeys(modes, 1), Route(modes), rng)
-            candidates.append(grown(lowest, allowed))
+            found.append(smallest(grown(lowest, allowed), modes, allowed, shape))
         else:
-            candidates.append(_wide_bases(tensor, route, allowed))
-        found = [two_level.within_bound(c, modes, allowed, source.whole_shape) for c in candidates]
-        best = min(found, key=lambda start: storage(source.whole_shape, ranks_of(start, modes)))
+            wide = _wide_bases(tensor, route, allowed)
+            found.append(two_level.within_bound(wide, modes, allowed, shape))
+        best = min(found, key=lambda start: storage(shape, ranks_of(start, modes)))
         tensor.reserve(room(tensor.shape, ranks_of(best, modes), Route()))
         return best
 

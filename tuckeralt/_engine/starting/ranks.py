@@ -28,14 +28,14 @@ MAX_OPTIONS = 25  # ranks of one mode that a round compares
 MAX_CANDIDATES = 10**5  # rank tuples that one round compares
 
 
-def smallest(tensor: Tensor, modes: list[int], allowed: float, shape: Sequence[int]) -> Factors:
-    """The factors of a small tensor that store least, of those that drop at most `allowed`.
+def smallest(start: Start, modes: Sequence[int], allowed: float, shape: Sequence[int]) -> Start:
+    """From a start that drops at most the share `allowed`, the one that stores least and does so.
 
     Each round takes a HOOI sweep that keeps a few vectors too many. The error of any leading
     part of that wider core is known exactly, so all nearby ranks are compared at once. Storage
-    is that of a tensor of `shape`, of which this one is a projection.
+    is that of a tensor of `shape`, of which the start's tensor may be a projection.
     """
-    best = point = Start(Products(tensor), {})
+    tensor, best, point = start.products.tensor, start, start
     least, probes = storage(shape, ranks_of(best, modes)), PROBES
     count = min(MAX_OPTIONS, int(MAX_CANDIDATES ** (1 / len(modes))))
     for _ in range(MAX_ROUNDS):
@@ -64,7 +64,7 @@ def smallest(tensor: Tensor, modes: list[int], allowed: float, shape: Sequence[i
         if not probes or near.min() > NEAR_MISS * allowed:
             break
         point, probes = _leading_part(point, wide, options, near.argmin()), probes - 1
-    return best.factors
+    return best
 
 
 def _leading_part(start: Start, wide: Factors, options: Mapping[int, Any], choice: Any) -> Start:

@@ -72,7 +72,7 @@ def within_bound(wide: Start, modes: Sequence[int], allowed: float, shape: Seque
     products, bases = wide.products, wide.factors
     core, lost = products.projected(bases), error_of(wide)
     left = max(allowed - lost, 0.0) / max(1 - lost, allowed)  # as a share of the core
-    rotations = smallest(core, list(modes), left, shape)
+    rotations = smallest(Start(Products(core), {}), modes, left, shape).factors
     logger.info("start: a search for the ranks within a core of shape %s", core.shape)
     factors = bases | {m: bases[m] @ R if m in bases else R for m, R in rotations.items()}
     products.narrow(rotations, factors)
