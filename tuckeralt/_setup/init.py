@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._base.arrays import moved
 from .._base.linalg import Factors, times_power_of_two
 from .._base.log import logger
 from .._engine.data import Data
+from .._engine.incomplete import rank_search
 from .._engine.incomplete.completion import Entries
 from .._engine.incomplete.missing import Observed
 from .._engine.needs import Route, room
@@ -110,8 +112,11 @@ def _from_factors(factors: Factors, init: Any) -> Starter:
     def make(data: Data, _: np.random.Generator) -> Start:
         known = data.known
         if isinstance(data, Observed) and is_result(init) and init.shape == known.shape:
-            model = moved(init.to_tensor(), known.backend, known.dtype)
-            data.fill(times_power_of_two(known.backend, model, known.exponent))
+            core, *bases = (
+                moved(a, known.backend, known.dtype) for a in [init.core, *init.factors]
+            )
+            core = times_power_of_two(known.backend, core, known.exponent)
+            data.fill(core, dict(zip(init.modes, bases, strict=True)))
             data = Data(data.tensor)  # no other guess is needed
         return starts.given(data, factors)
 
@@ -135,9 +140,13 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
 
     def make(data: Data, rng: np.random.Generator) -> Start:
         allowed = truncation.allowance(error, source.dtype)
-        if isinstance(data, Observed):
-            allowed = truncation.fill_in(data, list(modes), allowed)
-        tensor, shape = data.tensor, source.whole_shape
+        if not isinstance(data, Observed):
+            return search(data.tensor, allowed, rng)
+        truncation.fill_in(data, list(modes), allowed)
+        return rank_search.smallest(data, partial(search, rng=rng), modes, allowed)
+
+    def search(tensor: Tensor, allowed: float, rng: np.random.Generator) -> Start:
+        shape = source.whole_shape
         given = [starts.given(Data(tensor), factors) for factors in own]
         found = [
             two_level.within_bound(start, modes, allowed, shape)

@@ -69,9 +69,9 @@ class Observed(Data):
 
     squared_distance = squared_error
 
-    def fill(self, core: Array, factors: Factors | None = None, **momentum: Any) -> Any:
+    def fill(self, core: Array, factors: Factors, **momentum: Any) -> Any:
         """Take the guesses from a model, as `Filled.fill` does, and renew `tensor`."""
-        distances = self.filled.fill(core, factors or {}, **momentum)
+        distances = self.filled.fill(core, factors, **momentum)
         self.tensor = self.filled.tensor()
         return distances
 
