@@ -19,6 +19,8 @@ PARTS = {
     "growth": sparse.growth,
     "recovery": completion.recovery,
     "hidden": completion.hidden,
+    "reliability": completion.reliability,
+    "ratings": completion.ratings,
     "gradients": gradients.gradients,
     "non-negative": non_negative.non_negative,
     "packing": packing.sizes,

@@ -44,7 +44,7 @@ def _solve(problem: Problem) -> Solution:
     free = [mode for mode in problem.ranks if mode in start.factors and mode not in problem.fixed]
     with Watcher(problem) as watcher:
         attempt = partial(_attempt, problem, free, rule, watcher)
-        search = Search(data, attempt(data, start), attempt, start, free, rng)
+        search = Search(data, attempt(data, start), attempt, start, free, rng, method.restarts)
         for restart in range(1 + problem.restarts):
             if (not restart or search.restart()) and isinstance(options.init, str):
                 method.improve(search)
@@ -52,6 +52,7 @@ def _solve(problem: Problem) -> Solution:
     if rule.tol > 0 and not (run.interrupted or run.converged.all()):
         _warn(problem, rule, run)
     with backend.running():
+        method.check(data, search.best)
         return Solution.of(run, search.best.error, data.tensor, problem)
 
 

@@ -26,6 +26,7 @@ def non_negative_tucker(
     sparsity: float | Mapping[int | str, float] | None = None,
     mask: Array | None = None,
     fixed: Integers | None = None,
+    restarts: int = 0,
     modes: Integers | None = None,
     init: Init = "auto",
     tol: float | None = None,
@@ -56,6 +57,8 @@ def non_negative_tucker(
         True where an entry is observed. A NumPy masked array brings its own.
     fixed : int or sequence of int, optional
         Modes whose factors stay those of `init`.
+    restarts : int
+        Further runs from seeded random starts. The one of least cost is kept.
     modes : int or sequence of int, optional
         The modes to compress; all by default. `rank` and the factors follow their order.
     init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
@@ -120,7 +123,7 @@ def non_negative_tucker(
         dtype=dtype,
     )
     method = methods.non_negative(Sparsity())
-    problem = pose(tensor, method, options, rank, mask=mask, fixed=fixed)
+    problem = pose(tensor, method, options, rank, mask=mask, fixed=fixed, restarts=restarts)
     penalties = checked_sparsity(sparsity, problem.ranks, len(problem.source.shape))
     method = methods.non_negative(penalties).for_source(problem.source.is_masked)
     return solve(replace(problem, method=method)).result()

@@ -1,4 +1,4 @@
-"""Further runs from other starts, of which the best is kept: out of traps, and on request."""
+"""Further runs from other starts, past saddle points and on request. The best fit is kept."""
 
 from __future__ import annotations
 
@@ -6,14 +6,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import cycle, islice
 from math import prod
-from typing import Any, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, epsilon, gaussian
-from .._tensors.base import Tensor
 from .._tensors.memory import InMemory
 from .data import Data
 from .loop import Fit, Round, Run
@@ -22,20 +21,58 @@ from .run_state import Settings, Start, State
 from .starting import starts
 from .traps import Signs
 
-PUSHES = 0.3, 0.05, 0.6  # the norm of what is added to each column
-SMALL = 2**20  # entries: on a larger tensor, one push that fails is enough
+PERTURBATIONS = 0.3, 0.05, 0.6  # the norm of what is added to each column
+SMALL = 2**20  # entries: on a larger tensor, one perturbation that fails is enough
 NARROWING = 1, 1, 0.65, 0.45, 0.25, 0.1, 0  # the share of its spare columns that a restart keeps
-MAX_PUSHES = 24
+MAX_PERTURBATIONS = 24
 PROGRESS = 1e-3  # of the error or of f: a smaller gain is the same optimum, better converged
 
 Attempt = Callable[[Data, Start], Fit]
-Mover = Callable[[Tensor, Factors], Factors]
-"""From the known entries and the best factors, columns that span the next start."""
+NextStart = Callable[[Data, Factors], Start]
+"""From the data and the best factors so far."""
+
+
+class RandomStart(Protocol):
+    """Draws a start of the ranks of `best`, whose factors it keeps for the modes not `free`."""
+
+    def __call__(
+        self, data: Data, best: Factors, free: Sequence[int], rng: np.random.Generator
+    ) -> Start: ...
 
 
 def widened(rank: int) -> int:
     """The columns that a restart begins with."""
     return max(2 * rank, rank + 9)
+
+
+def narrowed(data: Data, best: Factors, free: Sequence[int], rng: np.random.Generator) -> Start:
+    """Random factors with columns to spare, which HOOI sweeps give up by stages.
+
+    That finds far better optima than a random start at the ranks themselves.
+    """
+    known, ranks = data.known, {mode: best[mode].shape[-1] for mode in free}
+    widths = {mode: min(known.shape[mode], widened(rank)) for mode, rank in ranks.items()}
+    wide = best | starts.random(known, widths, rng).factors
+    state = State(Start(Products(known), wide), Settings(free, -np.inf))
+    for share in NARROWING:
+        for mode, rank in ranks.items():
+            width = rank + round(share * (widths[mode] - rank))
+            state.move_to({mode: state.subproblem(mode).top_singular_vectors(width)})
+    return _spanning(data, best, {mode: state.factors[mode] for mode in free})
+
+
+def _spanning(data: Data, best: Factors, columns: Factors) -> Start:
+    """The start that has the spans of `columns` for their modes, and otherwise `best`."""
+    orthonormal = data.tensor.backend.orthonormal
+    return data.start_at(best | {mode: orthonormal(each) for mode, each in columns.items()})
+
+
+class Restarts(NamedTuple):
+    """What a kind of model brings to the search: its random starts, and how its fits compare."""
+
+    start: RandomStart = narrowed
+    penalty: Callable[[Data, Run], float] = lambda data, run: 0.0
+    """What its cost holds beyond the squared error, as a share of ‖B‖²."""
 
 
 class Search:
@@ -49,66 +86,54 @@ class Search:
         start: Start,
         free: Sequence[int],
         rng: np.random.Generator,
+        restarts: Restarts,
     ) -> None:
-        self.best, self._data, self._attempt = fit, data, attempt
+        self.best, self.data, self._attempt, self._restarts = fit, data, attempt, restarts
         self._modes, self._free, self._rng = list(start.factors), free, rng
         self._backend, self._lead = data.tensor.backend, data.tensor.lead
 
     def escape(self) -> None:
-        """Leave a fit that is worse than the largest entry, or that a push can improve."""
-        known = self._data.known
+        """Leave a fit that is worse than the largest entry, or that a perturbation can improve."""
+        known = self.data.known
         if len(self._free) < 2 or len(known.shape) - self._lead < 3:
             return  # a singular value problem, which has no bad optimum
         with self._backend.running():
             signs = Signs(known, self.best, self._free)
             low, stuck = signs.below_largest_entry(), signs.of_saddle()
         self._try(low, self._through_largest_entry)
-        patience = len(PUSHES) if prod(known.shape[self._lead :]) <= SMALL else 1
+        patience = len(PERTURBATIONS) if prod(known.shape[self._lead :]) <= SMALL else 1
         left = patience * (low | stuck)
-        for size in islice(cycle(PUSHES), MAX_PUSHES):
+        for size in islice(cycle(PERTURBATIONS), MAX_PERTURBATIONS):
             if not np.count_nonzero(left):
                 break
-            progress = self._try(left > 0, partial(self._pushed, size))
+            progress = self._try(left > 0, partial(self._perturbed, size))
             left = np.where(progress, patience, np.maximum(left - 1, 0))
 
     def restart(self) -> bool:
         """One random start. Returns whether it found a better optimum."""
-        return bool(self._try(np.True_, self._narrowed))
+        start = partial(self._restarts.start, free=self._free, rng=self._rng)
+        return bool(self._free and self._try(np.True_, start))
 
-    def _narrowed(self, known: Tensor, factors: Factors) -> Factors:
-        """Random factors with columns to spare, which HOOI sweeps give up by stages.
-
-        That finds far better optima than a random start at the ranks themselves.
-        """
-        ranks = {mode: factors[mode].shape[-1] for mode in self._free}
-        widths = {mode: min(known.shape[mode], widened(rank)) for mode, rank in ranks.items()}
-        wide = factors | starts.random(known, widths, self._rng).factors
-        state = State(Start(Products(known), wide), Settings(self._free, -np.inf))
-        for share in NARROWING:
-            for mode, rank in ranks.items():
-                width = rank + round(share * (widths[mode] - rank))
-                state.move_to({mode: state.subproblem(mode).top_singular_vectors(width)})
-        return {mode: state.factors[mode] for mode in self._free}
-
-    def _pushed(self, size: float, known: Tensor, factors: Factors) -> Factors:
+    def _perturbed(self, size: float, data: Data, factors: Factors) -> Start:
         def noise(factor: Array) -> Array:
-            draw = gaussian(self._backend, self._rng, factor.shape, known.dtype)
+            draw = gaussian(self._backend, self._rng, factor.shape, data.known.dtype)
             return draw * (size / factor.shape[-2] ** 0.5)
 
-        return {mode: factors[mode] + noise(factors[mode]) for mode in self._free}
+        return _spanning(data, factors, {m: factors[m] + noise(factors[m]) for m in self._free})
 
-    def _through_largest_entry(self, known: Tensor, factors: Factors) -> Factors:
+    def _through_largest_entry(self, data: Data, factors: Factors) -> Start:
         """Each factor gives its weakest column up for that entry's unit vector."""
+        known = data.known
         position, columns = known.peak_position(), Factors()
         for mode in self._free:
             unit = np.arange(known.shape[mode]) == position[..., mode - self._lead, None]
             first = self._backend.asarray(unit[..., None], known.dtype)
             columns[mode] = self._backend.concatenate([first, factors[mode][..., :-1]], -1)
-        return columns
+        return _spanning(data, factors, columns)
 
-    def _try(self, chosen: Any, move: Mover) -> Any:
-        """Run the chosen tensors from a new start, and keep what is better. Who made progress?"""
-        best, data, backend = self.best, self._data, self._backend
+    def _try(self, chosen: Any, next_start: NextStart) -> Any:
+        """Run the chosen tensors from a new start, keep what costs less, and say which gained."""
+        best, data, backend = self.best, self.data, self._backend
         if best.run.interrupted or not np.count_nonzero(chosen):
             return np.zeros_like(chosen)
         with backend.running():
@@ -117,21 +142,20 @@ class Search:
                 items = np.flatnonzero(chosen)
                 data = Data(cast(InMemory, data.tensor).items(items))
                 factors = {m: f[backend.asarray(items, np.int64)] for m, f in factors.items()}
-            moved = {
-                m: backend.orthonormal(columns) for m, columns in move(data.known, factors).items()
-            }
-            start = data.start_at(factors | moved)
+            start = next_start(data, factors)
         fit = self._attempt(data, start)
-        error = np.array(best.error)
-        error[chosen] = fit.error
-        better = error < best.error * (1 - 16 * epsilon(data.tensor.dtype))
+        with backend.running():
+            old = best.error + self._restarts.penalty(self.data, best.run)
+            new = np.array(old)
+            new[chosen] = fit.error + self._restarts.penalty(data, fit.run)
+        better = new < old * (1 - 16 * epsilon(data.tensor.dtype))
         if self._lead:
             with backend.running():
                 self.best = self._merged(fit, items, better)
         else:
             kept = fit if better else best
             self.best = kept._replace(run=kept.run._replace(interrupted=fit.run.interrupted))
-        return better & (best.error - error > PROGRESS * np.minimum(error, 1 - error))
+        return better & (old - new > PROGRESS * np.minimum(new, 1 - new))
 
     def _merged(self, fit: Fit, items: Any, better: Any) -> Fit:
         """The best fit, with the `better` items taken from `fit`, which is that of `items`."""

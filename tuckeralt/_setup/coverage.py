@@ -9,7 +9,9 @@ import numpy as np
 
 from .._base.coordinates import Coords
 from .._base.warn import warn
-from .._engine.starting.ranks import storage
+from .._engine.data import Data
+from .._engine.incomplete.determinacy import determinacy, unknowns
+from .._engine.loop import Fit
 
 NAMED = 5  # slices, at most
 
@@ -20,17 +22,28 @@ def counts(coords: Coords, shape: Sequence[int]) -> list[Any]:
 
 
 def check(counts: Sequence[Any], ranks: Mapping[int, int], regularised: bool = False) -> None:
+    """Warn, before a run, of slices or of a whole tensor with too few entries for the ranks."""
     for mode, seen in enumerate(counts):
         if not seen.all():
             warn(f"no entry is observed in {_slices(seen == 0, mode)}: the model is a guess there")
         rank = ranks.get(mode, 0)
         if not regularised and (few := (seen > 0) & (seen < rank)).any():
             warn(f"too few entries are observed in {_slices(few, mode)} for its rank of {rank}")
-    unknowns = storage([len(seen) for seen in counts], ranks) - sum(k * k for k in ranks.values())
-    if ranks and not regularised and (total := int(counts[0].sum())) < unknowns:
+    needed = unknowns([len(seen) for seen in counts], ranks)
+    if ranks and not regularised and (total := int(counts[0].sum())) < needed:
         warn(
             f"too few entries are observed for rank {tuple(ranks.values())}: {total}, for "
-            f"{unknowns} unknowns. Lower the rank, or give complete() a ridge."
+            f"{needed} unknowns. Lower the rank, or give complete() a ridge."
+        )
+
+
+def check_fit(data: Data, fit: Fit) -> None:
+    """Warn, after a run, of a model that is far larger off the observed entries than on them."""
+    if (signs := determinacy(data, fit)).is_doubtful:
+        warn(
+            "the model is not determined by the observed entries: its root mean square over the "
+            f"whole tensor is {signs.inflation:.3g} times theirs, so do not trust its other "
+            "entries. Lower the rank, try restarts=, or give complete() ridge='auto'."
         )
 
 

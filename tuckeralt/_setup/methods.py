@@ -13,17 +13,18 @@ import numpy as np
 from .._base.linalg import positive_qr
 from .._engine import acceleration, finish, stopping, sweeps, updates
 from .._engine.data import Data
+from .._engine.incomplete import restarts
 from .._engine.loop import Fit, Run
 from .._engine.non_negative import ends
 from .._engine.non_negative.hals import Extrapolated, Hals, Sparsity
 from .._engine.plan import ending_with
 from .._engine.run_state import Settings, Start, Sweep
-from .._engine.search import Search
+from .._engine.search import Restarts, Search
 from .._engine.spectrum import gram_floor
 from .._engine.starting import two_level
 from .._engine.updates import Update, WarmStarted
 from .._tensors.budget import Room
-from . import init
+from . import coverage, init
 from .checks import choice
 from .init import Ranks, Starter
 from .intake import Input
@@ -73,6 +74,7 @@ def _in_turn(floor: Floor = gram_floor, **settings: Any) -> Schedule:
 
 
 _IN_TURN = _in_turn()
+_ORTHONORMAL_RESTARTS = Restarts()
 
 
 def _fewest_passes(start: Start, free: Sequence[int]) -> Settings:
@@ -104,7 +106,10 @@ class Method:
     sweep: Callable[[Update], Sweep] = sweeps.gauss_seidel
     improve: Callable[[Search], None] = lambda search: None
     """What it tries after a run from a named start."""
+    restarts: Restarts = _ORTHONORMAL_RESTARTS
     finish: Callable[[Data, Run, Collection[int]], Fit] = _canonical
+    check: Callable[[Data, Fit], None] = lambda data, fit: None
+    """Warns of what is wrong with the best fit."""
     widen: Callable[[int], int] = int
     """The memory that it needs, as the rank whose workspace would do."""
     model: Literal["orthonormal", "non-negative"] = "orthonormal"
@@ -159,7 +164,7 @@ def _method(
 
 
 def non_negative(sparsity: Sparsity) -> Method:
-    filling = Method(
+    method = Method(
         "non_negative_tucker",
         lambda _: updates.hooi,  # which its sweep does not ask
         stopping.when_progress_fades,
@@ -167,21 +172,35 @@ def non_negative(sparsity: Sparsity) -> Method:
         open=filled,
         at_rank=non_negative_starter,
         schedule=_in_turn(lambda *_: -inf),
-        sweep=lambda _: Hals(sparsity),  # filling in has a momentum of its own
+        sweep=lambda _: Extrapolated(Hals(sparsity)),
+        restarts=Restarts(ends.at_random, partial(ends.penalty, sparsity)),
         finish=ends.finished,
         model="non-negative",
     )
-    return replace(filling, sweep=lambda _: Extrapolated(Hals(sparsity)), with_mask=filling)
+    filling = replace(
+        method,
+        sweep=lambda _: Hals(sparsity),  # filling in has a momentum of its own
+        improve=restarts.if_undetermined,
+        check=coverage.check_fit,
+    )
+    return replace(method, with_mask=filling)
 
 
-FILLING = Method(
-    "tucker",
+def _improve_masked(search: Search) -> None:
+    restarts.if_undetermined(search)
+    search.escape()
+
+
+COMPLETING = Method(
+    "complete",
     WarmStarted,
     stopping.when_settled,
     open=_filled_or_listed,
-    within_bound=init.by_search,
-    improve=Search.escape,
+    improve=restarts.if_undetermined,
+    restarts=Restarts(restarts.at_random, restarts.penalty),
+    check=coverage.check_fit,
 )
+FILLING = replace(COMPLETING, name="tucker", within_bound=init.by_search, improve=_improve_masked)
 DEFAULT = Method(
     "tucker",
     WarmStarted,
@@ -195,7 +214,6 @@ DEFAULT = Method(
     with_mask=FILLING,
 )
 BOUNDED = replace(DEFAULT, rule=partial(stopping.when_little_is_left, slack=BOUND_SLACK))
-COMPLETING = Method("complete", WarmStarted, stopping.when_settled, open=_filled_or_listed)
 BATCHED = {
     "hooi": Method(
         "HOOI", lambda _: updates.hooi, stopping.when_error_settles, improve=Search.escape

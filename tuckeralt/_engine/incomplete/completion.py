@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tuckeralt_backends import Array, Backend
+from tuckeralt_backends import Array
 
 from ..._base.linalg import Factors
 from ..data import Data, Starting
@@ -19,7 +19,7 @@ from ..measures import Residual, Tally
 from ..products import Products
 from ..run_state import Start, State, Sweep
 from .growth import grown
-from .least_squares import LeastSquares, Listing, Model
+from .least_squares import LeastSquares, Model
 
 FIRST_CORE_STEPS = 8  # of conjugate gradients, for the core that goes with given factors
 
@@ -33,9 +33,7 @@ class Entries(Data):
         The entries, with their weights and the ridge.
     """
 
-    def __init__(self, problem: LeastSquares | Backend, *entries: Any) -> None:
-        if not isinstance(problem, LeastSquares):
-            problem = LeastSquares(problem, Listing(*entries))
+    def __init__(self, problem: LeastSquares) -> None:
         super().__init__(problem.known)
         self.problem, self.backend = problem, problem.backend
 
@@ -46,6 +44,10 @@ class Entries(Data):
         shape = [factors[m].shape[1] if m in factors else n for m, n in enumerate(self.known.shape)]
         zero = self.problem.model(self.backend.zeros(shape, self.known.dtype), factors)
         return self._start(self.problem.better_core(zero, FIRST_CORE_STEPS)[0])
+
+    def resampled_start(self, ranks: Mapping[int, int], rng: np.random.Generator) -> Start:
+        """Another start than `start` gives, from randomly weighted entries."""
+        return self._start(grown(self.problem, ranks, rng, resample=True))
 
     def sweep(self, plain: Sweep) -> Sweep:
         return self._sweep

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import cache
@@ -11,6 +10,7 @@ import numpy as np
 
 from tuckeralt_backends import Backend
 
+from ..._base.log import logger
 from .growth import grown, settled
 from .least_squares import LeastSquares, Listing
 from .offsets import WithOffsets
@@ -90,7 +90,7 @@ def chosen_ridge(
         return misfit(backend.to_numpy(sampler.values(*whole)))
 
     ridge = _descent(of_ridge, RIDGES, FIRST_RIDGE) * problem.density * problem.largest_weight
-    logging.getLogger("tuckeralt").info("complete chose ridge=%.3g", ridge)
+    logger.info("complete chose ridge=%.3g", ridge)
     return ridge, shrinkage
 
 

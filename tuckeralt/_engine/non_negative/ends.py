@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from tuckeralt_backends import Array
 
-from ..._base.linalg import Factors, multiply, transpose, unfold
+from ..._base.linalg import Factors, dot, multiply, transpose, unfold
 from ..data import Data
 from ..loop import Fit, Run
+from ..products import Products
 from ..run_state import Start
+from .hals import Sparsity
 from .placement import Placement
 from .steps import better_core, grams_of, positive, unit_columns
 
@@ -38,6 +40,35 @@ def interpolating(start: Start) -> Start:
 def absolute(start: Start) -> Start:
     """From factors of either sign, their absolute values."""
     return with_core(replace(start, factors={m: abs(f) for m, f in start.factors.items()}), ())
+
+
+def at_random(data: Data, best: Factors, free: Sequence[int], rng: np.random.Generator) -> Start:
+    """A restart: uniformly random columns for the `free` modes, and a diagonal core.
+
+    Each column then begins with a part of its own. From a full core, columns of one factor often
+    merge, and the model loses a direction.
+    """
+    tensor, factors = data.tensor, dict(best)
+    backend, dtype = tensor.backend, tensor.dtype
+    for mode in free:
+        factors[mode] = backend.asarray(rng.random(best[mode].shape).astype(dtype), dtype)
+    shape = [best[m].shape[1] if m in best else size for m, size in enumerate(tensor.shape)]
+    diagonal, terms = np.zeros(shape, dtype), np.arange(max(shape[m] for m in best))
+    diagonal[tuple(terms % k if m in best else slice(None) for m, k in enumerate(shape))] = 1
+    core, products = backend.asarray(diagonal, dtype), Products(tensor)
+    overlap = backend.to_numpy(dot(backend, core, products.core(factors)))
+    energy = backend.to_numpy(dot(backend, core, multiply(backend, core, grams_of(factors))))
+    core = core * (max(float(overlap), 0.0) / (float(energy) or 1.0))
+    return with_core(Start(products, factors, core=core), best.keys() - free)
+
+
+def penalty(sparsity: Sparsity, data: Data, run: Run) -> float:
+    """What the L1 penalties add to a model's squared error, as a share of ‖B‖²."""
+    if not (sparsity.core or any(sparsity.factors.values())):
+        return 0.0
+    backend, scaled = data.tensor.backend, sparsity.scaled(int(data.tensor.exponent))
+    total = backend.zeros((), np.float64) + scaled.of(backend, run.core, run.factors)
+    return 2 * float(backend.to_numpy(total)) / (float(data.energy()) or 1.0)
 
 
 def with_core(start: Start, fixed: Collection[int]) -> Start:

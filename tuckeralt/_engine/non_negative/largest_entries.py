@@ -6,7 +6,6 @@ The core between them can then be zero, and no sweep leaves that point.
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -16,6 +15,7 @@ import numpy as np
 from tuckeralt_backends import Array, Backend
 
 from ..._base.linalg import Factors
+from ..._base.log import logger
 from ..._tensors.base import Reduction, Tensor
 from ..._tensors.blocks import Region
 from ..._tensors.sparse import Sparse
@@ -50,9 +50,7 @@ def unless_worse(data: Data, start: Start) -> Start:
     core = positive(Products(known).core(factors))
     if data.squared_distance(core, factors) >= error:
         return start
-    logging.getLogger("tuckeralt").info(
-        "start: the tensor's largest entries, since they fit it better"
-    )
+    logger.info("start: the tensor's largest entries, since they fit it better")
     if isinstance(data, Observed):
         data.fill(core, factors)
     return Start(Products(data.tensor), factors, error=1.0, core=core)
