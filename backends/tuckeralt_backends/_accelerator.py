@@ -19,9 +19,9 @@ from numpy.typing import DTypeLike, NDArray
 from . import _cholesky_qr
 from ._cholesky_qr import adjoint
 from ._cpu.threads import Outcome
+from ._fallback import Method
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend
-from ._rescue import Method
 from ._sparse import Indices, is_canonical
 from ._uploads import Arrival, in_memory_order, overlapped, transfer_dtype
 

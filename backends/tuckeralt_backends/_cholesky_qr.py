@@ -42,8 +42,8 @@ def polar(backend: Accelerator, matrix: Array) -> tuple[Array, Array]:
 
 def _twice(backend: Accelerator, matrix: Array) -> tuple[Array, Array, Array, Array]:
     """Q, its error indicator, and the two Cholesky factors."""
-    rough, first, _ = backend._cholesky_qr(matrix)
-    Q, second, gram = backend._cholesky_qr(rough)
+    once, first, _ = backend._cholesky_qr(matrix)
+    Q, second, gram = backend._cholesky_qr(once)
     return Q, _drift(backend, gram) / DRIFT, first, second
 
 

@@ -14,8 +14,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
 from ._cpu.threads import SharedSetting
+from ._fallback import with_host_fallback
 from ._protocol import Array, BackendUnavailableError
-from ._rescue import rescued
 from ._uploads import Arrival, in_memory_order, overlapped, pieces, transfer_dtype
 
 PINNED_BYTES = 2**23  # a larger array goes up in pieces of this size
@@ -86,7 +86,7 @@ class CupyBackend(Accelerator):
         return cupy.where(condition, chosen, otherwise)
 
     @in_chunks
-    @rescued()
+    @with_host_fallback()
     def _svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         basis = None
         if matrix.shape[-2] > 2 * matrix.shape[-1]:  # 32-bit gesvd has failed on long matrices
@@ -95,7 +95,7 @@ class CupyBackend(Accelerator):
         return (left if basis is None else basis @ left), values, right
 
     @in_chunks
-    @rescued()
+    @with_host_fallback()
     def _eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = cupy.linalg.eigh(matrix)
         return values[..., ::-1], vectors[..., ::-1][..., :count]

@@ -1,6 +1,7 @@
 """The methods of a back end that have a default. Override them to tune it.
 
-The defaults are right for any library whose arrays behave like NumPy's, mutable or not.
+The defaults are right for any library whose arrays behave like NumPy's, mutable or not. The
+parameter `lead` is the number of leading axes that count the items of a batch.
 """
 
 from __future__ import annotations

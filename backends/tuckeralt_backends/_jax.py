@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ._accelerator import Accelerator, CsrProducts, in_chunks
+from ._fallback import with_host_fallback
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend, BackendUnavailableError
-from ._rescue import rescued
 from ._uploads import transfer_dtype
 
 _OUR_PACKAGES = "tuckeralt", "tuckeralt_backends"
@@ -111,16 +111,16 @@ class JaxBackend(Accelerator):
         return super().read_scalars(values)
 
     @in_chunks
-    @rescued()
+    @with_host_fallback()
     def _svd(self, matrix: Array) -> Any:
         return self._finite(jnp.linalg.svd(matrix, full_matrices=False))
 
     @in_chunks
-    @rescued()
+    @with_host_fallback()
     def _eigh(self, matrix: Array, count: int) -> Any:
         return self._finite(_descending_eigh(matrix, count))
 
-    @rescued()
+    @with_host_fallback()
     def _qr(self, matrix: Array) -> Any:
         return self._finite(jnp.linalg.qr(matrix))
 

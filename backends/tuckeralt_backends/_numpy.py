@@ -15,8 +15,8 @@ from numpy.typing import DTypeLike, NDArray
 from ._cpu import blas, lapack
 from ._cpu.compiled import compiled_product
 from ._cpu.threads import Item, Outcome, has_team, in_worker, parallel_map, split, team
+from ._fallback import with_host_fallback
 from ._protocol import Array, Backend, BackendUnavailableError
-from ._rescue import rescued
 
 THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
 LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own threads
@@ -71,12 +71,12 @@ class NumpyBackend(Backend):
     def read_scalars(self, values: Sequence[Array]) -> NDArray[np.float64]:
         return np.array(values, np.float64)
 
-    @rescued()
+    @with_host_fallback()
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = self._factorise(partial(np.linalg.svd, full_matrices=False), matrix)
         return left, values, right
 
-    @rescued()
+    @with_host_fallback()
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         if matrix.size < SMALL_ENTRIES:
             values, vectors = lapack.eigh(matrix, count)

@@ -17,7 +17,17 @@ from ._hooks import Hooks
 
 
 class BackendUnavailableError(RuntimeError):
-    """The library or the device that was asked for is missing."""
+    """The library or the device that was asked for is missing.
+
+    Examples
+    --------
+    >>> from tuckeralt_backends import get_backend
+    >>> try:
+    ...     get_backend("numpy", "cuda")
+    ... except BackendUnavailableError as error:
+    ...     print(error)
+    NumPy runs on 'cpu' only, not 'cuda'. A GPU needs 'torch' or 'cupy'.
+    """
 
 
 class Backend(Hooks, Protocol):
@@ -38,6 +48,14 @@ class Backend(Hooks, Protocol):
         What `backend=` calls it.
     device : str
         "cpu" for the host's memory, and any other name for a device.
+
+    Examples
+    --------
+    >>> from tuckeralt_backends import get_backend
+    >>> backend = get_backend("numpy")
+    >>> tensor, matrix = backend.zeros((4, 5, 6), float), backend.zeros((2, 5), float)
+    >>> backend.mode_product(tensor, matrix, 1).shape
+    (4, 2, 6)
     """
 
     name: str
@@ -82,11 +100,36 @@ class Backend(Hooks, Protocol):
 
     @abstractmethod
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
-        """All eigenvalues of a Hermitian matrix, descending, and the first `count` vectors."""
+        """The eigendecomposition of a Hermitian matrix.
+
+        Parameters
+        ----------
+        matrix : array, n × n
+        count : int
+            How many eigenvectors are wanted.
+
+        Returns
+        -------
+        values : array, n
+            All the eigenvalues, descending.
+        vectors : array, n × count
+            The eigenvectors of the first `count`.
+        """
 
     @abstractmethod
     def qr(self, matrix: Array) -> tuple[Array, Array]:
-        """The thin QR decomposition (Q, R)."""
+        """The thin QR decomposition.
+
+        Parameters
+        ----------
+        matrix : array, m × n
+
+        Returns
+        -------
+        Q : array, m × min(m, n)
+            Its columns are orthonormal even if the matrix is rank-deficient.
+        R : array, min(m, n) × n
+        """
 
     # The three that the algorithms rest on. Only the SVD has no default.
 
@@ -110,20 +153,43 @@ class Backend(Hooks, Protocol):
         array
             Of size k along `mode`, and laid out in memory as the tensor is.
         """
-        lead = matrix.ndim - 2
-        axes = self.memory_order(tensor, lead)
+        batch_axes = matrix.ndim - 2
+        axes = self.memory_order(tensor, batch_axes)
         stored = self.contiguous(self.permute(tensor, axes))
         at = axes.index(mode)
         before, size, after = stored.shape[:at], stored.shape[at], stored.shape[at + 1 :]
-        stack = stored.reshape((*before[:lead], prod(before[lead:]), size, prod(after)))
+        stack = stored.reshape((*before[:batch_axes], prod(before[batch_axes:]), size, prod(after)))
         product = self.stack_product(stack, matrix).reshape((*before, matrix.shape[-2], *after))
         return self.permute(product, [axes.index(axis) for axis in range(len(axes))])
 
     @abstractmethod
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        """The thin SVD (U, σ, Vᴴ), with σ descending. It is HOOI's update."""
+        """The thin singular value decomposition. It is HOOI's update.
+
+        Parameters
+        ----------
+        matrix : array, m × n
+
+        Returns
+        -------
+        U : array, m × min(m, n)
+        values : array, min(m, n)
+            The singular values, descending.
+        Vh : array, min(m, n) × n
+        """
 
     def polar(self, matrix: Array) -> Array:
-        """The orthonormal polar factor UVᴴ of a matrix that is not wide. It is ASI's update."""
+        """The orthonormal factor of the polar decomposition. It is ASI's update.
+
+        Parameters
+        ----------
+        matrix : array, m × n
+            With m ≥ n.
+
+        Returns
+        -------
+        array, m × n
+            U Vᴴ, for the U and V of the thin SVD.
+        """
         left, _, right = self.svd(matrix)
         return left @ right

@@ -27,7 +27,32 @@ _registered: dict[str, type[Backend]] = {}
 
 
 def register(backend: type[Backend]) -> type[Backend]:
-    """Make a back end known by its name and for its arrays. Also a class decorator."""
+    """Make a back end known, so that `backend=` finds it by name and its arrays select it.
+
+    Parameters
+    ----------
+    backend : type
+        A subclass of `Backend`. It replaces any that was registered under the same `name`.
+
+    Returns
+    -------
+    type
+        The same class, so that this function can be a class decorator.
+
+    Raises
+    ------
+    ValueError
+        If its name is "numpy", "torch" or "cupy".
+
+    Examples
+    --------
+    >>> @register
+    ... class Mine(type(get_backend("numpy"))):
+    ...     name = "mine"
+    ...     owning = classmethod(lambda cls, array: None)
+    >>> get_backend("mine").name
+    'mine'
+    """
     if backend.name in _BUILT_IN.keys() - {"jax"}:  # a user's own may have that name, and wins
         raise ValueError(f"the name {backend.name!r} belongs to a built-in back end")
     _registered[backend.name] = backend
@@ -40,7 +65,35 @@ def names() -> list[str]:
 
 
 def get_backend(name: str | Backend | None = None, device: Any = None) -> Backend:
-    """The back end of this name on this device. With no name, the first that has the device."""
+    """Find a back end, and bind it to a device.
+
+    Parameters
+    ----------
+    name : str or Backend, optional
+        "numpy", "torch", "cupy", "jax", a registered name, or a back end itself. By default,
+        the first of these that has the device.
+    device : optional
+        Text such as "cpu" or "cuda:1", or the library's own device object. By default, the
+        library's default device.
+
+    Returns
+    -------
+    Backend
+        The back end on that device.
+
+    Raises
+    ------
+    BackendUnavailableError
+        If the library or the device is missing. The message says what to install.
+    ValueError
+        If no back end has that name.
+
+    Examples
+    --------
+    >>> backend = get_backend(device="cpu")
+    >>> backend.name, backend.device
+    ('numpy', 'cpu')
+    """
     if name is None:
         return _first_with(device)
     if isinstance(name, str):
@@ -51,7 +104,23 @@ def get_backend(name: str | Backend | None = None, device: Any = None) -> Backen
 
 
 def owner(array: object) -> Backend | None:
-    """The back end that holds `array`. Only libraries that are already imported are asked."""
+    """Find the back end that holds an array. No library is imported for this.
+
+    Parameters
+    ----------
+    array : object
+        Any value.
+
+    Returns
+    -------
+    Backend or None
+        The back end of the array's library on the array's device, or None if there is none.
+
+    Examples
+    --------
+    >>> owner(np.ones(3)).name, owner([1.0, 1.0])
+    ('numpy', None)
+    """
     if type(array) is np.ndarray and not _registered:
         return _NUMPY
     loaded = (_class_named(name) for name in _BUILT_IN if sys.modules.get(name))

@@ -17,9 +17,9 @@ from torch.utils.dlpack import from_dlpack
 from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
 from ._cpu.compiled import MIN_SLAB_BYTES, compiled_product
 from ._cpu.threads import split
+from ._fallback import with_host_fallback
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend, BackendUnavailableError
-from ._rescue import rescued
 from ._torch_precision import full_precision
 from ._uploads import Arrival, transfer_dtype
 
@@ -64,8 +64,8 @@ class TorchBackend(Accelerator):
         if isinstance(array, np.ndarray | np.generic):
             stays = self.device == "cpu"
             array = np.asarray(array, dtype if stays else transfer_dtype(array.dtype, dtype))
-            odd = any(step < 0 or step % array.itemsize for step in array.strides)
-            shareable = array.flags.writeable and array.flags.aligned and not odd
+            is_irregular = any(step < 0 or step % array.itemsize for step in array.strides)
+            shareable = array.flags.writeable and array.flags.aligned and not is_irregular
             array = torch.from_numpy(array if shareable else array.copy("K"))
         elif not isinstance(array, torch.Tensor):
             array = from_dlpack(array)
@@ -106,7 +106,7 @@ class TorchBackend(Accelerator):
         return array.permute(tuple(axes))
 
     @in_chunks
-    @rescued(_FAILURE)
+    @with_host_fallback(_FAILURE)
     def _svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         # CUDA's default, Jacobi, is less accurate. It is kept for a batch, which gesvd would
         # take one matrix at a time.
@@ -115,13 +115,13 @@ class TorchBackend(Accelerator):
         return left, values, right
 
     @in_chunks
-    @rescued(_FAILURE)
+    @with_host_fallback(_FAILURE)
     def _eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         values, vectors = _finite(torch.linalg.eigh(matrix))
         return values.flip(-1), vectors[..., -count:].flip(-1)
 
     @in_chunks
-    @rescued(_FAILURE)
+    @with_host_fallback(_FAILURE)
     def _qr(self, matrix: Array) -> tuple[Array, Array]:
         basis, triangle = _finite(torch.linalg.qr(matrix))
         return basis, triangle

@@ -1,5 +1,6 @@
 """Choosing back ends, their settings, and the CPU's tuned products."""
 
+import doctest
 import subprocess
 import sys
 import threading
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tuckeralt as ta
 from tuckeralt._base.pattern import Pattern
-from tuckeralt_backends import get_backend
+from tuckeralt_backends import _protocol, _registry, get_backend
 from tuckeralt_backends._cpu import compiled, threads
 
 from .. import textbook as tb
@@ -67,6 +68,13 @@ def test_the_gpu_suite_fails_without_a_gpu():
     )
     assert run.returncode == 1
     assert "8 errors" in run.stdout
+
+
+def test_the_docstring_examples(monkeypatch):
+    monkeypatch.setattr(_registry, "_registered", {})
+    for module in _protocol, _registry:
+        outcome = doctest.testmod(module)
+        assert outcome.attempted > outcome.failed == 0
 
 
 def test_heavy_libraries_are_not_imported():

@@ -161,7 +161,7 @@ def test_an_asi_sweep_waits_once_when_c_is_too_large_to_unfold(place, monkeypatc
 
 @pytest.mark.parametrize("method", ["hooi", "asi"])
 @pytest.mark.parametrize("init", ["hosvd", "random"])
-def test_only_the_odd_item_of_a_batch_takes_the_slow_path(place, double, method, init):
+def test_only_the_ill_conditioned_item_of_a_batch_takes_the_slow_path(place, double, method, init):
     tensors = np.stack([tb.low_rank((9, 8, 7), (2, 2, 2), double, 0.02, i) for i in range(12)])
     call = partial(ta.tucker_batch, rank=2, method=method, init=init)
     assert solvers(METER.of(lambda: call(place.put(tensors)))).isdisjoint({"qr", "svd"})

@@ -33,7 +33,7 @@ def test_a_tiny_error_is_reported_and_a_bound_holds_or_is_refused(dtype, each):
 
 
 @pytest.mark.parametrize("noise", [0.085, 0.5])
-def test_long_fibres_in_single_precision_do_not_blur_the_error(rng, noise):
+def test_long_fibres_in_single_precision_do_not_spoil_the_error(rng, noise):
     dense = (1.1 + noise * rng.standard_normal((50_000, 2, 2)).round()).astype("f4")
     tensor = ta.SparseTensor(np.nonzero(dense), dense[dense != 0])
     result = ta.hooi(tensor, 1, tol=0, max_sweeps=2)

@@ -37,7 +37,7 @@ def _qr(matrix: Any, scale: float) -> list[Any]:
 _ON_HOST: dict[str, Callable[..., list[Any]]] = {"svd": _svd, "eigh": _eigh, "qr": _qr}
 
 
-def rescued(*failures: type[Exception]) -> Callable[[Method], Method]:
+def with_host_fallback(*failures: type[Exception]) -> Callable[[Method], Method]:
     """Decorates a back end's `svd`, `eigh` or `qr`, which raises one of `failures` on failing."""
 
     caught: tuple[type[Exception], ...] = np.linalg.LinAlgError, *failures
