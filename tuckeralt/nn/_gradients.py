@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,14 +14,16 @@ from tuckeralt_backends import Backend
 from .._api import batch, calls
 from .._api.batch import BatchResult
 from .._api.result import TuckerResult
+from .._api.signatures import Callback, Init
 from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two, unfold
 from .._base.warn import warn
 from .._engine.hessian import Hessian
 from .._engine.needs import Route, room
 from .._setup import checks
-from .._setup.checks import Rank
+from .._setup.checks import Integers, Rank, Seed
 from .._setup.intake import Input
+from .._setup.options import Options
 
 Result = TypeVar("Result", TuckerResult, BatchResult)
 # A gradient needs the factors to many digits. A small tensor can afford more of them.
@@ -29,89 +31,205 @@ SMALL_TOL, LARGE_TOL, SINGLE_TOL = 1e-11, 1e-7, 3e-6
 LARGE = 2**18  # entries
 
 
-def tucker(tensor: torch.Tensor, rank: Rank | None = None, **options: Any) -> TuckerResult:
-    """`tuckeralt.tucker`, with `core`, `factors` and `to_tensor()` differentiable in `tensor`.
+def tucker(
+    tensor: torch.Tensor,
+    rank: Rank | None = None,
+    *,
+    error: float | None = None,
+    fixed: Integers | None = None,
+    restarts: int = 0,
+    modes: Integers | None = None,
+    init: Init = "auto",
+    tol: float | None = None,
+    max_sweeps: int = Options.max_sweeps,
+    seed: Seed = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    memory: int | str | None = None,
+    dtype: Any = None,
+    **options: None,
+) -> TuckerResult:
+    """The Tucker decomposition of `tuckeralt.tucker`, differentiable in the tensor.
 
-    The gradient is that of the optimum, so `tol` is strict by default, and memory does not grow
-    with the sweeps. It takes no `mask`, `backend` or `device`.
+    The gradient is that of the optimum, by implicit differentiation, so memory does not grow
+    with the number of sweeps.
 
+    Parameters
+    ----------
+    tensor : torch.Tensor
+        Dense, and of order 2 or more.
+    rank, error, fixed, restarts, modes, init
+        As for `tuckeralt.tucker`.
+    tol : float, optional
+        A bound on the KKT residual. A gradient needs accurate factors, so the default is 3e-6 in
+        single precision, and in double precision 1e-11, or 1e-7 for a large tensor.
+    max_sweeps, seed, callback, progress, memory, dtype
+        As for `tuckeralt.tucker`.
+    **options
+        `mask`, `backend` and `device` are refused unless they are None.
+
+    Returns
+    -------
+    TuckerResult
+        Its `core`, `factors` and `to_tensor()` carry gradients to `tensor`.
+
+    Warns
+    -----
+    UserWarning
+        In the backward pass, if a singular value that is kept ties with one that is dropped. The
+        decomposition has no derivative there.
+
+    Examples
+    --------
     >>> x = torch.eye(3, dtype=torch.float64).cumsum(0).requires_grad_()
     >>> torch.autograd.gradcheck(lambda x: tucker(x, 2).to_tensor(), x)
     True
     """
-    options = _checked(tensor, options)
-    result = calls.tucker(tensor, rank, **options)
-    fixed = [] if options.get("fixed") is None else options["fixed"]
-    return _tracked(tensor, result, checks.modes(fixed, tensor.ndim, "fixed"), 0, options["tol"])
+    _check(tensor, options)
+    tol = _default_tol(tensor, dtype) if tol is None else tol
+    result = calls.tucker(
+        tensor,
+        rank,
+        error=error,
+        fixed=fixed,
+        restarts=restarts,
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+        memory=memory,
+        dtype=dtype,
+    )
+    fixed_modes = checks.modes([] if fixed is None else fixed, tensor.ndim, "fixed")
+    return _tracked(tensor, result, fixed_modes, 0, tol)
 
 
-def tucker_batch(tensors: torch.Tensor, rank: Rank, **options: Any) -> BatchResult:
-    """`tuckeralt.tucker_batch`, with results that are differentiable as those of `tucker` are."""
+def tucker_batch(
+    tensors: torch.Tensor,
+    rank: Rank,
+    *,
+    method: Literal["hooi", "asi"] = "hooi",
+    modes: Integers | None = None,
+    init: Literal["hosvd", "st-hosvd", "random"] = "hosvd",
+    tol: float | None = None,
+    max_sweeps: int = Options.max_sweeps,
+    seed: Seed = 0,
+    dtype: Any = None,
+    **options: None,
+) -> BatchResult:
+    """The decompositions of `tuckeralt.tucker_batch`, differentiable in the tensors.
+
+    Parameters
+    ----------
+    tensors : torch.Tensor or list of torch.Tensor
+        The tensors, along axis 0.
+    rank, method, modes, init, max_sweeps, seed, dtype
+        As for `tuckeralt.tucker_batch`.
+    tol, **options
+        As for `tuckeralt.nn.tucker`.
+
+    Returns
+    -------
+    BatchResult
+        Its `core`, `factors` and `to_tensor()` carry gradients to `tensors`.
+
+    Examples
+    --------
+    >>> x = torch.arange(24.0).reshape(2, 3, 4).requires_grad_()
+    >>> tucker_batch(x, 1).core.square().sum().backward()
+    >>> x.grad.shape
+    torch.Size([2, 3, 4])
+    """
     if isinstance(tensors, list | tuple):
         tensors = batch.stacked(tensors)
-    options = _checked(tensors, options)
-    return _tracked(tensors, batch.tucker_batch(tensors, rank, **options), [], 1, options["tol"])
+    _check(tensors, options)
+    tol = _default_tol(tensors, dtype) if tol is None else tol
+    result = batch.tucker_batch(
+        tensors,
+        rank,
+        method=method,
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        dtype=dtype,
+    )
+    return _tracked(tensors, result, [], 1, tol)
 
 
-def _checked(tensor: object, options: dict[str, Any]) -> dict[str, Any]:
+def _check(tensor: object, options: Mapping[str, object]) -> None:
     if not isinstance(tensor, torch.Tensor) or tensor.layout != torch.strided:
         raise TypeError(f"gradients need a dense torch.Tensor; got {type(tensor).__name__}")
-    for name in "mask", "backend", "device":
-        if options.get(name) is not None:
+    for name, value in options.items():
+        if name not in ("mask", "backend", "device"):
+            raise TypeError(f"got an unexpected keyword argument {name!r}")
+        if value is not None:
             raise ValueError(f"a differentiable decomposition takes no {name}")
-    if options.get("tol") is not None:
-        return options
-    chosen = options.get("dtype")
-    if epsilon(dtype_of(tensor) if chosen is None else checks.precision(chosen)) > SMALL_TOL:
-        return options | {"tol": SINGLE_TOL}
-    return options | {"tol": LARGE_TOL if tensor.numel() > LARGE else SMALL_TOL}
+
+
+def _default_tol(tensor: torch.Tensor, dtype: Any) -> float:
+    if epsilon(dtype_of(tensor) if dtype is None else checks.precision(dtype)) > SMALL_TOL:
+        return SINGLE_TOL
+    return LARGE_TOL if tensor.numel() > LARGE else SMALL_TOL
 
 
 def _tracked(
-    tensor: torch.Tensor, result: Result, fixed: Collection[int], lead: int, tol: float
+    tensor: torch.Tensor, result: Result, fixed: Collection[int], batch_axes: int, tol: float
 ) -> Result:
     if not (tensor.requires_grad and torch.is_grad_enabled()):
         return result
-    backend, axes = held(tensor)[0], [lead + mode for mode in result.modes]
+    backend, axes = held(tensor)[0], [batch_axes + mode for mode in result.modes]
     factors = dict(zip(axes, result.factors, strict=True))
-    turning = [mode for mode in factors if mode not in fixed]
+    rotating = [mode for mode in factors if mode not in fixed]
     with backend.running():
         tensor = tensor.to(result.core.dtype)
-        if free := [m for m in turning if factors[m].shape[-1] < tensor.shape[m]]:
-            core, *spans = _Optimum.apply(tensor, _Found(result.core, factors, free, lead, tol))  # type: ignore[no-untyped-call]
+        if free := [m for m in rotating if factors[m].shape[-1] < tensor.shape[m]]:
+            core, *spans = _Optimum.apply(
+                tensor, _Solution(result.core, factors, free, batch_axes, tol)
+            )  # type: ignore[no-untyped-call]
             factors = factors | dict(zip(free, spans, strict=True))
         else:
             core = multiply(backend, tensor, {mode: adjoint(f) for mode, f in factors.items()})
-        turns = {mode: _turn(backend, core, factors[mode], mode, lead) for mode in turning}
-        core = multiply(backend, core, {mode: adjoint(turn) for mode, turn in turns.items()})
-        factors = factors | {mode: factors[mode] @ turn for mode, turn in turns.items()}
+        rotations = {
+            mode: _rotation(backend, core, factors[mode], mode, batch_axes) for mode in rotating
+        }
+        core = multiply(
+            backend, core, {mode: adjoint(rotation) for mode, rotation in rotations.items()}
+        )
+        factors = factors | {mode: factors[mode] @ rotation for mode, rotation in rotations.items()}
     return replace(result, core=core.contiguous(), factors=list(factors.values()))
 
 
-def _turn(backend: Backend, core: Any, factor: Any, mode: int, lead: int) -> Any:
+def _rotation(backend: Backend, core: Any, factor: Any, mode: int, batch_axes: int) -> Any:
     """The identity, with the derivative that keeps a factor canonical.
 
-    Columns of equal weight do not turn into each other. The model does not depend on that.
+    Columns of equal weight do not rotate into each other. The model does not depend on that.
     """
-    slices, eps = unfold(backend, core, [mode], lead), epsilon(backend.dtype(core))
+    slices, eps = unfold(backend, core, [mode], batch_axes), epsilon(backend.dtype(core))
     peak = slices.detach().abs().amax((-2, -1), keepdim=True)
     weights = (slices := slices / torch.where(peak > 0, peak, 1)) @ slices.mH
     values = weights.detach().diagonal(0, -2, -1).real
     gaps, sums = (values[..., None, :] + sign * values[..., None] for sign in (-1, 1))
     apart = gaps.abs() > eps**0.5 * sums + eps**1.5 * values[..., :1, None]
-    turn = (weights - weights.detach()) * (apart / torch.where(apart, gaps, 1))
-    turn = turn + torch.eye(turn.shape[-1], dtype=turn.dtype, device=turn.device)
+    rotation = (weights - weights.detach()) * (apart / torch.where(apart, gaps, 1))
+    rotation = rotation + torch.eye(
+        rotation.shape[-1], dtype=rotation.dtype, device=rotation.device
+    )
     if not factor.is_complex():
-        return turn
-    pivots = (factor @ turn).gather(-2, factor.detach().real.argmax(-2, keepdim=True))
-    return turn * (pivots.conj() / pivots.abs())
+        return rotation
+    pivots = (factor @ rotation).gather(-2, factor.detach().real.argmax(-2, keepdim=True))
+    return rotation * (pivots.conj() / pivots.abs())
 
 
-class _Found(NamedTuple):
+class _Solution(NamedTuple):
     core: torch.Tensor
     factors: Factors
     free: list[int]
-    lead: int
+    batch_axes: int
     tol: float
 
 
@@ -119,16 +237,16 @@ class _Optimum(torch.autograd.Function):
     """The core and the free factors, which move only at right angles to themselves."""
 
     @staticmethod
-    def forward(context: Any, tensor: Any, found: _Found) -> Any:
+    def forward(context: Any, tensor: Any, solution: _Solution) -> Any:
         context.save_for_backward(tensor)
-        context.found = found
-        return found.core.clone(), *(found.factors[mode].clone() for mode in found.free)
+        context.solution = solution
+        return solution.core.clone(), *(solution.factors[mode].clone() for mode in solution.free)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, of_core: Any, *of_factors: Any) -> Any:
-        (tensor,), (_, factors, free, lead, tol) = context.saved_tensors, context.found
-        source = Input(tensor, lead=lead, shortcut=True)
+        (tensor,), (_, factors, free, batch_axes, tol) = context.saved_tensors, context.solution
+        source = Input(tensor, lead=batch_axes, shortcut=True)
         backend, dtype = source.backend, source.dtype
         with backend.running():
             whole = source.open(lambda: room(source.shape, {}, Route()))
@@ -138,10 +256,10 @@ class _Optimum(torch.autograd.Function):
             given = {m: moved(g, backend, dtype) for m, g in zip(free, of_factors, strict=True)}
             of_core = times_power_of_two(backend, moved(of_core, backend, dtype), -whole.exponent)
             slack = 1e4 if epsilon(dtype) < SMALL_TOL else 100  # it need not outdo the factors
-            gradient, doubtful = hessian.tensor_gradient(of_core, given, min(slack * tol, 0.03))
+            gradient, is_undefined = hessian.tensor_gradient(of_core, given, min(slack * tol, 0.03))
             gradient = times_power_of_two(backend, gradient, whole.exponent)
-        if np.any(doubtful):
-            who = f" for {np.sum(doubtful)} of the items" if lead else ""
+        if np.any(is_undefined):
+            who = f" for {np.sum(is_undefined)} of the items" if batch_axes else ""
             warn(
                 f"the decomposition has no derivative here{who}: there is no gap between the "
                 "directions that the rank keeps and drops. The gradient omits what is undefined."
