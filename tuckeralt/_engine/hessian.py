@@ -14,7 +14,7 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, adjoint, epsilon, gaussian, transpose, unfold
+from .._base.linalg import Factors, adjoint, epsilon, gaussian, left_singular, transpose, unfold
 from .._tensors.base import Tensor
 from .._tensors.matrices import Small, unfolding
 from .._tensors.memory import InMemory
@@ -41,7 +41,7 @@ class Hessian:
         self._G = {mode: self._unfold(self.core, mode) for mode in free}
         self._scales, self._values = Factors(), Factors()
         for mode, G in self._G.items():
-            vectors, values, _ = self.backend.svd(G)
+            vectors, values = left_singular(self.backend, G)
             there = values > NULL * self._eps * values[..., :1]
             inverse = there / self.backend.where(there, values, 1 + 0 * values)
             self._scales[mode] = (vectors * inverse[..., None, :]) @ adjoint(vectors)

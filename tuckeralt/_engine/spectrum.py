@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
-from tuckeralt_backends._items import Pick, by_kind
 
+from .._base.items import Pick, by_kind
 from .._base.linalg import completed, epsilon
 from .._tensors.matrices import Matrix, Small, is_tall
 

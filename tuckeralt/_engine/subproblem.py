@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from tuckeralt_backends import Array, Backend
-from tuckeralt_backends._items import Pick, by_kind
 
+from .._base.items import Pick, by_kind
 from .._base.linalg import adjoint, completed
 from .._tensors.matrices import Small
 from .spectrum import Spectrum

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tuckeralt_backends import Array
+from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import epsilon, gaussian
 from .._base.log import logger
+from .._base.small_steps import in_small_steps
 from .._tensors.base import Tensor
 from .._tensors.matrices import Matrix, in_single_precision, sketched, unfolding
 from . import subspace
@@ -93,9 +94,15 @@ def _of_gram(matrix: Matrix, rank: int, width: int) -> tuple[Spectrum, NDArray[A
 
 def _iterated_on_gram(matrix: Matrix, rank: int) -> tuple[Spectrum, NDArray[Any]]:
     backend, gram = matrix.backend, matrix.gram()
-    pairs = _iterated(GramFactor(backend, gram), rank, backend.dtype(gram), False, 1)
-    spectrum = Spectrum(matrix, *pairs)
-    return spectrum, spectrum.on_host()
+    dtype = backend.dtype(gram)
+
+    def iterate(worker: Backend, gram: Array) -> tuple[Array, NDArray[Any]]:
+        squares, vectors = _iterated(GramFactor(worker, gram), rank, dtype, False, 1)
+        return vectors, np.maximum(worker.to_numpy(squares), 0, dtype=np.float64)
+
+    vectors, squares = in_small_steps(backend, [gram], iterate)
+    on_backend = backend.asarray(squares, np.finfo(dtype).dtype), backend.asarray(vectors, dtype)
+    return Spectrum(matrix, *on_backend), squares
 
 
 def _is_resolved(squares: NDArray[Any], rank: int, dtype: Any) -> bool:

@@ -21,6 +21,7 @@ SMALL = 2**20  # entries: a copy of this size is not worth avoiding
 MIN_BLOCK = 2**17  # entries: smaller blocks cost more in calls than they save in memory
 AMPLE = 12  # a block this many times its value spends next to no time on adding that up
 BLOCKS_IN_FLIGHT = 32  # the blocks being worked on are together this part of the tensor
+DEVICE_BLOCKS = 10  # the same on a device, where each block costs launches and none stays in cache
 
 
 class InMemory(Tensor):
@@ -47,7 +48,7 @@ class InMemory(Tensor):
             with np.errstate(all="ignore"):  # the energy will tell
                 energy = backend.to_numpy(backend.squared_norm(tensor._array, lead))
             tensor._check(energy, energy)
-        elif lead:
+        elif lead or backend.device != "cpu":  # there a pass costs less than a check of each block
             tensor.energy()
         return tensor
 
@@ -86,7 +87,8 @@ class InMemory(Tensor):
         if self.lead or size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK:
             return reduction.of_block(backend, self._block(()), origin)
         workers = max(1, min(backend.workers(), room // (16 * reduction.entries)))
-        entries = min(self._block_entries(), room // (BLOCKS_IN_FLIGHT * workers))
+        blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS
+        entries = min(self._block_entries(), room // (blocks * workers))
         ample = min(AMPLE * reduction.entries, room // (8 * workers))
         entries = max(entries, MIN_BLOCK, 2 * reduction.entries, ample)
         entries = min(entries, max(-(-size // workers), 2 * reduction.entries))

@@ -10,12 +10,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
+from typing import Any
 
 import numpy as np
 
+from tuckeralt_backends import Array, Backend
+
 from ..._base.linalg import Factors
 from ..._base.log import logger
+from ..._base.small_steps import in_small_steps
 from ..._tensors.base import Tensor
+from ..._tensors.memory import InMemory
 from .. import truncated_svd
 from ..needs import Route
 from ..plan import ending_with
@@ -43,25 +48,28 @@ def at_ranks(
         return replace(wide, error=None)
     logger.info("start: HOOI within bases of widths %s, which takes no pass", widths)
     products, bases, backend = wide.products, wide.factors, tensor.backend
-    core, energy = products.projected(bases), tensor.energy()
-    kept = core.array()[tuple(slice(ranks.get(mode)) for mode in range(len(core.shape)))]
-    error = (1 - backend.to_numpy(backend.squared_norm(kept)) / (energy or 1.0)) / 2  # it will fall
+    energy, floor = tensor.energy(), gram_floor(tensor.dtype, max(ranks.values()))
 
-    def hooi(products: Products, factors: Factors, modes: Sequence[int], sweeps: int) -> Factors:
-        floor = gram_floor(tensor.dtype, max(ranks.values()))
-        state = State(Start(products, factors, error), Settings(modes, floor), energy)
-        update = WarmStarted(rng)
+    def hooi(start: Start, modes: Sequence[int], sweeps: int) -> Factors:
+        state, update = State(start, Settings(modes, floor), energy), WarmStarted(rng)
         for mode in [*modes] * sweeps:
             state.move_to({mode: update(state.subproblem(mode))})
         return state.factors
 
-    leading = {m: backend.asarray(np.eye(widths[m], k), tensor.dtype) for m, k in ranks.items()}
-    rotations = hooi(Products(core), leading, route.modes, CORE_SWEEPS)
+    def on_core(worker: Backend, core: Array) -> tuple[Factors, Any]:
+        kept = core[tuple(slice(ranks.get(mode)) for mode in range(core.ndim))]
+        error = (1 - worker.to_numpy(worker.squared_norm(kept)) / (energy or 1)) / 2  # it will fall
+        leading = {m: worker.asarray(np.eye(widths[m], k), tensor.dtype) for m, k in ranks.items()}
+        start = Start(Products(InMemory(worker, core)), leading, error)
+        return hooi(start, route.modes, CORE_SWEEPS), error
+
+    rotations, error = in_small_steps(backend, [products.core(bases)], on_core)
+    rotations = {mode: backend.asarray(R, tensor.dtype) for mode, R in rotations.items()}
     factors = {mode: bases[mode] @ rotation for mode, rotation in rotations.items()}
     products.narrow(rotations, factors)
     # The first product is kept, so these modes can leave their bases without a pass.
     others = ending_with(route.modes[0], tensor.shape, ranks)[:-2]
-    return Start(products, hooi(products, factors, others, 1), error)
+    return Start(products, hooi(Start(products, factors, error), others, 1), error)
 
 
 def within_bound(wide: Start, modes: Sequence[int], allowed: float, shape: Sequence[int]) -> Start:
@@ -70,10 +78,16 @@ def within_bound(wide: Start, modes: Sequence[int], allowed: float, shape: Seque
     `wide` meets that bound. Storage is counted for a tensor of `shape`.
     """
     products, bases = wide.products, wide.factors
-    core, lost = products.projected(bases), error_of(wide)
+    core, lost = products.core(bases), error_of(wide)
     left = max(allowed - lost, 0.0) / max(1 - lost, allowed)  # as a share of the core
-    rotations = smallest(Start(Products(core), {}), modes, left, shape).factors
-    logger.info("start: a search for the ranks within a core of shape %s", core.shape)
+    backend, dtype = products.tensor.backend, products.tensor.dtype
+
+    def on_core(worker: Backend, core: Array) -> Factors:
+        return smallest(Start(Products(InMemory(worker, core)), {}), modes, left, shape).factors
+
+    rotations = in_small_steps(backend, [core], on_core)
+    rotations = {mode: backend.asarray(R, dtype) for mode, R in rotations.items()}
+    logger.info("start: a search for the ranks within a core of shape %s", tuple(core.shape))
     factors = bases | {m: bases[m] @ R if m in bases else R for m, R in rotations.items()}
     products.narrow(rotations, factors)
     return Start(products, factors, allowed / 2)
