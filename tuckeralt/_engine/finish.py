@@ -132,13 +132,19 @@ def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
 
 def measured_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
     """‖B − B̂‖² / ‖B‖², block by block."""
-    misfit = tensor.reduce(Reduction(partial(_misfit, core, factors, tensor.lead)))
+    negated = factors | {mode: -1 * factors[mode] for mode in list(factors)[:1]}
+    misfit = tensor.reduce(Reduction(partial(_misfit, core, negated, tensor.lead)))
     return tensor.backend.to_numpy(misfit) / (tensor.energy() + (tensor.energy() == 0))
 
 
 def _misfit(
     core: Array, factors: Factors, lead: int, backend: Backend, block: Array, region: Region
 ) -> Array:
+    """For factors of which one is negated."""
     part = core[tuple(slice(None) if m in factors else cut for m, cut in enumerate(region))]
     rows = {mode: factor[..., region[mode], :] for mode, factor in factors.items()}
-    return backend.squared_norm(block - multiply(backend, part, rows), lead)
+    if not rows:
+        return backend.squared_norm(block - part, lead)
+    # The block is added to the negated model in place, so that one temporary is enough.
+    negated = multiply(backend, part, rows)
+    return backend.squared_norm(backend.added_at(negated, slice(None), block), lead)

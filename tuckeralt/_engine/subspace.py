@@ -13,7 +13,6 @@ from typing import NamedTuple
 from tuckeralt_backends import Array
 
 from .._base.linalg import adjoint
-from .._base.small_steps import in_small_steps
 from .._tensors.matrices import Matrix, Small, is_tall
 from .spectrum import GramFactor, Spectrum
 
@@ -65,19 +64,6 @@ def refined(C: Small, block: Array, precise: bool) -> Array:
     The first k of them capture at least as much of C as the span of C Cᴴ times the first k of
     `block` does.
     """
-    if type(C) is not Small:  # it has no dense array that could be moved
-        return _refined(C, block, precise)
-    vectors = in_small_steps(
-        C.backend,
-        [C.array, block],
-        lambda worker, array, block: _refined(
-            C if worker is C.backend else Small(worker, array), block, precise
-        ),
-    )
-    return C.backend.asarray(vectors, C.backend.dtype(block))
-
-
-def _refined(C: Small, block: Array, precise: bool) -> Array:
     if is_tall(C):  # the vectors of the short side are cheaper to orthonormalise
         right = refined(C.adjoint(), C.adjoint_times(block), precise)
         return C.backend.orthonormal(C.times(right))

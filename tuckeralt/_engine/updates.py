@@ -8,7 +8,9 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import Factors, adjoint, aligned, gaussian
+from .._base.linalg import adjoint, aligned, gaussian
+from .._base.small_steps import in_small_steps
+from .._tensors.matrices import Small
 from . import subspace
 from .subproblem import Basis, Subproblem
 
@@ -44,15 +46,26 @@ class WarmStarted:
     """
 
     def __init__(self, rng: np.random.Generator, side: int = subspace.DIRECT_SIDE) -> None:
-        self._rng, self._side, self._guards = rng, side, Factors()
+        self._rng, self._side = rng, side
+        self._guards: dict[tuple[int, str], Array] = {}
 
     def __call__(self, problem: Subproblem) -> Array:
-        backend, P, rank = problem.backend, problem.P, problem.rank
-        if not subspace.pays(problem.C.shape, rank, self._side):
+        backend, C, P = problem.backend, problem.C, problem.P
+        if not subspace.pays(C.shape, problem.rank, self._side):
             return hooi(problem)
-        if (guards := self._guards.get(problem.mode)) is None:
+        if type(C) is not Small:  # it has no dense array that could be moved
+            return self._step(problem, C, P)
+
+        def step(worker: Backend, array: Array, P: Array) -> Array:
+            return self._step(problem, C if worker is backend else Small(worker, array), P)
+
+        return backend.asarray(in_small_steps(backend, [C.array, P], step), backend.dtype(P))
+
+    def _step(self, problem: Subproblem, C: Small, P: Array) -> Array:
+        backend, rank, key = C.backend, problem.rank, (problem.mode, C.backend.device)
+        if (guards := self._guards.get(key)) is None:
             guards = gaussian(backend, self._rng, (P.shape[0], subspace.GUARDS), backend.dtype(P))
             guards = guards - P @ (adjoint(P) @ guards)
-        block = subspace.refined(problem.C, backend.concatenate([P, guards], -1), problem.precise)
-        self._guards[problem.mode] = block[:, rank:]
+        block = subspace.refined(C, backend.concatenate([P, guards], -1), problem.precise)
+        self._guards[key] = block[:, rank:]
         return backend.contiguous(block[:, :rank])

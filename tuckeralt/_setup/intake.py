@@ -25,12 +25,13 @@ from .._engine.data import Data
 from .._tensors.base import NotFiniteError, Tensor
 from .._tensors.budget import Room, parse_bytes
 from .._tensors.converted import Converted
-from .._tensors.memory import InMemory
+from .._tensors.memory import SMALL, InMemory
 from .._tensors.sources import Unloaded, sliceable
 from .._tensors.streamed import Streamed
 from . import checks, masked
 
 FREE_SHARE = 0.25  # of the free memory: the default budget
+DEVICE_SHARE = 0.9  # of the free memory: the budget beside a tensor that fills its device
 WORKSPACE_SHARE = 0.3  # of the tensor in the working dtype: what a run needs beside it
 CONVERTED_WHOLE = 2**19  # entries: so small a copy is faster than converting at each use
 _STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
@@ -130,6 +131,9 @@ class Input:
             return Distributed.of_input(self._value, self.dtype, self._memory)
         if self._is_streamed():
             memory = self._memory or default_budget(backend)
+        else:
+            memory = self._budget_on_a_full_device()
+        if memory:
             tensor = Streamed(backend, self._value, self.dtype, memory)
             tensor.reserve(room())
             return tensor
@@ -139,6 +143,18 @@ class Input:
             return Converted(backend, self._value, self.dtype)
         array = moved(self._value, backend, self._given_dtype.newbyteorder("="))
         return Converted(backend, array, self.dtype)
+
+    def _budget_on_a_full_device(self) -> int | None:
+        """A budget, if the tensor lies on a device that has no room for a product of its size.
+
+        A search for ranks can make such a product. Under a budget it is taken again at each use.
+        """
+        if self.backend.device == "cpu" or self.backend.device != self._holder.device:
+            return None
+        entries = prod(self.shape)
+        if entries <= SMALL or entries * self.dtype.itemsize <= (free := self.backend.free_bytes()):
+            return None
+        return int(DEVICE_SHARE * free)
 
     def _leaves_host(self) -> bool:
         return self._holder.device == "cpu" and self.backend.device != "cpu"

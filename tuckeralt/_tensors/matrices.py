@@ -13,6 +13,7 @@ import numpy as np
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import adjoint, fibres, transpose, unfold
+from .._base.small_steps import in_small_steps
 from .base import Reduction, Tensor
 from .blocks import Region
 from .memory import MIN_BLOCK, InMemory
@@ -124,11 +125,8 @@ class Unfolding:
         backend, side = self.backend, min(self.shape)
         V = backend.eigh(self.gram(), side)[1]
         graded = self.tensor.reduce(self._gram_of(partial(_rotated, V)))
-        rows = backend.asarray(np.arange(side), np.int64)
-        norms = graded[rows, rows].real ** 0.5
-        scales = 1 / (norms + (norms == 0))
-        squares, vectors = backend.eigh(scales[:, None] * graded * scales, side)
-        return (V * norms) @ (vectors * abs(squares) ** 0.5)
+        factor = in_small_steps(backend, [graded, V], _factor_of_graded)
+        return backend.asarray(factor, self.tensor.dtype)
 
     def gram_times(self, basis: Array) -> Array:
         return self.times(adjoint(self.projected(basis)))
@@ -217,6 +215,15 @@ def unfolding(tensor: Tensor, mode: int) -> Matrix:
 
 def _square_factor(backend: Backend, matrix: Array) -> Array:
     return transpose(backend.triangle(transpose(matrix)))
+
+
+def _factor_of_graded(backend: Backend, gram: Array, V: Array) -> Array:
+    """An L with L Lᴴ = V gram Vᴴ, from `gram` scaled to a unit diagonal."""
+    rows = backend.asarray(np.arange(side := gram.shape[0]), np.int64)
+    norms = gram[rows, rows].real ** 0.5
+    scales = 1 / (norms + (norms == 0))
+    squares, vectors = backend.eigh(scales[:, None] * gram * scales, side)
+    return (V * norms) @ (vectors * abs(squares) ** 0.5)
 
 
 def _short_side(rows: list[int], backend: Backend, block: Array) -> Array:

@@ -21,7 +21,7 @@ SMALL = 2**20  # entries: a copy of this size is not worth avoiding
 MIN_BLOCK = 2**17  # entries: smaller blocks cost more in calls than they save in memory
 AMPLE = 12  # a block this many times its value spends next to no time on adding that up
 BLOCKS_IN_FLIGHT = 32  # the blocks being worked on are together this part of the tensor
-DEVICE_BLOCKS = 10  # the same on a device, where each block costs launches and none stays in cache
+DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and none stays in cache
 
 
 class InMemory(Tensor):

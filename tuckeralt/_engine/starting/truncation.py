@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,13 +42,15 @@ def within(tensor: Tensor, route: Route, allowed: float, wide: float = 1, spare:
     limit = (allowed**0.5 * (1 + epsilon(tensor.dtype) ** 0.5) + 10 * epsilon(tensor.dtype)) ** 2
     for tightening in 1, 0.9, 0.5, 0:
         start = truncated(tensor, route, allowed * tightening, wide, spare)
-        if error_of(start) <= limit:
-            return start
+        if (error := error_of(start)) <= limit:
+            return replace(start, measured_error=error)
     return Start(Products(tensor), {})  # every mode at full rank
 
 
 def error_of(start: Start) -> float:
     """The squared relative error of a start."""
+    if start.measured_error is not None:
+        return start.measured_error
     core = start.products.core(start.factors)
     return float(squared_error(start.products.tensor, core, start.factors))
 
@@ -93,9 +96,10 @@ def truncated(
     def every(matrix: Matrix, mode: int) -> Options:
         if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
             tensor.reserve(room(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route))
+        precise = share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8)
         if spare and share > SINGLE_SHARE:
-            matrix = sketched(matrix) or in_single_precision(matrix) or matrix
-        spectrum = Spectrum.of(matrix, share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8))
+            matrix, precise = sketched(matrix) or in_single_precision(matrix) or matrix, False
+        spectrum = Spectrum.of(matrix, precise)
         return spectrum.leading, np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
 
     return starts.hosvd(tensor, route, truncate)
