@@ -181,6 +181,13 @@ def test_a_large_batch_is_solved_in_chunks(place, monkeypatch, method):
     assert errors == pytest.approx(call(tensors).relative_error)
 
 
+def test_eigh_takes_smaller_chunks_since_its_workspace_is_large(place):
+    with place.backend.running():
+        values, _ = place.backend.eigh(place.put(np.tile(np.diag([1.0, 2.0]), (2500, 1, 1))), 1)
+    assert [shape[0] for _, shape in METER.solvers] == [1024, 1024, 452]
+    assert np.array_equal(place.get(values), np.tile([2, 1], (2500, 1)))
+
+
 @pytest.mark.parametrize("method", [ta.tucker, ta.asi, ta.tucker_batch])
 def test_no_allocation_is_far_above_the_tensor(place, method):
     tensor = tb.gaussian((2, 200, 200, 2) if method is ta.tucker_batch else (200, 200, 2), "c8")

@@ -33,6 +33,7 @@ from . import checks, masked
 FREE_SHARE = 0.25  # of the free memory: the default budget
 DEVICE_SHARE = 0.9  # of the free memory: the budget beside a tensor that fills its device
 WORKSPACE_SHARE = 0.3  # of the tensor in the working dtype: what a run needs beside it
+SEARCH_SHARE = 1.0  # the same for a search for the ranks, whose first product may be nearly whole
 CONVERTED_WHOLE = 2**19  # entries: so small a copy is faster than converting at each use
 _STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
 
@@ -42,6 +43,7 @@ class Input:
 
     lead, is_sparse, is_masked = 0, False, False
     is_sharded = False
+    _workspace_share = WORKSPACE_SHARE
     home: Backend | None = None
     """Where the result belongs, if the work takes a shortcut through another back end."""
 
@@ -99,8 +101,12 @@ class Input:
         """Work in double precision, whatever the tensor's."""
         self.use_precision(np.float64)
 
+    def expect_rank_search(self) -> None:
+        """Count on the larger workspace of a call whose ranks a bound is to decide."""
+        self._workspace_share = SEARCH_SHARE
+
     def open(self, room: Callable[[], Room]) -> Tensor:
-        """The tensor. Under a budget, it is given this room beside it."""
+        """The tensor. Under a budget, it is given this workspace beside it."""
         if not loses_range(self._given_dtype, self.dtype):
             return self._open(room)
         # The original is read again only if the converted tensor looks out of range.
@@ -129,11 +135,7 @@ class Input:
             from .._tensors.distributed import Distributed
 
             return Distributed.of_input(self._value, self.dtype, self._memory)
-        if self._is_streamed():
-            memory = self._memory or default_budget(backend)
-        else:
-            memory = self._budget_on_a_full_device()
-        if memory:
+        if (memory := self._budget()) is not None:
             tensor = Streamed(backend, self._value, self.dtype, memory)
             tensor.reserve(room())
             return tensor
@@ -144,15 +146,17 @@ class Input:
         array = moved(self._value, backend, self._given_dtype.newbyteorder("="))
         return Converted(backend, array, self.dtype)
 
-    def _budget_on_a_full_device(self) -> int | None:
-        """A budget, if the tensor lies on a device that has no room for a product of its size.
+    def _budget(self) -> int | None:
+        """The budget of a tensor that is streamed, or that leaves its device too little workspace.
 
-        A search for ranks can make such a product. Under a budget it is taken again at each use.
+        Under a budget, a product that is too large to keep is taken again at each use.
         """
+        if self._is_streamed():
+            return self._memory or default_budget(self.backend)
         if self.backend.device == "cpu" or self.backend.device != self._holder.device:
             return None
-        entries = prod(self.shape)
-        if entries <= SMALL or entries * self.dtype.itemsize <= (free := self.backend.free_bytes()):
+        needed = self._workspace_share * prod(self.shape) * self.dtype.itemsize
+        if prod(self.shape) <= SMALL or needed <= (free := self.backend.free_bytes()):
             return None
         return int(DEVICE_SHARE * free)
 
@@ -180,7 +184,7 @@ class Input:
             return False
         is_whole = self.lead or self.is_masked or not self._keeps_its_dtype()
         width = (self.dtype if is_whole else self._given_dtype).itemsize
-        needed = prod(self.shape) * (width + WORKSPACE_SHARE * self.dtype.itemsize)
+        needed = prod(self.shape) * (width + self._workspace_share * self.dtype.itemsize)
         return needed > self.backend.free_bytes()
 
     def _check_range(self, array: Array) -> None:

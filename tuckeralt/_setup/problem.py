@@ -71,6 +71,7 @@ def pose(
         starter = method.at_rank(options.init, source, ranks, kept)
     elif fixed is None:
         ranks = dict.fromkeys(modes, 1)
+        source.expect_rank_search()
         if trims:
             source.trim(ranks)
         if method is DEFAULT and init.is_large(source):

@@ -1,0 +1,81 @@
+"""What a whole call costs a device, in single precision. Only a simulated one can count it."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import tuckeralt as ta
+
+from .. import textbook as tb
+from ..devices.meter import METER
+
+
+@pytest.fixture(autouse=True)
+def meter(place, monkeypatch):
+    if not place.simulated:
+        pytest.skip("needs a simulated device")
+    monkeypatch.setattr(METER, "capacity", METER.capacity)
+
+
+@cache
+def parts(side):
+    """A tensor of rank 16 and one of noise, whose entries have about unit size."""
+    core, factors = tb.gaussian((16,) * 3, "f4"), tb.orthonormal((side,) * 3, (16,) * 3, "f4")
+    model = np.ascontiguousarray(tb.expand(core * (side / 16) ** 1.5, factors))
+    return model, np.random.default_rng(1).standard_normal(model.shape, "f4")
+
+
+def counted(place, side, noise, share_free=None, **options):
+    """The meter of a call that has found the rank and the noise, and its peak in tensors."""
+    model, draw = parts(side)
+    array, results = place.put(model + noise * draw), []
+    METER.capacity = int(share_free * model.nbytes) if share_free else METER.capacity
+    used = METER.of(lambda: results.append(ta.tucker(array, **options)))
+    assert results[0].rank == (16, 16, 16)
+    assert results[0].relative_error == pytest.approx(noise, 0.02)
+    assert used.solvers == []
+    assert max(used.double_entries) < model.size / 20
+    return used, 1 + used.peak / model.nbytes
+
+
+def test_at_a_rank(place):
+    used, peak = counted(place, 256, 0.02, rank=16)
+    assert len(used.kernels) <= 250
+    assert len(used.reads) <= 25
+    assert peak <= 1.3
+
+
+@pytest.mark.parametrize(("noise", "most"), [(0.01, 1.3), (0.02, 1.8)])
+def test_within_a_bound(place, noise, most):
+    """Noise above one mode's share of the bound makes the first wide basis take much of it."""
+    used, peak = counted(place, 256, noise, error=0.03)
+    assert len(used.kernels) <= 400
+    assert len(used.reads) <= 40
+    assert peak <= most
+
+
+def test_a_search_on_a_nearly_full_device_makes_do_with_what_is_free(place):
+    assert counted(place, 192, 0.02, share_free=0.3, error=0.03)[1] <= 1.3
+
+
+def test_a_projection_within_a_tight_bound_stays_in_single_precision(place):
+    if place.backend.name == "torch":
+        x = tb.low_rank((1024, 24, 20), (30, 4, 4))
+        x = place.put((x / x.std() + 0.005 * tb.gaussian(x.shape)).astype("f4"))
+        METER.clear()
+        layer = ta.nn.Projection.fit(x.split(256), error=0.012, center=False)
+        assert METER.solvers == []
+        assert max(METER.double_entries) < x.numel() / 20
+        assert layer(x).shape == (1024, 4, 4)
+        assert (layer.inverse(layer(x)) - x).norm() <= 0.012 * x.norm()
+
+
+def test_the_backward_pass_of_a_batch_takes_no_solver_that_loops_over_it(place):
+    if place.backend.name == "torch":
+        tensors = np.stack([tb.low_rank((12, 10, 9), (7, 6, 6), "f4", 0.01, i) for i in range(4)])
+        array = place.put(tensors).requires_grad_()
+        result = ta.nn.tucker_batch(array, (7, 6, 6))
+        used = METER.of(result.core.square().sum().backward)
+        assert {name for name, _ in used.solvers} == {"eigh"}
+        assert np.allclose(place.get(array.grad), 2 * place.get(result.to_tensor()), atol=1e-4)
