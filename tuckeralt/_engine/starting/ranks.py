@@ -15,7 +15,6 @@ from ..._base.linalg import Factors, multiply
 from ..._tensors.base import Tensor
 from ..._tensors.matrices import unfolding
 from ..finish import squared_error
-from ..products import Products
 from ..run_state import Settings, Start, State
 from ..spectrum import Spectrum, gram_floor
 
