@@ -46,7 +46,7 @@ def test_at_a_rank(place):
     assert peak <= 1.3
 
 
-@pytest.mark.parametrize(("noise", "most"), [(0.01, 1.3), (0.02, 1.8)])
+@pytest.mark.parametrize(("noise", "most"), [(0.01, 1.3), (0.02, 1.7)])
 def test_within_a_bound(place, noise, most):
     """Noise above one mode's share of the bound makes the first wide basis take much of it."""
     used, peak = counted(place, 256, noise, error=0.03)

@@ -92,9 +92,10 @@ class InMemory(Tensor):
         ample = min(AMPLE * reduction.entries, room // (8 * workers))
         entries = max(entries, MIN_BLOCK, 2 * reduction.entries, ample)
         entries = min(entries, max(-(-size // workers), 2 * reduction.entries))
-        if reduction.in_place and not self._converts:
-            entries = max(entries, min(size // (2 * workers), 8 * self._block_entries()))
         order = backend.memory_order(self._array)
+        is_copied = backend.device != "cpu" and order[0] in reduction.whole  # as it has gaps
+        if reduction.in_place and not (self._converts or is_copied):
+            entries = max(entries, min(size // (2 * workers), 8 * self._block_entries()))
         block = block_shape(self.shape, entries, order, reduction.whole)
         regions = tiles(everything(self.shape), block, order)
         combine = partial(reduction.combine, backend)
