@@ -31,8 +31,6 @@ class Start:
     """The squared relative error to be prepared for, or None to measure the start's."""
     core: Array = None
     """For a method whose core is not the tensor times the factors."""
-    measured_error: float | None = None
-    """The squared relative error of these very factors, if it has been measured."""
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ SETTLED_GAIN = 1e-4  # at every error this is stricter than TensorLy's and pyttb
 SETTLED_SWEEPS = 3  # TensorLy never takes fewer
 LEFT_GAIN = 1.6e-5  # of the squared error or of f: what the gains may predict to be left
 FIRST_GAIN = 1.6e-4  # the same after one sweep, whose prediction is about twice what is left
-UNSEEN_RESPONSE = 0.005  # of the first sweep's gain: for the modes that have not responded yet
+LARGEST_SHARE = 0.005  # of its largest gain is left, from the modes that have not responded yet
+EARLIER_SHARE = 0.1  # of the gains before that one is left, since they converge slowly
 STALLED_GAIN = 6e-5  # where they fall slowly, a gain this small ends the run
 NOISY = 0.1  # of ‖B‖²: below, f is what users look at, and it is held to more digits
 FADED_GAIN = 5e-4  # of the squared error, for a method that converges slowly
@@ -86,8 +87,12 @@ def when_little_is_left(tol: float | None, eps: float, slack: float = 1) -> Rule
 
     def left(r: Report) -> float:
         if np.isnan(r.rate):
-            later = r.gains[1 + r.gains.index(max(r.gains)) :] if r.gains else ()
-            return float(sum(later) + UNSEEN_RESPONSE * r.gain if later else r.gain)
+            at = int(np.argmax([*r.gains, -np.inf]))
+            if not (later := r.gains[at + 1 :]):
+                return float(r.gain)
+            return float(
+                sum(later) + EARLIER_SHARE * sum(r.gains[:at]) + LARGEST_SHARE * r.gains[at]
+            )
         return float(r.gain * max(r.rate, 0) / (1 - r.rate) if r.rate < 1 else np.inf)
 
     def residual(r: Report) -> Any:  # it was taken before the updates, so allow for their work

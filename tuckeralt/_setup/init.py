@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -149,9 +149,9 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
         shape = source.whole_shape
         given = [starts.given(Data(tensor), factors) for factors in own]
         found = [
-            two_level.within_bound(start, modes, allowed, shape)
+            two_level.within_bound(replace(start, error=lost), modes, allowed, shape)
             for start in given
-            if truncation.error_of(start) <= allowed
+            if (lost := truncation.error_of(start)) <= allowed
         ]
         if source.is_sparse and is_large(source):
             logger.info("start: ranks that grow from 1, since a truncation would fill the tensor")

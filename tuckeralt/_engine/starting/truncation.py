@@ -43,14 +43,12 @@ def within(tensor: Tensor, route: Route, allowed: float, wide: float = 1, spare:
     for tightening in 1, 0.9, 0.5, 0:
         start = truncated(tensor, route, allowed * tightening, wide, spare)
         if (error := error_of(start)) <= limit:
-            return replace(start, measured_error=error)
+            return replace(start, error=error)
     return Start(Products(tensor), {})  # every mode at full rank
 
 
 def error_of(start: Start) -> float:
     """The squared relative error of a start."""
-    if start.measured_error is not None:
-        return start.measured_error
     core = start.products.core(start.factors)
     return float(squared_error(start.products.tensor, core, start.factors))
 

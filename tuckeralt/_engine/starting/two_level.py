@@ -7,33 +7,35 @@ without a pass over the big one.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from tuckeralt_backends import Array, Backend
-
-from ..._base.linalg import Factors
+from ..._base.linalg import epsilon
 from ..._base.log import logger
 from ..._base.small_steps import in_small_steps
 from ..._tensors.base import Tensor
 from ..._tensors.memory import InMemory
 from .. import truncated_svd
+from ..loop import iterate
+from ..measures import Report
 from ..needs import Route
 from ..plan import ending_with
 from ..products import Products
 from ..run_state import Settings, Start, State
 from ..spectrum import gram_floor
+from ..stopping import when_little_is_left
 from ..subspace import GUARDS
+from ..sweeps import gauss_seidel
 from ..updates import WarmStarted
 from . import starts
 from .ranks import smallest
-from .truncation import error_of
 
-CORE_SWEEPS = 2  # further ones gain little, since the bases then limit the fit
+CORE_SWEEPS = 6  # at most
+CORE_SHARE = 1 / 32  # of the entries: a larger core takes nearly as long to sweep as the tensor
 
 
 def at_ranks(
@@ -47,58 +49,60 @@ def at_ranks(
     if widths == ranks:
         return replace(wide, error=None)
     logger.info("start: HOOI within bases of widths %s, which takes no pass", widths)
-    products, bases, backend = wide.products, wide.factors, tensor.backend
-    energy, floor = tensor.energy(), gram_floor(tensor.dtype, max(ranks.values()))
+    floor, energy = gram_floor(tensor.dtype, max(ranks.values())), tensor.energy()
 
-    def hooi(start: Start, modes: Sequence[int], sweeps: int) -> Factors:
-        state, update = State(start, Settings(modes, floor), energy), WarmStarted(rng)
-        for mode in [*modes] * sweeps:
-            state.move_to({mode: update(state.subproblem(mode))})
-        return state.factors
+    def hooi(core: Tensor) -> Start:
+        backend, dtype = core.backend, core.dtype
+        leading = {m: backend.asarray(np.eye(widths[m], k), dtype) for m, k in ranks.items()}
+        state = State(Start(Products(core), leading, None), Settings(route.modes, floor), energy)
+        rule = when_little_is_left(None, epsilon(dtype))
+        run = iterate(state, gauss_seidel(WarmStarted(rng)), rule, CORE_SWEEPS, None)
+        return Start(Products(core), run.factors, cast(Report, run.last).error)
 
-    def on_core(worker: Backend, core: Array) -> tuple[Factors, Any]:
-        kept = core[tuple(slice(ranks.get(mode)) for mode in range(core.ndim))]
-        error = (1 - worker.to_numpy(worker.squared_norm(kept)) / (energy or 1)) / 2  # it will fall
-        leading = {m: worker.asarray(np.eye(widths[m], k), tensor.dtype) for m, k in ranks.items()}
-        start = Start(Products(InMemory(worker, core)), leading, error)
-        return hooi(start, route.modes, CORE_SWEEPS), error
-
-    rotations, error = in_small_steps(backend, [products.core(bases)], on_core)
-    rotations = {mode: backend.asarray(R, tensor.dtype) for mode, R in rotations.items()}
-    factors = {mode: bases[mode] @ rotation for mode, rotation in rotations.items()}
-    products.narrow(rotations, factors)
+    start = _inside(wide, hooi)
     # The first product is kept, so these modes can leave their bases without a pass.
     others = ending_with(route.modes[0], tensor.shape, ranks)[:-2]
-    return Start(products, hooi(Start(products, factors, error), others, 1), error)
+    state = State(start, Settings(others, floor))
+    for mode in others:
+        state.move_to({mode: WarmStarted(rng)(state.subproblem(mode))})
+    return replace(start, factors=state.factors)
 
 
 def within_bound(wide: Start, modes: Sequence[int], allowed: float, shape: Sequence[int]) -> Start:
     """The factors inside the bases of `wide` that store least and drop at most `allowed`.
 
-    `wide` meets that bound. Storage is counted for a tensor of `shape`.
+    `wide.error` has been measured, and meets that bound. Storage is that of a tensor of `shape`.
     """
+    left = max(allowed - wide.error, 0.0) / max(1 - wide.error, allowed)  # as a share of the core
+
+    def search(core: Tensor) -> Start:
+        logger.info("start: a search for the ranks within a core of shape %s", core.shape)
+        return replace(smallest(Start(Products(core), {}), modes, left, shape), error=allowed)
+
+    return _inside(wide, search)
+
+
+def _inside(wide: Start, choose: Callable[[Tensor], Start]) -> Start:
+    """The factors that `choose` finds for the core of `wide`, as a start for the whole tensor."""
     products, bases = wide.products, wide.factors
-    core, lost = products.core(bases), error_of(wide)
-    left = max(allowed - lost, 0.0) / max(1 - lost, allowed)  # as a share of the core
     backend, dtype = products.tensor.backend, products.tensor.dtype
-
-    def on_core(worker: Backend, core: Array) -> Factors:
-        return smallest(Start(Products(InMemory(worker, core)), {}), modes, left, shape).factors
-
-    rotations = in_small_steps(backend, [core], on_core)
-    rotations = {mode: backend.asarray(R, dtype) for mode, R in rotations.items()}
-    logger.info("start: a search for the ranks within a core of shape %s", tuple(core.shape))
+    core = products.core(bases)
+    inner = in_small_steps(backend, [core], lambda worker, core: choose(InMemory(worker, core)))
+    rotations = {mode: backend.asarray(R, dtype) for mode, R in inner.factors.items()}
     factors = bases | {m: bases[m] @ R if m in bases else R for m, R in rotations.items()}
     products.narrow(rotations, factors)
-    return Start(products, factors, allowed / 2)
+    return Start(products, factors, inner.error / 2)  # the sweeps will lower it
 
 
 def _widths(tensor: Tensor, ranks: Mapping[int, int], route: Route) -> Mapping[int, int]:
-    """The ranks and their guards, or the ranks alone where no small product would be kept."""
+    """The ranks and their guards, or the ranks alone where no small core would be left."""
     if not route.sequential or len(ranks) < 2:
         return ranks
     shape, first = tensor.shape, route.modes[0]
     widths = {m: k + min(GUARDS, 1 + k // 2, (shape[m] - k) // 2) for m, k in ranks.items()}
+    if prod(widths[mode] / shape[mode] for mode in widths) > CORE_SHARE:
+        logger.info("start: no wide bases, since the ranks are too high for a small core")
+        return ranks
     if prod(shape) // shape[first] * widths[first] > tensor.spare_entries:
         logger.info("start: no wide bases, since the memory budget cannot hold their product")
         return ranks
