@@ -34,7 +34,7 @@ from ..updates import WarmStarted
 from . import starts
 from .ranks import smallest
 
-CORE_SWEEPS = 6  # at most
+CORE_SWEEPS = 10  # at most
 CORE_SHARE = 1 / 32  # of the entries: a larger core takes nearly as long to sweep as the tensor
 
 
