@@ -101,13 +101,19 @@ def kkt(tensor, factors):
 
 
 def sweeps(tensor, factors, step, count, jacobi=False):
-    """The factors after each sweep, and the paper's cheap KKT residual."""
+    """The factors after each sweep, and two cheap KKT residuals.
+
+    The first is the paper's. The second has the lower bound ‖H P‖ / ‖Cᴴ P‖ for ‖B_ufd‖₂.
+    """
     factors = list(factors)
     for _ in range(count):
-        seen, cheap = list(factors) if jacobi else factors, 0
+        seen, cheap = list(factors) if jacobi else factors, np.zeros(2)
         for mode in range(tensor.ndim):
             C = c_matrix(tensor, seen, mode)
-            cheap += residual(tensor, C, factors[mode], mode)
+            half = C.conj().T @ factors[mode]
+            bound = np.linalg.norm(C @ half) / np.linalg.norm(half)
+            scales = np.array([1, np.linalg.norm(unfold(tensor, mode), 2) / bound])
+            cheap += residual(tensor, C, factors[mode], mode) * scales
             factors[mode] = step(C, factors[mode])
         yield list(factors), cheap
 

@@ -232,3 +232,18 @@ def test_pasted_values_of_flags():
     flags = ["--precision", "\ufeffSingle ", "--restarts", "\ufeff3\r", "--max-error", "\u00a05E−2"]
     options = parser.build().parse_args(["compress", "x", "-o", "y", *flags])
     assert (options.precision, options.restarts, options.max_error) == ("single", 3, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore::tuckeralt.ConvergenceWarning")
+def test_restarts_of_a_non_negative_fit(run):
+    rng = np.random.default_rng(0)
+    tensor = np.einsum("ir,jr,kr,lr->ijkl", *(rng.random((n, 3)) for n in (12, 10, 8, 7)))
+    np.save("positive.npy", tensor)
+    flags = "--rank 3 --non-negative --max-sweeps 30 --start random"
+    once, best = (
+        ta.non_negative_tucker(tensor, 3, max_sweeps=30, init="random", restarts=restarts)
+        for restarts in (0, 4)
+    )
+    assert run(f"compress positive.npy -o out.npz {flags} --restarts 4")[0] == 0
+    assert ta.load("out.npz").relative_error == pytest.approx(best.relative_error)
+    assert best.relative_error < once.relative_error

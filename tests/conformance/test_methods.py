@@ -44,7 +44,8 @@ def test_iterates_are_the_papers(place, dtype, eps, variant, order):
         assert result.history.objective[sweep] == pytest.approx(
             tb.objective(exact, theirs), 5000 * eps
         )
-        assert cheap * (1 - 5000 * eps) <= result.history.kkt[sweep] <= 30 * cheap
+        assert result.history.kkt[sweep] == pytest.approx(cheap[1], 5000 * eps)
+        assert cheap[1] >= cheap[0]
     place.check(tensor, result, RANK)
     assert result.passes == (3 * 2 + 1 if order == "jacobi" else 5)
 

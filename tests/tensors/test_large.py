@@ -215,6 +215,15 @@ def test_dask_gives_the_same_history(call, memory):
     same(CALLS[call](da.from_array(X, chunks=UNEVEN), memory=memory), CALLS[call](X))
 
 
+def test_chunks_of_different_sizes_add_up_to_a_product():
+    tensor, options = np.random.default_rng(0).random((200, 100, 50)), {"tol": 0, "max_sweeps": 2}
+    chunked, whole = (
+        ta.non_negative_tucker(x, 3, modes=0, init="random", **options)
+        for x in (da.from_array(tensor, chunks=(200, (80, 20), 50)), tensor)
+    )
+    assert chunked.relative_error == pytest.approx(whole.relative_error, 1e-10)
+
+
 def test_a_cluster_survives_the_loss_of_a_worker(client, monkeypatch):
     import dask
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import subspace, truncated_svd
+from .._engine import kkt, subspace, truncated_svd
 from .._engine.data import Data
-from .._engine.measures import residual_of
 from .._engine.needs import Route, room
 from .._engine.run_state import Settings, State
 from .._engine.spectrum import Spectrum
@@ -66,15 +65,16 @@ class Inspection:
         residual, energy = 0.0, float(self.tensor.energy())
         with self.backend.running():
             for problem in self.subproblems:
-                if square := float(self.backend.to_numpy(residual_of(problem).square)):
-                    residual += (square / energy) ** 0.5 / self._spectral_norm(problem.mode)
+                if gradient := float(self.backend.to_numpy(kkt.parts_of(problem).gradient)):
+                    residual += kkt.term(gradient, energy, self._top_square(problem.mode))
         return residual
 
-    def _spectral_norm(self, mode: int) -> float:
+    def _top_square(self, mode: int) -> float:
+        """The largest squared singular value of an unfolding."""
         tensor = self.tensor
         matrix = unfolding(tensor, mode)
         if isinstance(matrix, SparseMatrix):
-            return float(matrix.top_squares(1)[0] ** 0.5)
+            return float(matrix.top_squares(1)[0])
         if subspace.pays(matrix.shape, 1, tensor.gram_side):
-            return float(truncated_svd.converged(matrix, 1, tensor.dtype)[0][0] ** 0.5)
-        return float(Spectrum.of(matrix, precise=False, count=1).on_host()[0] ** 0.5)
+            return float(truncated_svd.converged(matrix, 1, tensor.dtype)[0][0])
+        return float(Spectrum.of(matrix, precise=False, count=1).on_host()[0])

@@ -21,6 +21,7 @@ import numpy as np
 from tuckeralt_backends import get_backend
 
 from .._api import calls, views
+from .._api.non_negative import non_negative_tucker
 from .._api.packing import pack
 from .._api.result import TuckerResult
 from .._base.arrays import dtype_of, with_precision, working_dtype
@@ -169,8 +170,8 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
     if options.missing and (options.method != "tucker" or options.memory):
         raise ValueError("--missing needs --method tucker and the whole tensor, so no --memory")
     if options.non_negative:
-        if options.method != "tucker" or rank is None or options.restarts is not None:
-            raise ValueError("--non-negative needs --rank, and takes no --method or --restarts")
+        if options.method != "tucker" or rank is None:
+            raise ValueError("--non-negative needs --rank, and takes no --method")
         common["sparsity"] = options.sparsity
     elif options.sparsity is not None:
         raise ValueError("--sparsity is for --non-negative")
@@ -188,7 +189,7 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
         if options.method != "tucker":
             raise ValueError(f"{options.method} needs --rank; --error is for tucker and hosvd")
         common["error"] = error
-    method = getattr(calls, "non_negative_tucker" if options.non_negative else options.method)
+    method = non_negative_tucker if options.non_negative else getattr(calls, options.method)
     return partial(
         method, rank=rank, callback=callback, progress=sys.stderr.isatty(), **common, **sweeping
     )

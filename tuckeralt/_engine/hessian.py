@@ -17,7 +17,6 @@ from tuckeralt_backends import Array
 from .._base.linalg import Factors, adjoint, epsilon, gaussian, left_singular, transpose, unfold
 from .._tensors.base import Tensor
 from .._tensors.matrices import Small, unfolding
-from .._tensors.memory import InMemory
 from .products import Products
 from .spectrum import Spectrum
 
@@ -69,7 +68,7 @@ class Hessian:
     def _cross(self, mode: int, other: int, delta: Array) -> Array:
         """The derivative of C along one other factor, times Gᴴ. The lower rank meets the pair."""
         pair = self._pairs[frozenset((mode, other))]
-        if self.core.shape[mode] >= self.core.shape[other] or not isinstance(pair, InMemory):
+        if self.core.shape[mode] >= self.core.shape[other] or not pair.has_array:
             moved = pair.times(adjoint(delta), other).array()
             return self._against(self._unfold(moved, mode), self._G[mode])
         if (mode, other) not in self._unfolded:

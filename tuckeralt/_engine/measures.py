@@ -10,21 +10,8 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
+from .kkt import TINY, KktParts, cheap_term, parts_of
 from .subproblem import Subproblem
-
-TINY = 1e-300  # turns 0/0 into 0
-
-
-class Residual(NamedTuple):
-    """One mode's term of the KKT residual, times ‖B‖: √(square / scale), scale = image / source.
-
-    In (4.4), square = ‖H P − P Ω‖² and scale = ‖B_ufd‖₂². We take ‖H P‖² / ‖Cᴴ P‖² for that. It
-    is a lower bound, so our residual is never looser than the paper's.
-    """
-
-    square: Array
-    image: Array
-    source: Array
 
 
 class Step(NamedTuple):
@@ -33,7 +20,7 @@ class Step(NamedTuple):
     objective: Array
     gain: Array
     blur: Array
-    residual: Residual
+    residual: KktParts
 
 
 class Tally(NamedTuple):
@@ -43,7 +30,7 @@ class Tally(NamedTuple):
     objective: Array
     gains: Sequence[Array]
     blurs: Sequence[Array]
-    residuals: Sequence[Residual]
+    residuals: Sequence[KktParts]
     misfit: Array = None
     """‖B − B̂‖², from a sweep that knows better than ‖B‖² − f."""
     core: Array = None
@@ -72,22 +59,14 @@ class Report(NamedTuple):
     kkt_rate: Any
 
 
-def residual_of(problem: Subproblem) -> Residual:
-    """How far P is from the KKT condition H P = P Ω (3.6)."""
-    backend, P, HP = problem.backend, problem.P, problem.HP
-    omega = backend.overlap(P, HP)
-    inner = backend.inner_products(backend.less_product(HP, P, omega), HP, P)
-    return Residual(inner(0, 0), inner(1, 1), inner(2, 1))
-
-
 def step_to(factor: Array, problem: Subproblem) -> Step:
-    residual, after = residual_of(problem), problem.C.captured(factor)
-    return Step(after, *problem.gain(factor, residual.source, after), residual)
+    residual, after = parts_of(problem), problem.C.captured(factor)
+    return Step(after, *problem.gain(factor, residual.objective, after), residual)
 
 
 def tally_of(steps: Sequence[Step], objective: Array) -> Tally:
     _, gains, blurs, residuals = zip(*steps, strict=True)
-    return Tally(residuals[0].source, objective, gains, blurs, residuals)
+    return Tally(residuals[0].objective, objective, gains, blurs, residuals)
 
 
 def read(backend: Backend, tally: Tally, energy: Any, last: Report | None) -> Report:
@@ -105,9 +84,8 @@ def read(backend: Backend, tally: Tally, energy: Any, last: Report | None) -> Re
     gains = list(islice(shares, len(tally.gains)))
     gain, blur = sum(gains, 0 * previous), sum(islice(shares, len(tally.blurs)), 0 * previous)
     kkt = 0 * previous
-    for _ in tally.residuals:  # (4.4)
-        square, image, source = islice(shares, 3)
-        kkt = kkt + (square / (image + TINY) * abs(source)) ** 0.5
+    for _ in tally.residuals:  # in these units, ‖B‖² is 1
+        kkt = kkt + cheap_term(KktParts(*islice(shares, 3)), 1.0)
     error = next(shares, (energy > 0) - objective)
     rates = (
         (np.nan,) * 2

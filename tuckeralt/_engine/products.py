@@ -97,7 +97,7 @@ class Products:
             return last[2]
         self.passes += product.is_input
         whole = Unfolding(product, mode)
-        too_long = whole.shape[0] > self.tensor.gram_side and isinstance(product, InMemory)
+        too_long = whole.shape[0] > self.tensor.gram_side and product.has_array
         if matrix := product.unfolded(mode):
             precise = True
         elif fits or is_tall(whole) or too_long:

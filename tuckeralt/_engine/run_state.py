@@ -12,7 +12,8 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
 from .._tensors.base import Tensor
-from .measures import TINY, Report, Tally, read
+from .kkt import TINY
+from .measures import Report, Tally, read
 from .plan import plan_for
 from .products import Products
 from .subproblem import Subproblem, posed

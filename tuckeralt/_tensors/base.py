@@ -67,6 +67,8 @@ class Tensor(ABC):
     is_input = False
     """Whether using it takes a pass over the user's tensor."""
     is_sparse = False
+    has_array = False
+    """Whether all of it is at hand, so that `array` needs neither a pass nor a budget."""
     read_cost = 16.0
     """The time to read an entry, in multiply-adds."""
     keep_entries: int

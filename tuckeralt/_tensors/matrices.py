@@ -135,7 +135,10 @@ class Unfolding:
         others = [self.tensor.shape[mode] for mode in self._others()]
         of_block = partial(_block_product, self.mode, right.reshape((*others, -1)))
         bands = self.tensor.reduce(Reduction(of_block, _add_bands))
-        return self.backend.concatenate([bands[start] for start in sorted(bands)], 0)
+        out = self.backend.zeros((self.shape[0], right.shape[-1]), self.tensor.dtype)
+        for rows in sorted(bands):  # they overlap where chunks of different sizes are split
+            out = self.backend.added_at(out, slice(*rows), bands[rows])
+        return out
 
     def projected(self, basis: Array) -> Array:
         product = self.tensor.times(adjoint(basis), self.mode)
@@ -293,9 +296,10 @@ def joint_factor(backend: Backend, first: Array, second: Array) -> Array:
 
 def _block_product(mode: int, right: Array, backend: Backend, block: Array, region: Region) -> Any:
     part = right[region[:mode] + region[mode + 1 :]].reshape((-1, right.shape[-1]))
-    return {region[mode].start: backend.matmul(unfold(backend, block, [mode]), part)}
+    rows = region[mode].start, region[mode].stop
+    return {rows: backend.matmul(unfold(backend, block, [mode]), part)}
 
 
-def _add_bands(_: Backend, first: dict[int, Array], second: dict[int, Array]) -> Any:
-    both = {start: first[start] + second[start] for start in first.keys() & second.keys()}
+def _add_bands(_: Backend, first: dict[Any, Array], second: dict[Any, Array]) -> Any:
+    both = {rows: first[rows] + second[rows] for rows in first.keys() & second.keys()}
     return first | second | both

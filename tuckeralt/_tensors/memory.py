@@ -25,7 +25,7 @@ DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and n
 
 
 class InMemory(Tensor):
-    _converts = False
+    has_array, _converts = True, False
 
     def __init__(self, backend: Backend, array: Array, lead: int = 0, room: int = 0) -> None:
         """Temporaries stay small beside `room`: the entries of what this was made from."""

@@ -15,7 +15,8 @@ from tuckeralt_backends import Array
 
 from ..._base.linalg import Factors
 from ..data import Data, Starting
-from ..measures import Residual, Tally
+from ..kkt import KktParts
+from ..measures import Tally
 from ..products import Products
 from ..run_state import Start, State, Sweep
 from .growth import grown
@@ -66,6 +67,6 @@ class Entries(Data):
         model, gradients = problem.sweep(model, state.free, error)
         state.move_to(model.factors)
         after, misfit = problem.cost(model), self.backend.squared_norm(model.residual)
-        terms = [Residual(g / (problem.density + problem.ridge), total, total) for g in gradients]
+        terms = [KktParts(g / (problem.density + problem.ridge), total, total) for g in gradients]
         gains, scales = [before - after], [(after * total) ** 0.5]
         return Tally(total - before, total - after, gains, scales, terms, misfit, model.core)

@@ -14,7 +14,7 @@ from ..._base.coordinates import Coords
 from ..._base.linalg import Factors, adjoint, completed, dot, epsilon, transpose, unfold
 from ..._base.pattern import Pattern
 from ..._tensors.sparse import Sparse
-from ..measures import TINY
+from ..kkt import TINY
 from ..products import Products
 from .sampling import Sampler
 

@@ -13,7 +13,8 @@ from tuckeralt_backends import Array, Backend
 
 from ..._base.linalg import Factors
 from ..data import Data, Starting
-from ..measures import Residual, Tally
+from ..kkt import KktParts
+from ..measures import Tally
 from ..needs import Route
 from ..run_state import Start, State, Sweep
 from ..starting import starts
@@ -135,6 +136,6 @@ class Imputing:
         )
         self._model = _Model(core, state.factors, misfit, cost)
         # The core is stationary only once the model agrees with the guesses.
-        residuals = [*tally.residuals, Residual(moved, total, total)]
+        residuals = [*tally.residuals, KktParts(moved, total, total)]
         gains, scales = [abs(before - new.cost)], [(misfit * total) ** 0.5]
         return Tally(total - before, total - cost, gains, scales, residuals, misfit, core)

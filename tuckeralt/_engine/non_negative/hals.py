@@ -18,7 +18,8 @@ from tuckeralt_backends import Array, Backend
 from ..._base.linalg import Factors, dot, multiply, transpose, unfold
 from ..._tensors.base import Tensor
 from ..._tensors.matrices import Unfolding
-from ..measures import Residual, Tally
+from ..kkt import KktParts
+from ..measures import Tally
 from ..run_state import State
 from .placement import Placement
 from .steps import better_core, better_factor, grams_of, positive, unit_columns
@@ -90,7 +91,7 @@ class Hals:
         total, before, after, gain, misfit, penalty, *steps = place.send_scalars(
             [total, before, after, abs(after - before), total - fit, penalty, *steps, step]
         )
-        terms = [Residual(square, total, total) for square in steps]
+        terms = [KktParts(square, total, total) for square in steps]
         return Tally(before, after, [gain], [total], terms, misfit, place.send(core), penalty)
 
     def _update(
