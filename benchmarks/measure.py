@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 from tuckeralt._cli.peak_memory import peak_memory as _peak_memory
 from tuckeralt_backends import BackendUnavailableError, get_backend, owner
 
-SLOW = 30  # seconds: a call this long is its own warm-up, and is not repeated
+SLOW = 3  # seconds: a call this long is its own warm-up, and is not repeated
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,9 @@ def peak_memory(target):
 
 
 def in_turn(calls, repeats=3):
-    """For each call, its median seconds and its value. One of over 3 s is its own warm-up."""
+    """For each call, its median seconds and its value. A slow one is its own warm-up."""
     firsts = {name: NUMPY.seconds(call) for name, call in calls.items()}
-    times = {name: [first[0]] * (first[0] > 3) for name, first in firsts.items()}
+    times = {name: [first[0]] * (first[0] > SLOW) for name, first in firsts.items()}
     quick = [name for name in calls if not times[name]]
     for name in quick * repeats:
         times[name].append(NUMPY.seconds(calls[name])[0])
