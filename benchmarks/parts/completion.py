@@ -53,7 +53,7 @@ def ratings(full, folder):
     """Ratings: the root-mean-square error on a fifth that is held out"""
     for name in ["movies", "hotels"] if full and folder else []:
         with np.load(folder / f"ratings_{name}.npz") as file:
-            coords, stars, shape = file["coords"], file["ratings"] * 1.0, tuple(file["shape"])
+            coords, stars, shape = file["coords"], file["ratings"] * 1.0, file["shape"].tolist()
         test = np.random.default_rng(0).random(len(stars)) < 0.2
         fit = partial(ta.complete, coords[:, ~test], stars[~test], shape=shape)
         models = {
