@@ -19,7 +19,8 @@ from tuckeralt.datasets import random_tucker
 
 from ..measure import NUMPY, peak_memory
 
-SHAPE, RANK, SWEEPS = (600, 550, 500), (12, 11, 10), 4
+SHAPE, RANK = (600, 550, 500), (12, 11, 10)
+SWEEPS, REPEATS = 4, 3
 MOST_TIME, MOST_MEMORY = 1.3, 0.25  # of one process with two threads, and of a shard
 _worker = {}
 
@@ -31,17 +32,17 @@ def sweeps(full, folder):
         np.save(path := Path(name) / "x.npy", tensor)
         for mode in range(3) if full else [0]:
             on_both(_load, path, mode)
-            memory = max(on_both(_added_memory, start))
+            memory, with_start = np.max(on_both(_added_memory, start), 0)
             samples = []
-            for _ in range(6 if full else 2):
-                seconds, objective, default = on_both(_on_shards, start)[0]
+            for _ in range(REPEATS + 1 if full else 2):
+                seconds, objective = on_both(_on_shards, start)[0]
                 with _threads(2):
-                    alone = [_timed(x, start) for x in (torch.from_numpy(tensor), tensor)]
+                    alone = [_sweep(x, start) for x in (torch.from_numpy(tensor), tensor)]
                 np.testing.assert_allclose(objective, alone[0][1], rtol=1e-10)
-                samples.append([seconds, alone[0][0], alone[1][0], default, alone[0][2]])
-            seconds, on_torch, on_numpy, default, default_alone = np.median(samples[1:], 0)
+                samples.append([seconds, alone[0][0], alone[1][0]])
+            seconds, on_torch, on_numpy = np.median(samples[1:], 0)
             ratio = seconds / min(on_torch, on_numpy)
-            met = ratio <= MOST_TIME and memory <= MOST_MEMORY
+            met = ratio <= MOST_TIME and max(memory, with_start) <= MOST_MEMORY
             yield {
                 "sharded mode": mode,
                 "sweep": f"{seconds:.3g} s",
@@ -49,17 +50,15 @@ def sweeps(full, folder):
                 "one process, NumPy": f"{on_numpy:.3g} s",
                 "of the faster": f"{ratio:.2f}×",
                 "added memory, of a shard": f"{memory:.2f}",
+                "with the default start": f"{with_start:.2f}",
                 f"within {MOST_TIME}× and {MOST_MEMORY}": ("yes" if met else "no") if full else "",
-                "start and two sweeps": f"{default:.3g} s",
-                "the same, one process": f"{default_alone:.3g} s",
             }
 
 
-def _timed(tensor, start):
-    """The seconds of a sweep, the objective that it reaches, and the seconds of `tucker`."""
+def _sweep(tensor, start):
+    """The seconds of a sweep, and the objective that it reaches."""
     history = ta.hooi(tensor, RANK, init=start, tol=0, max_sweeps=SWEEPS).history
-    default = NUMPY.seconds(lambda: ta.tucker(tensor, RANK, tol=0, max_sweeps=2))[0]
-    return np.mean(history.seconds), history.objective[-1], default
+    return np.mean(history.seconds), history.objective[-1]
 
 
 @contextmanager
@@ -109,12 +108,16 @@ def _load(path, mode):
 
 
 def _added_memory(start):
-    """The peak of HOOI from a given start and of `tucker`, as a share of the shard."""
-    with _threads(1), peak_memory(NUMPY) as peak:
-        _timed(_worker["tensor"], start)
-    return peak[0] / _worker["tensor"].to_local().nbytes
+    """The peaks of HOOI from a given start and of `tucker` from its own, as shares of the shard."""
+    tensor = _worker["tensor"]
+    with _threads(1):
+        with peak_memory(NUMPY) as given:
+            _sweep(tensor, start)
+        with peak_memory(NUMPY) as own:
+            ta.tucker(tensor, RANK, tol=0, max_sweeps=2)
+    return np.divide(given + own, tensor.to_local().nbytes)
 
 
 def _on_shards(start):
     with _threads(1):
-        return _timed(_worker["tensor"], start)
+        return _sweep(_worker["tensor"], start)
