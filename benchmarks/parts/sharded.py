@@ -20,7 +20,7 @@ from tuckeralt.datasets import random_tucker
 from ..measure import NUMPY, peak_memory
 
 SHAPE, RANK = (600, 550, 500), (12, 11, 10)
-SWEEPS, REPEATS = 4, 3
+SWEEPS, REPEATS = 4, 5
 MOST_TIME, MOST_MEMORY = 1.3, 0.25  # of one process with two threads, and of a shard
 _worker = {}
 

@@ -154,13 +154,11 @@ class Processes:
 
         return self.guarded(running)
 
-    def exchanged(
-        self, outgoing: torch.Tensor, sent: list[int], received: list[int]
-    ) -> torch.Tensor:
+    def exchange(
+        self, outgoing: torch.Tensor, sent: list[int], incoming: torch.Tensor, received: list[int]
+    ) -> None:
         """Send `sent[i]` entries of a vector to process i, and take `received[i]` from it."""
-        incoming = outgoing.new_empty(sum(received))
         dist.all_to_all_single(incoming, outgoing, received, sent, self._group)
-        return incoming
 
     def zeros(self, size: int, dtype: Any) -> torch.Tensor:
         """A vector that a collective can take."""

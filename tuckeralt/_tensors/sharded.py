@@ -15,11 +15,13 @@ from . import shards
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, tiles
 from .matrices import Small, Unfolding, is_tall
-from .memory import AMPLE, BLOCKS_IN_FLIGHT, MIN_BLOCK, SMALL, InMemory
+from .memory import AMPLE, MIN_BLOCK, SMALL, InMemory
 from .processes import Processes
 from .shards import Layout
 
 TERM_SHARE = 1 / 4  # of the largest slab: a larger term of a sum is not kept
+BLOCKS_IN_A_SLAB = 64  # an exchange holds about four blocks at a time
+MATRICES_IN_A_SLAB = 32  # the first process holds a gathered matrix several times over
 
 
 class _Key:
@@ -57,7 +59,7 @@ class Sharded(Tensor):
         self._longest = max(slab.stop - slab.start for slab in layout.slabs)
         self._room = self.size // shape[layout.mode] * self._longest
         self.keep_entries = max(self.size // 8, SMALL)
-        self.matrix_entries = min(self.size // 2, max(SMALL, self._room // BLOCKS_IN_FLIGHT))
+        self.matrix_entries = min(self.size // 2, max(SMALL, self._room // MATRICES_IN_A_SLAB))
 
     def array(self) -> Array:
         if self._unchecked:
@@ -133,9 +135,8 @@ class Sharded(Tensor):
 
     def _block_entries(self, reduction: Reduction) -> int:
         """Small beside a slab, and large beside the value that a block gives."""
-        usual = min(self.backend.block_bytes // self.dtype.itemsize, self._room // BLOCKS_IN_FLIGHT)
-        ample = min(AMPLE * reduction.entries, self._room // BLOCKS_IN_FLIGHT)
-        return max(usual, ample, MIN_BLOCK, 2 * reduction.entries)
+        wanted = max(self.backend.block_bytes // self.dtype.itemsize, AMPLE * reduction.entries)
+        return max(min(wanted, self._room // BLOCKS_IN_A_SLAB), MIN_BLOCK, 2 * reduction.entries)
 
 
 class TallUnfolding(Unfolding):

@@ -7,7 +7,7 @@ the terms. So no product needs communication until its values are asked for.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -147,45 +147,42 @@ def reduce_exchanged(
     def entries(region: Region, index: int) -> int:
         return prod(extent(region if is_sum else _with(region, mode, layout.slabs[index])))
 
-    def fill(outgoing: Any, dealt: Sequence[Region], sent: list[int]) -> None:
+    def fill(leaving: Any, dealt: Sequence[Region], sent: list[int]) -> None:
         shard: Shard = processes.held[key]
         if shard.array is None:
             return
-        for region, place in zip(dealt, outgoing.split(sent), strict=False):
+        for region, place in zip(dealt, leaving.split(sent), strict=False):
             part = shard.block(backend, shard.own(region))
             if pending is not None:
                 part = backend.mode_product(part, pending[:, shard.slab], mode)
             stored = processes.as_tensor(part).permute(axes)
             place.view(stored.shape).copy_(stored)
 
-    def joined(incoming: Any, region: Region) -> Array:
-        flat = incoming.view(count, -1).sum(0) if is_sum else incoming
+    def joined(arrived: Any, region: Region) -> Array:
+        flat = arrived.view(count, -1).sum(0) if is_sum else arrived
         stored = flat.view([extent(region)[axis] for axis in axes])
         return processes.as_array(stored.permute([axes.index(a) for a in range(len(axes))]))
 
+    # The first block is the largest. Two buffers serve all rounds, which spares the allocator.
+    outgoing = processes.zeros(count * entries(regions[0], processes.index), layout.dtype)
+    incoming = processes.zeros(sum(entries(regions[0], i) for i in range(count)), layout.dtype)
     total: list[Any] = []
-    for dealt in _rounds(regions, count):
+    for first in range(0, len(regions), count):
+        dealt = regions[first : first + count]
         mine = dealt[processes.index] if processes.index < len(dealt) else None
         sent = [entries(region, processes.index) for region in dealt] + [0] * (count - len(dealt))
         received = [entries(mine, index) if mine else 0 for index in range(count)]
-        outgoing = processes.zeros(sum(sent), layout.dtype)
-        processes.computed(partial(fill, outgoing, dealt, sent))
-        incoming = processes.exchanged(outgoing, sent, received)
-        del outgoing
+        leaving, arriving = outgoing[: sum(sent)], incoming[: sum(received)]
+        processes.computed(partial(fill, leaving, dealt, sent))
+        processes.exchange(leaving, sent, arriving, received)
         if mine:
-            processes.computed(
-                partial(_add, backend, total, reduction, mine, partial(joined, incoming, mine))
-            )
-        del incoming
+            read = partial(joined, arriving, mine)
+            processes.computed(partial(_add, backend, total, reduction, mine, read))
     return total
 
 
-def _rounds(regions: Sequence[Region], count: int) -> Iterator[Sequence[Region]]:
-    return (regions[first : first + count] for first in range(0, len(regions), count))
-
-
 def _add(
-    backend: Backend, total: list[Any], reduction: Reduction, region: Region, read: Any
+    backend: Backend, total: list[Any], reduction: Reduction, region: Region, read: Callable[[], Array]
 ) -> None:
     value = reduction.of_block(backend, read(), region)
     total[:] = [reduction.combine(backend, total[0], value) if total else value]
