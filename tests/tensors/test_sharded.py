@@ -155,14 +155,14 @@ def test_a_tensor_of_many_blocks_in_uneven_shards(job, mode):
     def work(mesh):
         x = sharded(large(), mesh, mode, lengths)
         parts = ta.non_negative_tucker(x, 3, modes=0, init="random", tol=0, max_sweeps=2)
-        return ta.hosvd(x, (6, 5, 4)), ta.tucker(x, error=0.1), parts
+        return ta.hosvd(x, (6, 5, 4)), ta.tucker(x, error=0.15), parts
 
     x = large()
     classic, bounded, parts = map(same, zip(*job.run(3, work), strict=True))
     for factor, wanted in zip(classic.factors, textbook.hosvd(x, (6, 5, 4)), strict=True):
         assert textbook.distance(factor.numpy(), wanted) < 1e-10
-    assert true_error(x, bounded) <= 0.1
-    assert bounded.rank == ta.tucker(x, error=0.1).rank
+    assert true_error(x, bounded) <= 0.15  # above the noise, in which nearby ranks would tie
+    assert bounded.rank == ta.tucker(x, error=0.15).rank
     alone = ta.non_negative_tucker(x, 3, modes=0, init="random", tol=0, max_sweeps=2)
     assert_allclose(model(parts), alone.to_tensor(), atol=1e-10)
 
