@@ -182,7 +182,11 @@ def reduce_exchanged(
 
 
 def _add(
-    backend: Backend, total: list[Any], reduction: Reduction, region: Region, read: Callable[[], Array]
+    backend: Backend,
+    total: list[Any],
+    reduction: Reduction,
+    region: Region,
+    read: Callable[[], Array],
 ) -> None:
     value = reduction.of_block(backend, read(), region)
     total[:] = [reduction.combine(backend, total[0], value) if total else value]
