@@ -103,15 +103,11 @@ def truncated(
     return starts.hosvd(tensor, route, truncate)
 
 
-def fill_in(observed: Observed, modes: list[int], allowed: float) -> float:
-    """Guess the missing entries by models of falling error, so that poor guesses cost no rank.
-
-    Returns the allowed share of the filled-in tensor's energy.
-    """
-    known, share = float(observed.known.energy()), 1.0
+def fill_in(observed: Observed, modes: list[int], allowed: float) -> None:
+    """Guess the missing entries by models of falling error, so that poor guesses cost no rank."""
+    share = 1.0
     floor = max(allowed, epsilon(observed.known.dtype) ** 2)
     while share > floor:
         share = max(floor, share * TIGHTENING)
         for _ in range(len(modes)):
             observed.refill(truncated(observed.tensor, Route(modes, sequential=True), share))
-    return allowed * known / (float(observed.tensor.energy()) or 1.0)
