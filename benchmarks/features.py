@@ -1,7 +1,7 @@
 """Sparse tensors, completion, gradients, non-negative models and packing, beside the peers.
 
     python -m benchmarks.features --data FOLDER           a small part of each
-    python -m benchmarks.features --data FOLDER --full    about ten minutes
+    python -m benchmarks.features --data FOLDER --full    about half an hour
 
 Writes features.json.
 """
@@ -11,7 +11,7 @@ import json
 from pathlib import Path
 
 from .measure import machine, table
-from .parts import completion, gradients, non_negative, packing, sharded, sparse
+from .parts import completion, gradients, networks, non_negative, packing, sharded, sparse
 
 PARTS = {
     "sparse": sparse.sweeps,
@@ -27,6 +27,10 @@ PARTS = {
     "entry-bounds": packing.entry_bounds,
     "missing-values": packing.missing_values,
     "sharded": sharded.sweeps,
+    "small-network": networks.small_network,
+    "resnet18": networks.resnet18,
+    "resnet20": networks.resnet20,
+    "distilbert": networks.distilbert,
 }
 
 
@@ -43,7 +47,8 @@ def main():
     record = {"machine": machine()}
     for name in options.parts:
         record[name] = list(PARTS[name](options.full, options.data))
-        print(f"## {PARTS[name].__doc__}\n\n{table(record[name])}\n", flush=True)
+        if record[name]:
+            print(f"## {PARTS[name].__doc__}\n\n{table(record[name])}\n", flush=True)
         (options.out / "features.json").write_text(json.dumps(record, indent=1))
 
 

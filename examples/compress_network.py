@@ -1,9 +1,10 @@
-"""Compress a network's convolutions, save the result, and load it again."""
+"""Halve a network's parameters, save the result, and load it again."""
 
 import io
 
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from tuckeralt.nn import compress, restore
 
@@ -13,7 +14,8 @@ def network():  # put your trained model here: random weights have no low rank t
 
 
 torch.manual_seed(0)
-small = compress(network(), rank=(16, 12))
+loader = DataLoader(torch.randn(64, 3, 16, 16), batch_size=16)  # and typical inputs here
+small = compress(network(), keep=0.5, data=loader)
 print(small.tucker_report)
 
 file = io.BytesIO()

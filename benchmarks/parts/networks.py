@@ -1,6 +1,7 @@
 """Compressing trained networks, with no training afterwards.
 
-The full runs load timm/resnet18.a1_in1k and distilbert/distilbert-base-uncased from Hugging Face.
+The full runs load timm/resnet18.a1_in1k and distilbert/distilbert-base-uncased from Hugging Face,
+and need the extra tuckeralt[bench-networks].
 """
 
 import copy
@@ -66,14 +67,14 @@ def _classifier(model, images, labels, shares):
 
 @torch.no_grad()
 def distilbert(full, folder):
-    """DistilBERT's Linear layers, fitted on 96 passages of 64 tokens and judged on 32 others"""
+    """DistilBERT's Linear layers, fitted on 48 passages of 64 tokens and judged on 16 others"""
     if not full:
         return
     from transformers import AutoModel, AutoTokenizer
 
     name = "distilbert/distilbert-base-uncased"
     model, tokens = AutoModel.from_pretrained(name).eval(), _passages(AutoTokenizer, name)
-    data, judged = [{"input_ids": batch} for batch in tokens[:96].split(32)], tokens[96:]
+    data, judged = [{"input_ids": batch} for batch in tokens[:48].split(16)], tokens[48:]
     linears = {n: m for n, m in model.named_modules() if isinstance(m, nn.Linear)}
     original = model(judged).last_hidden_state
     small, row = _compressed(model, keep=0.7, layers=list(linears), data=data)
@@ -97,14 +98,14 @@ def distilbert(full, folder):
 
 
 def _passages(tokenizers, name):
-    """128 passages of the Python language reference, which every Python installation holds."""
+    """64 passages of the Python language reference, which every Python installation holds."""
     from pydoc_data.topics import topics
 
     tokenizer = tokenizers.from_pretrained(name)
     paragraphs = sorted({part for text in topics.values() for part in text.split("\n\n")})
     rows = tokenizer(paragraphs, truncation=True, max_length=64)["input_ids"]
     rows = np.array([row for row in rows if len(row) == 64])
-    return torch.tensor(np.random.default_rng(0).permutation(rows)[:128])
+    return torch.tensor(np.random.default_rng(0).permutation(rows)[:64])
 
 
 def _compressed(model, **arguments):

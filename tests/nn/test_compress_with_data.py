@@ -278,6 +278,29 @@ def test_layers_that_are_called_twice_never_or_on_some_samples():
     assert rows(compress(model, error=0.7, data=[x]))["never"].error <= 0.7
 
 
+def test_a_network_that_sorts_its_samples_is_not_fitted_to_the_wrong_ones():
+    class Sorting(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.score, self.head = nn.Linear(16, 16), nn.Linear(16, 40)
+            self.head.weight.data = torch.randn(40, 3) @ torch.randn(3, 16)
+
+        def forward(self, x):
+            return self.head(x[(1000 * self.score(x)[:, 0]).sin().argsort()])
+
+    model, x = Sorting(), torch.randn(512, 16)
+    small = compress(model, layers={"score": 2, "head": 3}, data=x.split(128))
+    assert change(small.head, model.head, x) < 1e-4
+
+
+@pytest.mark.parametrize("target", [{"keep": 0.7}, {"rank": 3}, {"error": 0.3}], ids=str)
+def test_layers_whose_weight_or_input_is_zero(target):
+    model, x = network(), images(8)
+    nn.init.zeros_(model[0].weight)
+    small = compress(model, data=[x], **target)
+    assert change(small, model, x) < 1e-5
+
+
 def test_the_multiply_adds_are_those_that_pytorch_counts():
     model = network()
     small = compress(model, 5, layers=["0", "3", "5", "7"], data=images(10).split(4))

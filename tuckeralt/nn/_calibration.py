@@ -55,8 +55,10 @@ class Calibration:
         for batch in self._batches():
             hashes = self._hashes(batch)
             rows = [i for i, each in enumerate(hashes) if (each <= self._threshold) == held_out]
-            if rows:
-                yield batch if len(rows) == len(hashes) else map_tensors(itemgetter(rows), batch)
+            if len(rows) == len(hashes):
+                yield batch
+            elif rows:
+                yield map_tensors(itemgetter(torch.tensor(rows).to(self._runner.device)), batch)
 
     def _batches(self) -> Iterator[Batch]:
         # The caller has forked the generator. A loader now shuffles and augments alike each time.
@@ -112,7 +114,7 @@ class Calibration:
                     self._multipliers = torch.from_numpy(drawn).to(words.device)
                 blocks = torch.split(words, max(1, _BLOCK_ENTRIES // length))
                 sums += torch.cat([(b * self._multipliers[:length]).sum(1) for b in blocks])
-        return [pow(total + 1, 5, _PRIME) for total in sums.tolist()]
+        return [pow(total + 1, 5, _PRIME) for total in sums.cpu().tolist()]
 
 
 def _rows(batch: Batch) -> int:

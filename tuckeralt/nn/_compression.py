@@ -15,15 +15,18 @@ from ._budget import Frontier, Pair, allocate, chain_size
 from ._calibration import Calibration
 from ._layers import count_parameters, filled, inner_layers, weight_error
 from ._measures import Usage, layer_errors, output_change
+from ._moments import rows_of
 from ._plain import compress_weight, ranks_for
 from ._regression import Regression
 from ._report import LayerReport
-from ._runner import Runner
-from ._sensitivity import Survey, survey
+from ._runner import Runner, widened
+from ._sensitivity import Statistics, Survey, survey
 from ._weighted import Weighted
 
 # A layer that breaks the error bound is fitted again at higher ranks, this many times in all.
 ATTEMPTS = 4
+# Inputs of a layer that are less correlated than this with the original's are other samples.
+LEAST_CORRELATION = 0.2
 
 
 class Compression:
@@ -152,16 +155,17 @@ class Compression:
             name: Regression(weighted, pair, weighted.mean is not None)
             for name, (weighted, pair) in plans.items()
         }
-        calls = {n: self._survey.layers[n].calls for n in plans if n in self._survey.layers}
+        statistics = self._survey.layers
+        calls = {name: statistics[name].calls for name in plans if name in statistics}
         for batch in self._data.fitted() if calls else ():
             originals = actual = self._runner.inputs(batch, {}, calls)
             if in_place and self._chains:
                 actual = self._runner.inputs(batch, self._chains, calls)
             for name in calls:
-                paired = _correspond(actual[name], originals[name])
-                for x, source in zip(
-                    actual[name], (originals if paired else actual)[name], strict=True
-                ):
+                inputs, sources = actual[name], originals[name]
+                if not (inputs is sources or _correspond(statistics[name], inputs, sources)):
+                    sources = inputs
+                for x, source in zip(inputs, sources, strict=True):
                     fits[name].add(x, self._runner.original(name, source))
         return {
             name: filled(self._layers[name], *fit.solve(), self._memo) for name, fit in fits.items()
@@ -206,6 +210,15 @@ def _pair(layer: Any, rank: Any) -> Pair:
     return ranks[0], ranks[-1]
 
 
-def _correspond(actual: list[Tensor], originals: list[Tensor]) -> bool:
-    """Whether two runs gave a layer the same samples. A network that routes them may not."""
-    return [x.shape for x in actual] == [x.shape for x in originals]
+def _correspond(statistics: Statistics, actual: list[Tensor], originals: list[Tensor]) -> bool:
+    """Whether two runs gave a layer the same samples, in the same order.
+
+    A network that routes or sorts its samples may not. The original's outputs are then no target.
+    """
+    if [x.shape for x in actual] != [x.shape for x in originals]:
+        return False
+    for pair in zip(actual, originals, strict=True):
+        a, b = (rows_of(statistics.layer, widened(x)) - statistics.inputs.mean for x in pair)
+        if (a.conj() * b).sum().real < LEAST_CORRELATION * a.norm() * b.norm():
+            return False
+    return True

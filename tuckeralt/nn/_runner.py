@@ -38,8 +38,9 @@ class Runner:
 
     def forked_generators(self) -> AbstractContextManager[Any]:
         """A context that puts PyTorch's global random generators back as they were."""
-        devices = [] if self.device.type == "cpu" else [self.device]
-        return torch.random.fork_rng(devices, device_type=self.device.type)
+        if hasattr(getattr(torch, self.device.type, None), "get_rng_state"):
+            return torch.random.fork_rng([self.device], device_type=self.device.type)
+        return torch.random.fork_rng([], device_type="cpu")
 
     def outputs(self, batch: Batch, replaced: Mapping[str, Forward]) -> list[Tensor]:
         """The floating-point tensors in the output, with the named layers replaced."""
