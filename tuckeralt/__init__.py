@@ -13,9 +13,10 @@ from types import ModuleType as _ModuleType
 from tuckeralt_backends import Backend, BackendUnavailableError
 
 from ._api.batch import BatchResult, tucker_batch
-from ._api.calls import asi, hooi, hosvd, kkt_residual, tucker
+from ._api.calls import hosvd, kkt_residual, tucker
 from ._api.completion import complete
 from ._api.driver import ConvergenceWarning
+from ._api.iterations import asi, hooi
 from ._api.loading import load
 from ._api.non_negative import non_negative_tucker
 from ._api.packing import pack
@@ -23,7 +24,7 @@ from ._api.result import History, TuckerResult
 from ._base.coordinates import SparseTensor
 from ._io.catalogue import read_tensor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Backend",
     "BackendUnavailableError",

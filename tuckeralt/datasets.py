@@ -28,11 +28,35 @@ def random_tucker(
     dtype: DTypeLike = np.float64,
     seed: Seed = 0,
 ) -> tuple[NDArray[Any], list[NDArray[Any]]]:
-    """B = T ×₁ P₁ ⋯ ×_m P_m + η E, and the planted factors P_i. `noise` is η.
+    """Make a random tensor of low multilinear rank, and add Gaussian noise.
 
-    The entries of T and E are standard normal, in both parts if `dtype` is complex. The paper
-    rotates E too, which leaves its distribution as it is. No second copy of B is made.
+    The tensor is T ×₁ P₁ ⋯ ×ₘ Pₘ + η E. The entries of the core T and of E are standard normal, in
+    both parts if `dtype` is complex, and the factors Pᵢ have random orthonormal columns. It is made
+    in blocks, so it needs hardly more memory than its own size.
 
+    Parameters
+    ----------
+    shape : sequence of int
+        The shape of the tensor.
+    rank : sequence of int, int or float
+        The shape of the core, given as for `tuckeralt.tucker`.
+    noise : float
+        η, the standard deviation of the noise in each entry. It is not relative to the signal,
+        whose norm is about that of the core however large the tensor is.
+    dtype : dtype
+        float32, float64, complex64 or complex128.
+    seed : int, numpy.random.Generator or None
+        For the random draws.
+
+    Returns
+    -------
+    tensor : numpy.ndarray
+        The noisy tensor.
+    factors : list of numpy.ndarray
+        The factors that it was made from, one for each mode.
+
+    Examples
+    --------
     >>> tensor, factors = random_tucker((60, 55, 50), (4, 3, 2), 2**-5, dtype=complex)
     >>> tensor.shape, factors[0].shape
     ((60, 55, 50), (60, 4))

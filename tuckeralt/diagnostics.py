@@ -45,10 +45,22 @@ __all__ = [
 
 
 def canonical_angles(x: Array, y: Array) -> NDArray[np.float64]:
-    """The angles θ₁ ≥ … ≥ θ_k between the column spaces of two n × k matrices.
+    """Compute the canonical (principal) angles between two column spaces.
 
     Each comes from both its sine and its cosine, so tiny angles keep their digits.
 
+    Parameters
+    ----------
+    x, y : array, shape (n, k)
+        Two matrices, each with linearly independent columns. These need not be orthonormal.
+
+    Returns
+    -------
+    numpy.ndarray, shape (k,)
+        The angles in radians, from the largest down.
+
+    Examples
+    --------
     >>> canonical_angles([[1.0], [0.0]], [[1.0], [1e-12]])
     array([1.e-12])
     """
@@ -61,13 +73,49 @@ def canonical_angles(x: Array, y: Array) -> NDArray[np.float64]:
 
 
 def sin_theta(x: Array, y: Array, norm: Literal["fro", "nuc", 2] = "fro") -> float:
-    """The distance ‖sin Θ‖ of two column spaces, in the Frobenius, trace or spectral norm."""
+    """Compute the distance ‖sin Θ‖ between two column spaces, where Θ holds their angles.
+
+    Parameters
+    ----------
+    x, y : array, shape (n, k)
+        Two matrices, each with linearly independent columns. These need not be orthonormal.
+    norm : {"fro", "nuc", 2}
+        The Frobenius, the nuclear or the spectral norm.
+
+    Returns
+    -------
+    float
+        The distance, which is 0 if the spaces are the same.
+
+    Examples
+    --------
+    >>> round(sin_theta([[1.0], [0.0]], [[4.0], [3.0]]), 12)
+    0.6
+    """
     order = checks.choice(str(norm), "norm", {"fro": 2.0, "nuc": 1.0, "2": np.inf})
     return float(np.linalg.norm(np.sin(canonical_angles(x, y)), order))
 
 
 def align(x: Array, y: Array) -> Array:
-    """x Q for the unitary Q that brings it nearest to y: the polar factor of xᴴ y."""
+    """Rotate the columns of one matrix so that they come nearest to those of another.
+
+    Parameters
+    ----------
+    x : array, shape (n, k)
+        The matrix to rotate, with linearly independent columns.
+    y : array, shape (n, k)
+        The matrix to come near to, likewise.
+
+    Returns
+    -------
+    array, shape (n, k)
+        x Q, where the unitary Q minimises ‖x Q − y‖. It is the polar factor of xᴴ y.
+
+    Examples
+    --------
+    >>> align(np.array([[-0.6], [-0.8]]), np.array([[1.0], [0.0]])).T
+    array([[0.6, 0.8]])
+    """
     _bases(x, y)
     backend, dtype = held(x)[0], np.result_type(dtype_of(x), dtype_of(y))
     with backend.running():
@@ -76,7 +124,25 @@ def align(x: Array, y: Array) -> Array:
 
 @collective
 def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
-    """√(‖B_ufd‖₁ ‖B_ufd‖_∞), the paper's upper bound on an unfolding's spectral norm."""
+    """Bound the largest singular value of an unfolding from above, in one pass over the tensor.
+
+    Parameters
+    ----------
+    tensor : array of order 2 or more
+        Of any kind that `tuckeralt.tucker` takes.
+    mode : int
+        The mode whose index numbers the rows of the unfolding.
+
+    Returns
+    -------
+    float
+        The geometric mean of the unfolding's 1-norm and ∞-norm.
+
+    Examples
+    --------
+    >>> unfolding_norm_estimate(np.ones((2, 3, 6)), 0)
+    6.0
+    """
     with along(tensor, mode) as (whole, mode):
         if isinstance(matrix := whole.unfolded(mode), SparseMatrix):
             column, rows = abs(matrix.on_host).sum(0).max(), abs(matrix.on_host).sum(1)
@@ -87,7 +153,25 @@ def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
 
 @collective
 def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
-    """The singular values of the unfolding along `mode`, descending."""
+    """Compute the singular values of an unfolding. They show what rank its mode needs.
+
+    Parameters
+    ----------
+    tensor : array of order 2 or more
+        Of any kind that `tuckeralt.tucker` takes.
+    mode : int
+        The mode whose index numbers the rows of the unfolding.
+
+    Returns
+    -------
+    numpy.ndarray
+        All the singular values, from the largest down.
+
+    Examples
+    --------
+    >>> singular_values(np.ones((2, 3, 6)), 0).round(6)
+    array([6., 0.])
+    """
     with along(tensor, mode) as (whole, mode):
         squares = Spectrum.of(unfolding(whole, mode), precise=False, count=1).on_host()
         if squares[-1] < epsilon(whole.dtype) ** 0.5 * squares[0]:
@@ -98,26 +182,47 @@ def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
 
 @dataclass(frozen=True)
 class Update:
-    """One update P → P′ of a factor, with H = C Cᴴ."""
+    """One update of a factor from P to P′, as a `Recorder` keeps it.
+
+    P has k columns, C is the unfolding of the tensor times all other factors, and H = C Cᴴ.
+
+    Attributes
+    ----------
+    sweep : int
+        The sweep, counted from 1.
+    mode : int
+        The mode whose factor was updated.
+    gain : float
+        tr(P′ᴴ H P′) − tr(Pᴴ H P), by which the update raised ‖core‖².
+    gap : float
+        The k-th eigenvalue of H less the next.
+    sigma_min : float
+        The least singular value of H P.
+    sin_theta : float
+        The distance between the spans of P and P′, as the function `sin_theta` gives it.
+    residual : float
+        ‖H P − P (Pᴴ H P)‖ / ‖H‖, in the Frobenius norm.
+    """
 
     sweep: int
-    """Counted from 1."""
     mode: int
     gain: float
-    """η = tr(P′ᴴ H P′) − tr(Pᴴ H P)."""
     gap: float
-    """δ = λ_k(H) − λ_{k+1}(H)."""
     sigma_min: float
-    """σ_min(H P)."""
     sin_theta: float
-    """‖sin Θ(P′, P)‖_F."""
     residual: float
-    """‖H P − P (Pᴴ H P)‖_F / ‖H‖_F."""
 
 
 class Recorder:
-    """Pass one as `callback`, and it records every update of the run.
+    """A callback that records every update of a run.
 
+    Attributes
+    ----------
+    updates : list of Update
+        The updates so far, in order.
+
+    Examples
+    --------
     >>> import tuckeralt as ta
     >>> recorder = Recorder()
     >>> tensor = np.random.default_rng(0).standard_normal((6, 7, 8))
@@ -144,9 +249,19 @@ class Recorder:
     def series(
         self, weight: Literal["gap", "sigma_min"], term: Literal["sin_theta", "residual"]
     ) -> dict[int, NDArray[np.float64]]:
-        """For each mode, the partial sums of weight · term² over the sweeps.
+        """Sum weight · term² over the sweeps. The convergence theory says that this is bounded.
 
-        The series converge with "gap" for HOOI, and with "sigma_min" for ASI.
+        Parameters
+        ----------
+        weight : {"gap", "sigma_min"}
+            A field of `Update`. The theory takes "gap" for HOOI, and "sigma_min" for ASI.
+        term : {"sin_theta", "residual"}
+            The field of `Update` that is squared.
+
+        Returns
+        -------
+        dict of int to numpy.ndarray
+            For each mode, the partial sum after each sweep.
         """
         checks.choice(weight, "weight", dict.fromkeys(["gap", "sigma_min"]))
         checks.choice(term, "term", dict.fromkeys(["sin_theta", "residual"]))
@@ -158,21 +273,35 @@ class Recorder:
 
 @dataclass(frozen=True)
 class Check:
-    """What `check` found. Print it for plain words. A mode of full rank needs no entry."""
+    """What `check` found. Printing it gives the findings in words.
+
+    Attributes
+    ----------
+    kkt : float
+        The exact KKT residual.
+    tol : float
+        The tolerance of the tests.
+    top : dict of int to bool
+        For each mode below full rank, whether its factor is the best one given the others.
+    unique : dict of int to bool
+        For each such mode, whether the gap in the singular values determines that subspace.
+    curvature : float
+        The largest eigenvalue of the Hessian of ‖core‖², scaled to be −1 at an exact fit.
+        It is above 0 at a saddle point.
+    local_maximum : bool
+        Whether the result is stationary, and no small change of the factors raises ‖core‖².
+    """
 
     kkt: float
     tol: float
     top: dict[int, bool]
-    """Whether each mode's factor spans the top eigenspace of its H."""
     unique: dict[int, bool]
-    """Whether the gap below that eigenspace is wide enough to determine it."""
     curvature: float = -1.0
-    """The top eigenvalue of f's Hessian, scaled to be -1 at an exact fit. Above 0, f can rise."""
     local_maximum: bool = False
-    """Whether the result is stationary, and no small change of the factors raises f."""
 
     @property
     def stationary(self) -> bool:
+        """Whether `kkt` is at most `tol`."""
         return self.kkt <= self.tol
 
     def __str__(self) -> str:
@@ -210,10 +339,33 @@ def check(
     modes: Integers | None = None,
     tol: float | None = None,
 ) -> Check:
-    """Whether a result is stationary, spans the top eigenspaces, is unique, and is a maximum.
+    """Test whether a result is a local optimum, and whether its subspaces are unique.
 
-    `tol` bounds the KKT residual and the relative gap: 1e-5 in double precision, 1e-4 in single.
-    These are necessary conditions for the best approximation. No cheap test is sufficient.
+    The best approximation must be a local optimum, but no cheap test shows that one is the best.
+
+    Parameters
+    ----------
+    tensor : array of order 2 or more
+        The tensor that was decomposed.
+    result : TuckerResult or sequence of arrays
+        A result, or one factor for each of `modes`.
+    modes : int or sequence of int, optional
+        The modes that the factors belong to. By default they are the result's, or all.
+    tol : float, optional
+        The largest KKT residual that counts as stationary, and the least relative gap that counts
+        as one. By default it is 1e-5 in double precision and 1e-4 in single.
+
+    Returns
+    -------
+    Check
+        The findings.
+
+    Examples
+    --------
+    >>> import tuckeralt as ta
+    >>> tensor = np.random.default_rng(0).standard_normal((6, 7, 8))
+    >>> [check(tensor, call(tensor, 2)).local_maximum for call in (ta.hosvd, ta.hooi)]
+    [False, True]
     """
     inspection = Inspection(tensor, result, modes)
     eps = epsilon(inspection.dtype)

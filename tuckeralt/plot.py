@@ -33,7 +33,7 @@ _PANEL = 4.2, 3.3  # inches
 
 
 def convergence(runs: Runs, axes: Any = None) -> Figure:
-    """The KKT residual and the objective of each sweep, on two axes.
+    """Draw the KKT residual and the objective of each sweep, on two axes.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
 
 
 def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
-    """The singular values of each mode's unfolding, on a logarithmic scale.
+    """Draw the singular values of each mode's unfolding, on a logarithmic scale.
 
     Parameters
     ----------
@@ -110,7 +110,7 @@ def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
 
 
 def factors(result: TuckerResult, axes: Any = None) -> Figure:
-    """The first ten columns of each factor. Of complex columns, the modulus is drawn.
+    """Draw the first ten columns of each factor, or their moduli if they are complex.
 
     Parameters
     ----------
@@ -139,7 +139,7 @@ def factors(result: TuckerResult, axes: Any = None) -> Figure:
 
 
 def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
-    """Convergence and spectra and, given the tensor, a slice beside its approximation.
+    """Draw the convergence, the spectra and, given the tensor, a slice beside its approximation.
 
     A non-negative result also shows its factors. The title gives the result's size in bytes,
     which is that of its file if it was loaded or packed.

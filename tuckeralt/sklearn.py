@@ -26,7 +26,7 @@ _BASES: Any = base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.
 
 
 class MultilinearPCA(*_BASES):  # type: ignore[misc]
-    """PCA along each mode of samples that are tensors. The features are each sample's core, flat.
+    """PCA along each mode of samples that are tensors. A sample's core gives its features.
 
     Parameters
     ----------

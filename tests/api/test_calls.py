@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tensorly.tucker_tensor import validate_tucker_rank
 
 import tuckeralt as ta
-from tuckeralt._api.signatures import Common
 from tuckeralt._setup.options import Options
 
 from .. import textbook as tb
@@ -67,7 +66,7 @@ START = tb.orthonormal(G.shape, (2, 2, 2))
         ({"callback": 1}, TypeError, "callback"),
         ({"backend": "mxnet"}, ValueError, "backend must be one of"),
         ({"memory": "lots"}, ValueError, "256MB"),
-        ({"n_iter_max": 5}, TypeError, "n_iter_max.*max_sweeps"),
+        ({"n_iter_max": 5}, TypeError, "unexpected keyword argument .n_iter_max"),
     ],
 )
 def test_bad_input_names_its_cause(arguments, kind, words):
@@ -144,11 +143,10 @@ def test_a_callback_stops_the_run_without_a_warning(capsys):
     assert "3 sweeps" in capsys.readouterr().err
 
 
-def test_help_shows_the_shared_options():
-    assert list(Common.__annotations__) == list(Options.__annotations__)
-    for function in ta.tucker, ta.hooi, ta.asi:
-        assert set(Common.__annotations__) < set(inspect.signature(function).parameters)
-        assert "max_sweeps : int" in function.__doc__
+@pytest.mark.parametrize("function", [ta.tucker, ta.hooi, ta.asi])
+def test_each_call_has_the_shared_options_with_the_same_defaults(function):
+    parameters = inspect.signature(function).parameters
+    assert {name: parameters[name].default for name in vars(Options())} == vars(Options())
 
 
 def test_a_result_is_its_own_and_goes_into_tensorly():

@@ -111,20 +111,26 @@ def tucker_batch(
     Parameters
     ----------
     tensors : array or list of arrays
-        The tensors, along axis 0.
+        The tensors, along axis 0. Each is called an item.
     rank : int, sequence of int or float
         The rank of one item, as for `tucker`.
     method : {"hooi", "asi"}
-        The iteration.
+        The iteration that each item runs.
     modes : int or sequence of int, optional
         The modes of an item to compress; all by default.
     init : {"hosvd", "st-hosvd", "random"}
-        The start.
+        The start, as for `tucker`.
     tol : float, optional
         A bound on the KKT residual. By default an item stops once its error has settled. Either
         way, each item stops on its own.
-    max_sweeps, seed, backend, device, dtype
-        As for `tucker`.
+    max_sweeps : int
+        The most sweeps that an item may take.
+    seed : int, numpy.random.Generator or None
+        For random draws. They are made on the host, so every back end starts alike.
+    backend, device : optional
+        The library and the device to compute on. By default the tensors decide.
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64.
 
     Returns
     -------

@@ -1,26 +1,23 @@
-"""The entry points for one tensor."""
+"""The default call, the HOSVD and the KKT residual."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal, Unpack
+from typing import Any
 
 from tuckeralt_backends import Array, Backend
 
 from .._setup import methods
-from .._setup.checks import Integers, Rank
+from .._setup.checks import Integers, Rank, Seed
 from .._setup.options import Options
 from .._setup.problem import pose
 from .collective import collective
-from .completion import complete  # noqa: F401 (released pickles name it here)
 from .driver import solve
 from .inspection import Inspection
-from .non_negative import non_negative_tucker  # noqa: F401 (released pickles name it here)
 from .result import TuckerResult
-from .signatures import Common, shows_options
+from .signatures import Callback, Init
 
 
-@shows_options
 def tucker(
     tensor: Array,
     rank: Rank | None = None,
@@ -29,39 +26,115 @@ def tucker(
     mask: Array | None = None,
     fixed: Integers | None = None,
     restarts: int = 0,
-    **common: Unpack[Common],
+    modes: Integers | None = None,
+    init: Init = "auto",
+    tol: float | None = None,
+    max_sweeps: int = 2000,
+    seed: Seed = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    memory: int | str | None = None,
+    dtype: Any = None,
 ) -> TuckerResult:
-    """The Tucker decomposition, by the fastest way to a good optimum.
+    """Compute a Tucker decomposition, at given ranks or within a given error.
 
-    Finds orthonormal n_i × k_i factors P_i and a core T that minimise ‖B − T ×₁ P₁ ⋯ ×_m P_m‖.
-    By default it stops once the error has settled. With `tol`, it stops on the KKT residual.
+    For a tensor B with m modes, this finds a core T and nᵢ × kᵢ factors Pᵢ with orthonormal columns
+    that make ‖B − T ×₁ P₁ ⋯ ×ₘ Pₘ‖ small. It is the fastest of the calls. It finds subspaces that
+    are a little wider than the ranks, solves the small problem within them by HOOI, and then
+    refines the factors on the whole tensor until the error has settled. The optimum is a local one.
 
     Parameters
     ----------
     tensor : array of order 2 or more
-        In memory, on a GPU, in a file, on Dask, or sparse. It is never changed.
-    rank : sequence of int, int or float
-        One rank for each mode; one for all, capped at each size; or the share of entries to keep.
-    error : float
-        Instead of `rank`: a guaranteed bound on the relative error, met with as little storage
-        as the search can find.
+        Real or complex. It may be in memory, on a GPU, in a file, on Dask, sharded over processes,
+        or sparse. It is never changed.
+    rank : sequence of int, int or float, optional
+        One rank for each mode; one for all, capped at each size; or the share of entries to store.
+    error : float, optional
+        Instead of `rank`: a guaranteed bound on the relative error ‖B − B̂‖ / ‖B‖. A local search
+        chooses the ranks that meet it with the least storage.
     mask : array of bool, optional
-        True where an entry is observed. A NumPy masked array brings its own.
+        True where an entry is observed. The others have no effect, and may be NaN. A NumPy masked
+        array brings its own mask.
     fixed : int or sequence of int, optional
-        Modes whose factors stay those of `init`.
+        The modes whose factors stay those of `init`. It needs a `rank`.
     restarts : int
-        Further runs from seeded random starts. The best result is kept.
-    **common
+        The number of further runs from seeded random starts. The best result is kept.
+    modes : int or sequence of int, optional
+        The modes to compress; all by default. `rank` and the factors follow their order.
+    init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
+        The start. "auto" is the cheap one described above. "hosvd" and "st-hosvd" are those of
+        `hosvd`, without and with `sequential`. Given factors are copied and orthonormalised.
+    tol : float, optional
+        A bound on the KKT residual, for when the factors must be accurate and not only the error.
+        With 0, exactly `max_sweeps` sweeps run, and there is no warning.
+    max_sweeps : int
+        The most sweeps that a run may take. A sweep updates each factor once.
+    seed : int, numpy.random.Generator or None
+        For random draws. They are made on the host, so every back end starts alike.
+    callback : callable, optional
+        Gets the iterate after each sweep, as a result. A true return value stops the call.
+    progress : bool
+        Whether to show a progress bar on stderr.
+    backend : str or Backend, optional
+        The library to compute in, such as "torch". By default the tensor decides.
+    device : optional
+        The device to compute on, such as "cuda". By default the tensor decides.
+    memory : int or str, optional
+        Read the tensor in slabs, within this budget: a number of bytes, or a size such as "256MB".
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64, as a name or as a NumPy
+        or PyTorch dtype. Complex data stays complex, and real data real. By default, floats of up
+        to 32 bits run in single precision, and everything else in double.
+
+    Returns
+    -------
+    TuckerResult
+        It unpacks as ``core, factors``. Its arrays are of the tensor's library and on its device,
+        unless `backend` or `device` names another.
+
+    Raises
+    ------
+    ValueError
+        If both or neither of `rank` and `error` are given, a rank does not fit the shape, or an
+        observed entry is NaN or infinite.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run reaches `max_sweeps`.
+
+    See Also
+    --------
+    hooi : The textbook iteration, run until the factors are accurate.
+    complete : Fits a list of observed entries, without forming the tensor.
 
     Examples
     --------
     >>> import numpy as np
     >>> i, j, k = np.ogrid[1:41, 1:41, 1:41]
+    >>> core, factors = tucker(1 / (i + j + k), (2, 3, 4))
+    >>> core.shape, [factor.shape for factor in factors]
+    ((2, 3, 4), [(40, 2), (40, 3), (40, 4)])
     >>> result = tucker(1 / (i + j + k), error=1e-3)
     >>> result.rank, result.relative_error < 1e-3
     ((4, 4, 4), True)
     """
-    options = Options.of(common)
+    options = Options(
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+        backend=backend,
+        device=device,
+        memory=memory,
+        dtype=dtype,
+    )
     problem = pose(
         tensor,
         methods.DEFAULT,
@@ -73,89 +146,6 @@ def tucker(
         restarts=restarts,
     )
     return solve(problem).result()
-
-
-@shows_options
-def hooi(
-    tensor: Array,
-    rank: Rank,
-    *,
-    solver: Literal["auto", "svd", "eig", "iterative"] = "auto",
-    align: bool = False,
-    order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
-    accelerate: Literal["locg"] | None = None,
-    stop: Literal["kkt", "objective"] = "kkt",
-    **common: Unpack[Common],
-) -> TuckerResult:
-    """The higher-order orthogonal iteration.
-
-    Each factor in turn becomes the top left singular vectors of C, the unfolding of the tensor
-    times all other factors. The default `tol` is 1e-8 in double precision and 6e-6 in single.
-
-    Parameters
-    ----------
-    tensor, rank
-        As for `tucker`.
-    solver : "auto", "svd", "eig" or "iterative"
-        The SVD of C, the eigenvectors of its Gram matrix, or a warm-started Krylov step.
-        "auto" takes the fastest that keeps the accuracy.
-    align : bool
-        Turn each new basis towards the old one (Xu's greedy HOOI), so that the iterates converge.
-    order : "gauss-seidel" or "jacobi"
-        Whether an update sees the earlier ones of its sweep. "jacobi" may oscillate.
-    accelerate : "locg", optional
-        After each sweep, optimise within the span of the last three iterates.
-    stop : "kkt" or "objective"
-        What `tol` bounds: the KKT residual, or the objective's relative change.
-    **common
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> tensor = np.random.default_rng(0).standard_normal((6, 7, 8))
-    >>> result = hooi(tensor, (2, 3, 4), init="random", tol=0, max_sweeps=2)
-    >>> result.sweeps, result.passes
-    (2, 3)
-    """
-    method = methods.hooi(solver, align, order=order, accelerate=accelerate, stop=stop)
-    return solve(pose(tensor, method, Options.of(common), rank)).result()
-
-
-@shows_options
-def asi(
-    tensor: Array,
-    rank: Rank,
-    *,
-    basis: Literal["polar", "qr"] = "polar",
-    order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
-    accelerate: Literal["locg"] | None = None,
-    stop: Literal["kkt", "objective"] = "kkt",
-    **common: Unpack[Common],
-) -> TuckerResult:
-    """The alternating subspace iteration.
-
-    Each factor P in turn becomes an orthonormal basis of C (Cᴴ P), where C is the unfolding of
-    the tensor times all other factors. A sweep is cheaper than HOOI's, and more are needed.
-
-    Parameters
-    ----------
-    tensor, rank
-        As for `tucker`.
-    basis : "polar" or "qr"
-        The polar factor, or the Q whose R has a positive diagonal. They span the same subspace.
-    order, accelerate, stop
-        As for `hooi`.
-    **common
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> tensor = np.random.default_rng(0).standard_normal((6, 7, 8))
-    >>> asi(tensor, (2, 3, 4), accelerate="locg").converged
-    True
-    """
-    method = methods.asi(basis, order=order, accelerate=accelerate, stop=stop)
-    return solve(pose(tensor, method, Options.of(common), rank)).result()
 
 
 def hosvd(
@@ -170,19 +160,53 @@ def hosvd(
     memory: int | str | None = None,
     dtype: Any = None,
 ) -> TuckerResult:
-    """The truncated higher-order SVD. Its error is within √m of the best, for m modes.
+    """Compute the truncated higher-order SVD, which needs no iteration.
 
-    Each factor holds the top left singular vectors of an unfolding of the tensor. With
-    `sequential`, each mode is truncated before the next is looked at, in the order of `modes`.
-    With `error`, each mode drops at most an equal part of error². The rest is as for `tucker`.
+    Each factor holds the leading left singular vectors of an unfolding of the tensor. For m
+    compressed modes, the error is at most √m times the least that these ranks allow.
 
+    Parameters
+    ----------
+    tensor : array of order 2 or more
+        Of any kind that `tucker` takes, but with no missing entry.
+    rank : sequence of int, int or float, optional
+        One rank for each mode; one for all, capped at each size; or the share of entries to store.
+    error : float, optional
+        Instead of `rank`: a bound on the relative error. Each mode drops at most an equal part of
+        its square. `tucker` usually meets the same bound with less storage.
+    modes : int or sequence of int, optional
+        The modes to compress; all by default. `rank` and the factors follow their order.
+    sequential : bool
+        Whether to truncate each mode before the next factor is computed, in the order of `modes`.
+        This is the ST-HOSVD, which is faster.
+    backend, device : optional
+        The library and the device to compute on. By default the tensor decides.
+    memory : int or str, optional
+        Read the tensor in slabs, within this budget, such as "256MB".
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64.
+
+    Returns
+    -------
+    TuckerResult
+        It has no sweeps, so its history is empty.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> hosvd(np.ones((4, 5, 6)), error=1e-6).rank
     (1, 1, 1)
     """
-    init = "st-hosvd" if sequential else "hosvd"
-    placement = {"backend": backend, "device": device, "memory": memory, "dtype": dtype}
-    options = Options(modes=modes, init=init, tol=0, max_sweeps=0, **placement)
+    options = Options(
+        modes=modes,
+        init="st-hosvd" if sequential else "hosvd",
+        tol=0,
+        max_sweeps=0,
+        backend=backend,
+        device=device,
+        memory=memory,
+        dtype=dtype,
+    )
     start = solve(pose(tensor, methods.hooi(), options, rank, error=error))
     return start._replace(converged=True).result()
 
@@ -191,13 +215,36 @@ def hosvd(
 def kkt_residual(
     tensor: Array, factors: Sequence[Array] | TuckerResult, *, modes: Integers | None = None
 ) -> float:
-    """The exact KKT residual: the sum over the modes of ‖H P − P Pᴴ H P‖ / (‖B‖ ‖B_ufd‖₂).
+    """Measure how far some factors are from a stationary point of the error.
 
-    `factors` is a result, or one matrix for each of `modes`.
+    For the factor P of one mode, let C be the unfolding of the tensor B times all other factors,
+    and H = C Cᴴ. The KKT residual is the sum over the modes of ‖H P − P Pᴴ H P‖ / (‖B‖ σ), where σ
+    is the largest singular value of that mode's unfolding of B.
 
-    >>> import numpy as np
+    Parameters
+    ----------
+    tensor : array of order 2 or more
+        The tensor that was decomposed.
+    factors : TuckerResult or sequence of arrays
+        A result, or one matrix for each of `modes`.
+    modes : int or sequence of int, optional
+        The modes that the factors belong to. By default they are the result's, or all.
+
+    Returns
+    -------
+    float
+        The exact residual, of which a result's ``history.kkt`` holds estimates. It is 0 at a
+        stationary point, and does not depend on the scale of the tensor.
+
+    See Also
+    --------
+    tuckeralt.diagnostics.check : Also tells whether the point is a local optimum.
+
+    Examples
+    --------
+    >>> import numpy as np, tuckeralt as ta
     >>> tensor = np.random.default_rng(0).standard_normal((6, 7, 8))
-    >>> kkt_residual(tensor, hooi(tensor, 2)) < 1e-8 < kkt_residual(tensor, hosvd(tensor, 2))
+    >>> kkt_residual(tensor, ta.hooi(tensor, 2)) < 1e-8 < kkt_residual(tensor, hosvd(tensor, 2))
     True
     """
     return Inspection(tensor, factors, modes).kkt_residual()

@@ -10,10 +10,13 @@ import numpy as np
 
 from .._engine.loop import Round
 from .._io.catalogue import read_tensor
-from . import result
+from . import calls, result
 from .batch import BatchResult, tucker_batch
+from .completion import complete
 from .driver import ConvergenceWarning
+from .iterations import asi, hooi
 from .loading import load
+from .non_negative import non_negative_tucker
 from .result import History, TuckerResult
 
 
@@ -46,4 +49,6 @@ for _path, _names in _OLD_PATHS.items():
     sys.modules[f"tuckeralt.{_path}"] = _module = ModuleType(f"tuckeralt.{_path}")
     vars(_module).update(_names)
 
-vars(result)["load"] = load  # a pickled reference to the function names its old module
+# A pickled reference to a function names its old module too.
+vars(result).update(load=load)
+vars(calls).update(asi=asi, complete=complete, hooi=hooi, non_negative_tucker=non_negative_tucker)

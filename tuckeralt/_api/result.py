@@ -30,9 +30,11 @@ class History:
     Attributes
     ----------
     objective : list of float
-        f = ‖core‖² after the sweep. In general it is ‖B‖² less the squared error and any penalty.
+        The squared norm of the tensor, less the squared error and any penalty, after the sweep.
+        For an ordinary decomposition that is ‖core‖².
     kkt : list of float
-        The estimate of the KKT residual, or the projected gradient, taken during the sweep.
+        An estimate of `kkt_residual`, taken during the sweep. For a non-negative model it is the
+        relative projected gradient.
     seconds : list of float
         How long the sweep took.
     """
@@ -44,11 +46,14 @@ class History:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TuckerResult:
-    """A Tucker model: tensor ≈ core ×_modes[0] factors[0] ×_modes[1] factors[1] ⋯.
+    """A Tucker decomposition: a core, and a factor for each compressed mode.
 
-    It unpacks as `core, factors`. If it was packed with `max_error` or with missing entries, then
-    `to_tensor` and `at` also apply its corrections and give NaN where an entry is missing.
-    Everything else uses the core and the factors alone.
+    The approximation B̂ of the tensor B is the core times each factor along its mode. A result
+    unpacks as ``core, factors``.
+
+    If it was packed with `max_error` or with missing entries, then `to_tensor` and `at` also apply
+    its corrections, and give NaN where an entry is missing. Everything else uses the core and the
+    factors alone.
 
     Attributes
     ----------
@@ -107,9 +112,9 @@ class TuckerResult:
 
     @property
     def compression_ratio(self) -> float:
-        """The tensor's entries over those of the core and the factors.
+        """The number of entries in the tensor, divided by that in the core and the factors.
 
-        It is not a ratio of bytes: the tensor's entries may be narrower, and a packed file's are.
+        It is not a ratio of bytes, since the tensor's entries may take fewer bytes than the core's.
         """
         return float(prod(self.shape) / sum(prod(a.shape) for a in [self.core, *self.factors]))
 
@@ -129,7 +134,7 @@ class TuckerResult:
         )
 
     def to_tensor(self, region: Any = None) -> Array:
-        """The approximation, or a region of it, at the cost of that region alone.
+        """Form the approximation, or a region of it at the cost of that region alone.
 
         Parameters
         ----------
@@ -156,7 +161,7 @@ class TuckerResult:
             return out.reshape(tuple(len(pick) for pick in picks if isinstance(pick, range)))
 
     def at(self, coords: Array) -> Array:
-        """The approximation at some entries, at the cost of those alone.
+        """Evaluate the approximation at some entries, at the cost of those alone.
 
         Parameters
         ----------
@@ -178,7 +183,7 @@ class TuckerResult:
             return Sampler(backend, places, self.shape).values(self.core, self._by_mode)
 
     def transform(self, tensor: Array) -> Array:
-        """The core of new data: tensor ×_mode factorᴴ, for each of `modes`.
+        """Project new data on the factors: multiply it by each one's conjugate transpose.
 
         Parameters
         ----------
@@ -188,7 +193,7 @@ class TuckerResult:
         Returns
         -------
         array
-            Its size along each of `modes` is the rank.
+            The core of the new data. Its size along each of `modes` is the rank.
 
         Raises
         ------
@@ -204,7 +209,7 @@ class TuckerResult:
         return self._apply(tensor, "the tensor", adjoints)
 
     def inverse_transform(self, core: Array) -> Array:
-        """The data that a core stands for: core ×_mode factor, for each of `modes`.
+        """Form the data that a core stands for: multiply it by each factor.
 
         Parameters
         ----------
@@ -219,7 +224,7 @@ class TuckerResult:
         return self._apply(core, "the core", self._by_mode)
 
     def to_tensorly(self) -> Any:
-        """The core and the factors, for TensorLy's current back end.
+        """Convert the core and the factors for TensorLy's current back end.
 
         Returns
         -------

@@ -1,4 +1,4 @@
-"""The numbers that the plots show, each at the cost of that alone."""
+"""The sizes, spectra and slices that reports and plots show. None forms the whole tensor."""
 
 from __future__ import annotations
 
@@ -55,12 +55,12 @@ def leading_values(tensor: SparseTensor, mode: int) -> Any:
 
 
 def _shown(shape: Sequence[int]) -> list[int]:
-    """The first two modes, passing over those too short to make a picture."""
+    """The two modes of a picture: the first two that are long enough to make one."""
     return sorted(sorted(range(len(shape)), key=lambda mode: -min(shape[mode], 16))[:2])
 
 
 def dense_slice(result: TuckerResult, tensor: Array) -> tuple[Any, Any, list[str]]:
-    """The original, the model, and the index along each mode."""
+    """A middle slice of the tensor and of the model, and its index along each mode."""
     shape, shown = result.shape, _shown(result.shape)
     region = tuple(
         slice(0, n) if m in shown else slice(n // 2, n // 2 + 1) for m, n in enumerate(shape)
@@ -73,7 +73,7 @@ def dense_slice(result: TuckerResult, tensor: Array) -> tuple[Any, Any, list[str
 
 
 def sparse_slice(result: TuckerResult, tensor: SparseTensor) -> tuple[Any, Any, list[str]]:
-    """The fullest slice, and of that the fullest rows and columns."""
+    """As `dense_slice`, for the slice, rows and columns that have the most nonzeros."""
     shown, coords, values, picks = _shown(tensor.shape), tensor.coords, tensor.values, {}
     for mode in sorted(range(tensor.ndim), key=lambda mode: mode in shown):
         found, counts = np.unique(coords[mode] if len(values) else [0], return_counts=True)

@@ -7,7 +7,8 @@ from argparse import Namespace
 from collections.abc import Callable
 
 from .._api import views
-from .._api.calls import asi, hooi, tucker
+from .._api.calls import tucker
+from .._api.iterations import asi, hooi
 from .._api.result import TuckerResult
 from .commands import check_figure, draw
 

@@ -1,7 +1,7 @@
-"""TensorLy 0.10's Tucker calls on our engine. Changing the import is the whole migration.
+"""TensorLy 0.10's Tucker calls on this library's engine, so that only the import need change.
 
-The arguments, defaults, stopping rule and return types are TensorLy's. docs/migrating.md lists
-the few places where we differ.
+The arguments, defaults, stopping rule and return types are TensorLy's. The manual's page on
+migrating lists the few differences.
 """
 
 from ._non_negative import Tucker_NN, Tucker_NN_HALS, non_negative_tucker, non_negative_tucker_hals

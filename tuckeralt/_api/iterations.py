@@ -1,0 +1,223 @@
+"""The two iterations of Li, Wang and Yang's paper, sweep for sweep."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from tuckeralt_backends import Array, Backend
+
+from .._setup import methods
+from .._setup.checks import Integers, Rank, Seed
+from .._setup.options import Options
+from .._setup.problem import pose
+from .driver import solve
+from .result import TuckerResult
+from .signatures import Callback, Init
+
+
+def hooi(
+    tensor: Array,
+    rank: Rank,
+    *,
+    solver: Literal["auto", "svd", "eig", "iterative"] = "auto",
+    align: bool = False,
+    order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
+    accelerate: Literal["locg"] | None = None,
+    stop: Literal["kkt", "objective"] = "kkt",
+    modes: Integers | None = None,
+    init: Init = "auto",
+    tol: float | None = None,
+    max_sweeps: int = 2000,
+    seed: Seed = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    memory: int | str | None = None,
+    dtype: Any = None,
+) -> TuckerResult:
+    """Compute a Tucker decomposition by the higher-order orthogonal iteration (HOOI).
+
+    Each factor in turn becomes the leading left singular vectors of C, the unfolding of the tensor
+    times all other factors. By default the run goes on until the factors are accurate, which takes
+    longer than `tucker` does.
+
+    Parameters
+    ----------
+    tensor : array of order 2 or more
+        Of any kind that `tucker` takes, but with no missing entry. It is never changed.
+    rank : sequence of int, int or float
+        One rank for each mode; one for all, capped at each size; or the share of entries to store.
+    solver : {"auto", "svd", "eig", "iterative"}
+        How those vectors are found: by the SVD of C, as eigenvectors of its Gram matrix, or
+        approximately, by subspace iteration that is warm-started from the last factor. "auto"
+        takes the fastest that keeps the accuracy.
+    align : bool
+        Whether to rotate each new basis towards the old one, so that the factors converge and not
+        only their subspaces. This is Xu's greedy HOOI.
+    order : {"gauss-seidel", "jacobi"}
+        Whether an update sees the earlier ones of its sweep, or only the factors of the last sweep.
+        With "jacobi" the error may rise or oscillate.
+    accelerate : "locg", optional
+        After each sweep, optimise within the span of the last three iterates.
+    stop : {"kkt", "objective"}
+        What `tol` bounds: the KKT residual, or the relative change of ‖core‖² in one sweep.
+    modes : int or sequence of int, optional
+        The modes to compress; all by default. `rank` and the factors follow their order.
+    init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
+        The start. "auto" is the HOSVD of a small tensor, and the ST-HOSVD of a large one.
+    tol : float, optional
+        By default 1e-8 in double precision and 6e-6 in single. With 0, `max_sweeps` sweeps run.
+    max_sweeps : int
+        The most sweeps that the run may take. A sweep updates each factor once.
+    seed : int, numpy.random.Generator or None
+        For random draws. They are made on the host, so every back end starts alike.
+    callback : callable, optional
+        Gets the iterate after each sweep, as a result. A true return value stops the call.
+    progress : bool
+        Whether to show a progress bar on stderr.
+    backend, device : optional
+        The library and the device to compute on. By default the tensor decides.
+    memory : int or str, optional
+        Read the tensor in slabs, within this budget, such as "256MB".
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64.
+
+    Returns
+    -------
+    TuckerResult
+        Its `history` holds the objective and the residual of each sweep.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run reaches `max_sweeps`, and `tol` is not 0.
+
+    References
+    ----------
+    R.-C. Li, L. Wang and M. Yang, "Convergence Analysis of Two Alternating Iterative Schemes for
+    Tucker Decomposition" (2026), Algorithm 4.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> tensor = np.random.default_rng(0).standard_normal((6, 7, 8))
+    >>> result = hooi(tensor, (2, 3, 4))
+    >>> result.converged, result.history.kkt[-1] <= 1e-8
+    (True, True)
+    """
+    method = methods.hooi(solver, align, order=order, accelerate=accelerate, stop=stop)
+    options = Options(
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+        backend=backend,
+        device=device,
+        memory=memory,
+        dtype=dtype,
+    )
+    return solve(pose(tensor, method, options, rank)).result()
+
+
+def asi(
+    tensor: Array,
+    rank: Rank,
+    *,
+    basis: Literal["polar", "qr"] = "polar",
+    order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
+    accelerate: Literal["locg"] | None = None,
+    stop: Literal["kkt", "objective"] = "kkt",
+    modes: Integers | None = None,
+    init: Init = "auto",
+    tol: float | None = None,
+    max_sweeps: int = 2000,
+    seed: Seed = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    memory: int | str | None = None,
+    dtype: Any = None,
+) -> TuckerResult:
+    """Compute a Tucker decomposition by the alternating subspace iteration (ASI).
+
+    Each factor P in turn becomes an orthonormal basis of C (Cᴴ P), where C is the unfolding of
+    the tensor times all other factors. A sweep is cheaper than one of `hooi`, and more are needed.
+
+    Parameters
+    ----------
+    tensor : array of order 2 or more
+        Of any kind that `tucker` takes, but with no missing entry. It is never changed.
+    rank : sequence of int, int or float
+        One rank for each mode; one for all, capped at each size; or the share of entries to store.
+    basis : {"polar", "qr"}
+        The polar factor, or the Q whose R has a positive diagonal. They span the same subspace.
+    order : {"gauss-seidel", "jacobi"}
+        Whether an update sees the earlier ones of its sweep, or only the factors of the last sweep.
+        With "jacobi" the error may rise or oscillate.
+    accelerate : "locg", optional
+        After each sweep, optimise within the span of the last three iterates.
+    stop : {"kkt", "objective"}
+        What `tol` bounds: the KKT residual, or the relative change of ‖core‖² in one sweep.
+    modes : int or sequence of int, optional
+        The modes to compress; all by default. `rank` and the factors follow their order.
+    init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
+        The start. "auto" is the HOSVD of a small tensor, and the ST-HOSVD of a large one.
+    tol : float, optional
+        By default 1e-8 in double precision and 6e-6 in single. With 0, `max_sweeps` sweeps run.
+    max_sweeps : int
+        The most sweeps that the run may take. A sweep updates each factor once.
+    seed : int, numpy.random.Generator or None
+        For random draws. They are made on the host, so every back end starts alike.
+    callback : callable, optional
+        Gets the iterate after each sweep, as a result. A true return value stops the call.
+    progress : bool
+        Whether to show a progress bar on stderr.
+    backend, device : optional
+        The library and the device to compute on. By default the tensor decides.
+    memory : int or str, optional
+        Read the tensor in slabs, within this budget, such as "256MB".
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64.
+
+    Returns
+    -------
+    TuckerResult
+        Its `history` holds the objective and the residual of each sweep.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run reaches `max_sweeps`, and `tol` is not 0.
+
+    References
+    ----------
+    R.-C. Li, L. Wang and M. Yang, "Convergence Analysis of Two Alternating Iterative Schemes for
+    Tucker Decomposition" (2026), Algorithm 5.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> tensor = np.random.default_rng(0).standard_normal((6, 7, 8))
+    >>> asi(tensor, (2, 3, 4), accelerate="locg").converged
+    True
+    """
+    method = methods.asi(basis, order=order, accelerate=accelerate, stop=stop)
+    options = Options(
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+        backend=backend,
+        device=device,
+        memory=memory,
+        dtype=dtype,
+    )
+    return solve(pose(tensor, method, options, rank)).result()
