@@ -1,14 +1,18 @@
-# Each of `demo`, `test` and `test-gpu` makes its own virtual environment.
+# Each of `demo`, `docs`, `test` and `test-gpu` makes its own virtual environment.
 PYTHON ?= python3
 CUDA ?= 13
 # PyTorch's default build is for CUDA 13.
 TORCH_13 = torch==2.13.0
 TORCH_12 = torch==2.13.0+cu126 --extra-index-url https://download.pytorch.org/whl/cu126
 
-.PHONY: demo test test-jax test-gpu check clean
+.PHONY: demo docs test test-jax test-gpu check clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/tuckeralt demo --figure demo.png --force
+
+# Any warning fails the build. tests/test_docs.py builds the site in the same way.
+docs: .venv-docs/ready
+	.venv-docs/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs site
 
 # Idle threads of one test process must not spin on the other's core.
 test: .venv/ready check
@@ -29,6 +33,7 @@ test-gpu: .venv-gpu$(CUDA)/ready
 
 .venv/ready: INSTALL = -e ".[test]"
 .venv-demo/ready: INSTALL = -e ".[plot]"
+.venv-docs/ready: INSTALL = -e ".[docs]"
 .venv-gpu$(CUDA)/ready: INSTALL = -e ".[cupy-cuda$(CUDA)]" $(TORCH_$(CUDA)) pytest hypothesis
 
 %/ready: pyproject.toml
@@ -37,4 +42,4 @@ test-gpu: .venv-gpu$(CUDA)/ready
 	touch $@
 
 clean:
-	rm -rf .venv .venv-demo .venv-gpu* demo.png
+	rm -rf .venv .venv-demo .venv-docs .venv-gpu* demo.png site

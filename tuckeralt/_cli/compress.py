@@ -20,6 +20,7 @@ import numpy as np
 
 from tuckeralt_backends import get_backend
 
+from .. import _api
 from .._api import calls, views
 from .._api.non_negative import non_negative_tucker
 from .._api.packing import pack
@@ -189,7 +190,7 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
         if options.method != "tucker":
             raise ValueError(f"{options.method} needs --rank; --error is for tucker and hosvd")
         common["error"] = error
-    method = non_negative_tucker if options.non_negative else getattr(calls, options.method)
+    method = non_negative_tucker if options.non_negative else getattr(_api, options.method)
     return partial(
         method, rank=rank, callback=callback, progress=sys.stderr.isatty(), **common, **sweeping
     )

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ._layers import copied
 
-Batch: TypeAlias = Tensor | dict[str, Any]
+Batch: TypeAlias = "Tensor | dict[str, Any]"
 Forward: TypeAlias = Callable[[Tensor], Tensor]
 
 

@@ -1,0 +1,33 @@
+"""The configuration of the site, which `make docs` builds with Sphinx."""
+
+from tuckeralt import __version__
+
+project = "tuckeralt"
+release = __version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+
+# The pages are plain Markdown, whose links work in a repository's browser too.
+myst_heading_anchors = 3
+
+html_theme = "furo"
+html_title = f"tuckeralt {release}"
+html_show_copyright = False
+html_copy_source = False
+
+# A name in backticks becomes a link if the reference has it, and plain code otherwise.
+default_role = "py:obj"
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings give the types in words
+autodoc_preserve_defaults = True
+autodoc_mock_imports = ["torch", "sklearn"]  # so that the site builds without them
+toc_object_entries_show_parents = "hide"
+maximum_signature_line_length = 400
+
+numpydoc_show_class_members = False
+numpydoc_class_members_toctree = False
+# These fail the build: no docstring, an unknown or misplaced section, a parameter that is not
+# described or does not exist, and a return value that is not described.
+numpydoc_validation_checks = {"GL06", "GL07", "GL08", "PR01", "PR02", "PR07", "RT01"}
+# The operations of a back end are described in a sentence each. tests/test_docs.py checks that.
+numpydoc_validation_exclude = {r"^tuckeralt_backends\.Backend\."}
