@@ -1,5 +1,7 @@
 """The configuration of the site, which `make docs` builds with Sphinx."""
 
+import re
+
 from tuckeralt import __version__
 
 project = "tuckeralt"
@@ -29,5 +31,15 @@ numpydoc_class_members_toctree = False
 # These fail the build: no docstring, an unknown or misplaced section, a parameter that is not
 # described or does not exist, and a return value that is not described.
 numpydoc_validation_checks = {"GL06", "GL07", "GL08", "PR01", "PR02", "PR07", "RT01"}
-# The operations of a back end are described in a sentence each. tests/test_docs.py checks that.
-numpydoc_validation_exclude = {r"^tuckeralt_backends\.Backend\."}
+# Users do not call these with arguments: results describe their fields as attributes, and a back
+# end's operations take a sentence each. tests/test_docs.py checks that none is left out.
+RESULTS = r"\.(BatchResult|Check|History|LayerReport|Report|TuckerResult|Update)$"
+numpydoc_validation_exclude = {RESULTS, r"^tuckeralt_backends\.Backend\."}
+
+
+def hide_constructor(app, kind, name, *_):
+    return ("", None) if re.search(RESULTS, name) else None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", hide_constructor, priority=0)

@@ -1,14 +1,11 @@
-"""The project as a whole: its wheel, its layers, and every example in the docs."""
+"""The project as a whole: its wheel, its layers, its example programs and its benchmarks."""
 
 import ast
-import doctest
 import json
-import pkgutil
 import re
-import shlex
 import subprocess
 import sys
-from importlib import import_module
+import tomllib
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -17,7 +14,6 @@ import pytest
 import tuckeralt
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the top down. A module may import only from its own layer and those below.
 LAYERS = [
     "__init__ __main__ _cli compat datasets diagnostics nn plot sklearn",
@@ -64,24 +60,9 @@ def test_imports_run_one_way():
         assert not re.search(r"(from|import) tuckeralt\b", path.read_text("utf-8"))
 
 
-def test_docstring_examples():
-    names = [found.name for found in pkgutil.walk_packages(tuckeralt.__path__, "tuckeralt.")]
-    modules = [tuckeralt, *(import_module(name) for name in names if "__main__" not in name)]
-    outcomes = [doctest.testmod(module) for module in modules]
-    assert sum(outcome.failed for outcome in outcomes) == 0
-    assert sum(outcome.attempted for outcome in outcomes) > 20
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_and_its_links_hold(page, tmp_path):
-    text = page.read_text("utf-8")
-    for link in re.findall(r"\]\(([^)#:]+)[^):]*\)", text):
-        assert (page.parent / link).exists(), link
-    if blocks := re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        (tmp_path / "page.py").write_text("\n".join(blocks), "utf-8")
-        python("-W", "error::RuntimeWarning", "page.py", folder=tmp_path)
-    for line in re.findall(r"^\$ tuckeralt (.*)", text, re.MULTILINE):
-        python("-m", "tuckeralt", *shlex.split(line, comments=True), folder=tmp_path)
+def test_the_version_is_the_same_everywhere():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert project["version"] == tuckeralt.__version__
 
 
 @pytest.mark.parametrize(

@@ -253,5 +253,5 @@ def _relative_ticks(panel: Any) -> None:
 
 def _label(panel: Any, title: str, across: str) -> None:
     panel.set(ylabel=title, xlabel=across)
-    panel.xaxis.get_major_locator().set_params(integer=True)
+    panel.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     panel.grid(alpha=0.3)

@@ -157,7 +157,7 @@ class Hooks(Protocol):
     # Reductions.
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
-        """The sum of |entry|² over all but `lead` leading axes, as float64."""
+        """The sum of the squared moduli over all but `lead` leading axes, as float64."""
         squares = _backend(self).asarray((array * array.conj()).real, np.float64)
         return squares.sum(tuple(range(lead, array.ndim)))
 
@@ -171,7 +171,7 @@ class Hooks(Protocol):
         return lambda i, j: self.inner_product(matrices[i], matrices[j])
 
     def peak(self, array: Array, lead: int = 0) -> Array:
-        """The largest |entry| over all but `lead` leading axes, or NaN if any entry is NaN."""
+        """The largest modulus over all but `lead` leading axes, or NaN if any entry is NaN."""
         return abs(array).max(tuple(range(lead, array.ndim)))
 
     # The machine.

@@ -17,7 +17,7 @@ GAP = 14
 
 def box(axes, tensor, x, y, **colours):
     """Draw the three visible faces of a tensor, with the front's lower left corner at (x, y)."""
-    height, width, depth = tensor.shape
+    height, width = tensor.shape[:2]
     faces = [
         (tensor[::-1, :, 0], (1, 0, 0, 1, x, y)),
         (tensor[0].T, (1, 0, SLANT, SLANT, x, y + height)),
@@ -71,7 +71,11 @@ def decomposition(cube):
     label(x + width + GAP + size / 2, y - 8, f"Column factor\n{by(columns.shape)}")
     label(x + 135, size + 52, f"Band factor\n{by(bands.shape)}")
     ratio, error = result.compression_ratio, result.relative_error
-    label(565 + size / 2 + 10, -10, f"From {ratio:.0f} times fewer numbers,\nwith an error of {error:.1%}")
+    label(
+        565 + size / 2 + 10,
+        -10,
+        f"From {ratio:.0f} times fewer numbers,\nwith an error of {error:.1%}",
+    )
     figure.savefig(HERE / "decomposition.png", dpi=130)
 
 

@@ -44,8 +44,9 @@ def complete(
 ) -> TuckerResult:
     """Fit a Tucker model to some entries of a tensor. The others are unknown, not zero.
 
-    Minimises Σ w |value − B̂|² over the listed entries, plus ridge · ‖B̂‖² over all, by alternating
-    least squares. Time and memory grow with the number of entries, and not with the tensor's size.
+    Minimises the weighted squared error over the listed entries, plus `ridge` times the squared
+    norm of the whole model, by alternating least squares. Time and memory grow with the number of
+    entries, and not with the tensor's size.
 
     Parameters
     ----------

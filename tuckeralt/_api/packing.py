@@ -49,7 +49,7 @@ def pack(
     error : float, optional
         A bound on the relative error ‖B − B̂‖ / ‖B‖, over the observed entries.
     max_error : float, optional
-        A bound on |B − B̂| at every observed entry, in the data's units. Give this, or `error`, or
+        A bound on the error at every observed entry, in the data's units. Give this, or `error`, or
         both, and then both hold.
     mask : array of bool, optional
         True where an entry is observed. The others may hold anything, and come back as NaN.
