@@ -112,7 +112,7 @@ def compress(
         if data is None:
             warn(
                 "keep without data guesses from the weights and batch norms what each layer needs. "
-                "A few hundred typical inputs, passed as data=, keep far more of the accuracy"
+                "A few hundred typical inputs, passed as data=, can keep far more of the accuracy"
             )
             run.fit(ranks, budget)
         else:
