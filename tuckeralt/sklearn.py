@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._api.calls import tucker
+from ._base.arrays import refuse_masked
 from ._base.extras import require
 from ._setup import checks
 from ._setup.checks import Integers, Rank
@@ -101,6 +102,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         MultilinearPCA
             This estimator.
         """
+        refuse_masked(X, "X")
         X = validation.validate_data(self, X, **_ARRAYS)
         self._given = X.shape[1:]
         if self.shape is not None and prod(self.shape) != prod(self._given):
@@ -137,6 +139,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
             The core of each centred sample, flattened.
         """
         validation.check_is_fitted(self)
+        refuse_masked(X, "X")
         X = validation.validate_data(self, X, reset=False, **_ARRAYS)
         if X.shape[1:] != self._given:
             raise ValueError(
@@ -159,6 +162,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
             Samples of the shape that `fit` was given.
         """
         validation.check_is_fitted(self)
+        refuse_masked(X, "X")
         X = validation.check_array(X, dtype=_ARRAYS["dtype"])
         if X.shape[1] != self._n_features_out:
             raise ValueError(f"X has {X.shape[1]} features; expected {self._n_features_out}")

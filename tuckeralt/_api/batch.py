@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend, owner
 
-from .._base.arrays import held
+from .._base.arrays import held, with_masks
 from .._base.linalg import multiply
 from .._engine.loop import Round
 from .._setup import checks, methods
@@ -173,11 +173,10 @@ def tucker_batch(
 
 def stacked(tensors: Any) -> Any:
     """A list of arrays is stacked in their own library."""
+    tensors = with_masks(tensors, "the batch")
     if isinstance(tensors, list | tuple) and tensors and (backend := owner(tensors[0])):
         if len({tuple(np.shape(tensor)) for tensor in tensors}) > 1:
             raise ValueError("the tensors of a batch must all have the same shape")
-        if any(map(np.ma.is_masked, tensors)):
-            raise ValueError("a batch cannot have masked entries; use tucker() on each tensor")
         with backend.running():
             return backend.concatenate([tensor[None] for tensor in tensors], 0)
     return tensors

@@ -73,7 +73,7 @@ class Packer:
         """The bytes of a file that was found to meet the bounds, and what they decode to."""
         error, max_error = self._bounds
         for content in self._candidates():
-            record = saved.unpacked(content, name)
+            record = self._decoded(content, name)
             true_error, largest = self._errors(record)
             if (error is None or true_error <= error) and largest <= (max_error or np.inf):
                 content = packed.with_error(content, true_error)
@@ -82,6 +82,17 @@ class Packer:
         raise ValueError(
             f"packing cannot meet {' and '.join(asked)} on this tensor in {self._dtype}"
         )
+
+    def _decoded(self, content: bytes, name: object) -> saved.Record:
+        try:
+            return saved.unpacked(content, name)
+        except saved.CoreOverflowError:
+            peak = np.ldexp(float(self._tensor.peak()), -self._tensor.exponent)
+            raise ValueError(
+                f"the tensor has entries as large as {peak:.3g}, so the core of its model is too "
+                f"large for {self._dtype}. If they are fill values, leave them out with mask=; "
+                "otherwise scale the tensor down."
+            ) from None
 
     def _tolerance_for(self, max_error: float) -> float:
         tensor = self._tensor

@@ -10,7 +10,7 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._base.arrays import refuse_sparse, to_host
+from .._base.arrays import refuse_sparse, to_host, with_masks
 from .._base.extras import require
 from .._base.warn import warn
 from .._engine import inpainting
@@ -81,6 +81,7 @@ def pack(
     """
     require("constriction", "pack")
     refuse_sparse(tensor, "the tensor")
+    tensor = with_masks(tensor)
     source = Input(tensor, "numpy", "cpu", memory)
     backend, dtype, order = source.backend, source.dtype, len(source.shape)
     if order > packed.MOST_MODES:
@@ -91,6 +92,8 @@ def pack(
         if memory is not None:
             raise ValueError("missing entries need the whole tensor in memory, so give no memory=")
         values = np.asarray(tensor) if np.ma.isMaskedArray(tensor) else to_host(tensor)
+        if mask is not None:
+            _refuse_observed_nan(values, missing)
         source = Input(np.where(missing, np.zeros((), values.dtype), values))
     with replacing(path) as file, backend.running():
         whole = _opened(source)
@@ -121,11 +124,23 @@ def _missing(tensor: Array, mask: Array | None, source: Input) -> Any:
     """True where `mask` or a masked array hides an entry, or None if neither hides any."""
     missing = np.ma.getmask(tensor) if np.ma.isMaskedArray(tensor) else np.False_
     if mask is not None:
-        mask = np.ma.filled(mask, False) if np.ma.isMaskedArray(mask) else mask
         missing = missing | ~_checked_mask(mask, source.shape, source.backend)
     if missing.all():
         raise ValueError("no entry is observed; mask must be true where an entry is observed")
     return np.ascontiguousarray(missing) if missing.any() else None
+
+
+def _refuse_observed_nan(values: Any, missing: Any) -> None:
+    is_nan = values != values
+    if count := np.count_nonzero(is_nan & ~missing):
+        is_inverted = count + np.count_nonzero(missing) == missing.size
+        raise MissingValuesError(
+            "mask seems to be inverted: it is true only where the tensor holds NaN, but must be "
+            "true where an entry is observed. Pass ~mask."
+            if is_inverted
+            else f"the tensor holds NaN at {count:,} of the entries that mask marks as observed. "
+            "If these are missing too, pass mask & ~np.isnan(tensor)."
+        )
 
 
 def _opened(source: Input) -> Tensor:

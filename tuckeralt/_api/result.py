@@ -300,8 +300,6 @@ class TuckerResult:
         return backend.asarray(rounded, dtype)
 
     def _apply(self, value: Array, what: str, matrices: Factors) -> Array:
-        if np.ma.is_masked(value):
-            raise ValueError(f"{what} has masked entries; fill them in first")
         backend, sparse = self._backend, as_sparse(value)
         home, array = (get_backend("numpy"), sparse) if sparse else held(value, what)
         if array.ndim != self.core.ndim:

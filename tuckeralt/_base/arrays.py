@@ -75,6 +75,35 @@ def refuse_sparse(value: object, what: str) -> None:
         )
 
 
+def with_masks(value: Any, what: str = "the tensor") -> Any:
+    """A list that holds masked entries, as one masked array. `np.asarray` would drop the masks."""
+    if not (isinstance(value, list | tuple) and _has_masked_entries(value)):
+        return value
+    try:
+        return np.ma.stack([with_masks(item, what) for item in value])
+    except ValueError as error:
+        raise ValueError(f"{what} is not rectangular: {error}") from error
+
+
+def _has_masked_entries(value: object) -> bool:
+    if not isinstance(value, list | tuple):
+        return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+    kinds = set(map(type, value))  # so that a row of numbers needs no loop in Python
+    is_nested = any(issubclass(kind, (list, tuple, np.ma.MaskedArray)) for kind in kinds)
+    return is_nested and any(map(_has_masked_entries, value))
+
+
+def refuse_masked(value: object, what: str) -> None:
+    if _has_masked_entries(value):
+        raise ValueError(f"{what} has masked entries; fill them in first")
+
+
+def plain_mask(mask: Any) -> Any:
+    """Where a mask is itself masked, as `masked_array > 0` is, the entry is not observed."""
+    mask = with_masks(mask, "mask")
+    return mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask
+
+
 def is_dask(value: object) -> bool:
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(value, module.Array)
@@ -83,6 +112,7 @@ def is_dask(value: object) -> bool:
 def held(value: Any, what: str = "the tensor") -> tuple[Backend, Array]:
     """`value` as an array of some back end, with that back end. Lists become NumPy arrays."""
     refuse_sparse(value, what)
+    refuse_masked(value, what)
     if not (backend := owner(value := unwrapped(value, what))):
         if type(value).__module__.startswith("pyttb") and hasattr(value, "data"):
             value = value.data

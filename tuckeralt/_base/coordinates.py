@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend, get_backend
 
-from .arrays import held, to_host, working_dtype
+from .arrays import held, to_host, with_masks, working_dtype
 from .warn import warn
 
 Coords = NDArray[np.int64]
@@ -57,6 +57,7 @@ class SparseTensor:
     """
 
     def __init__(self, coords: Any, values: Array, shape: Sequence[int] | None = None) -> None:
+        values = with_masks(values, "values")
         masked = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
         values = values if masked is None else values.filled(0)
         home, coords, values, self.shape = listed(coords, values, shape)

@@ -129,8 +129,10 @@ def _stored_bytes(entry: Entry) -> int:
 
 
 def _packing(options: Namespace) -> Callable[..., TuckerResult]:
-    if options.rank is not None or (options.error is None and options.max_error is None):
+    if options.error is None and options.max_error is None:
         raise ValueError("--pack needs --error or --max-error, and chooses the ranks itself")
+    if options.rank is not None:
+        raise ValueError("--pack chooses the ranks itself, so drop --rank")
     if options.missing and options.memory:
         raise ValueError("--missing needs the whole tensor, so no --memory")
     flags = {name: getattr(options, name) for name in _NOT_FOR_PACKING}

@@ -33,6 +33,10 @@ _DAMAGE = (
 )
 
 
+class CoreOverflowError(ValueError):
+    """A packed core has an entry beyond the range of the file's dtype."""
+
+
 class Record(NamedTuple):
     """A result as NumPy arrays and plain numbers."""
 
@@ -117,7 +121,7 @@ def unpacked(content: bytes, name: object) -> Record:
             corrected=None if corrections is None else (double, corrections),
         )
     if not np.isfinite(record.core).all():
-        raise ValueError(f"{name} is damaged, or its core is too large for {model.dtype}")
+        raise CoreOverflowError(f"{name} is damaged, or its core is too large for {model.dtype}")
     return record
 
 

@@ -16,7 +16,9 @@ from .._base.arrays import (
     is_dask,
     loses_range,
     moved,
+    plain_mask,
     refuse_sparse,
+    with_masks,
     with_precision,
     working_dtype,
 )
@@ -62,7 +64,7 @@ class Input:
         self._hidden = None
         if type(value).__module__.startswith("xarray."):
             value = _inside_xarray(value, streamed=memory is not None)
-        value = sliceable(value)
+        value = sliceable(with_masks(value))
         if isinstance(value, np.ma.MaskedArray):
             self._hidden = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
             value = value.data
@@ -79,10 +81,11 @@ class Input:
         self._value = value
         self.shape = self.whole_shape = checked_shape(value.shape)
         self.is_masked = self._hidden is not None or mask is not None
-        if lead and (len(self.shape) < 3 or self.is_masked):
+        if lead and self.is_masked:
+            raise ValueError("a batch cannot have masked entries; use tucker() on each tensor")
+        if lead and len(self.shape) < 3:
             raise ValueError(
-                "tensors must be a batch of unmasked tensors of order 2 or more; "
-                f"its shape is {self.shape}"
+                f"tensors must be a batch of tensors of order 2 or more; its shape is {self.shape}"
             )
         self.backend = chosen_backend(home, backend, device)
         if self._dask:
@@ -302,9 +305,14 @@ def _check_dask(array: Any, backend: Backend) -> None:
 
 
 def _checked_mask(mask: Any, shape: tuple[int, ...], backend: Backend) -> Array:
-    home, mask = held(mask, "mask")
+    home, mask = held(plain_mask(mask), "mask")
     if tuple(mask.shape) != shape:
-        raise ValueError(f"mask has shape {tuple(mask.shape)}, but the tensor has shape {shape}")
+        sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
+        broadcasts = mask.ndim <= len(shape) and all(size in (1, full) for size, full in sizes)
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, but the tensor has shape {shape}"
+            + f". To repeat the mask, pass np.broadcast_to(mask, {shape})" * broadcasts
+        )
     if home.dtype(mask).kind != "b" and home.to_numpy(((mask != 0) & (mask != 1)).sum()):
         raise ValueError("mask must hold only true and false, or 1 and 0; weights are not taken")
     return moved(mask if home.dtype(mask).kind == "b" else mask != 0, backend, np.bool_)

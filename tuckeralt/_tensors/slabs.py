@@ -50,7 +50,10 @@ class Slabs:
             return slab
         slab = self._source[region]
         if np.ma.is_masked(slab):
-            raise ValueError("the tensor has masked entries, which cannot be streamed")
+            raise ValueError(
+                "the tensor has masked entries, which cannot be streamed. To load it with its "
+                "mask, pass variable[:] in place of the file's variable, and give no memory="
+            )
         if self._holder:
             return self._holder.to_numpy(slab) if self.on_host else slab
         slab = np.asarray(slab)  # some readers scale the values, so only a slab tells its dtype

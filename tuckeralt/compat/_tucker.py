@@ -15,7 +15,7 @@ from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 from tuckeralt_backends import Array
 
 from .._api.result import TuckerResult
-from .._base.arrays import held, moved, to_host
+from .._base.arrays import held, moved, plain_mask, to_host, with_masks
 from .._base.coordinates import as_sparse
 from .._base.linalg import Factors, multiply
 from .._base.warn import warn
@@ -190,12 +190,13 @@ def _decompose(
 ) -> tuple[tuple[Array, list[Array]], list[float]]:
     if not callable(settings.svd):  # any choice gives the same subspaces, so ours is used
         checks.choice(settings.svd, "svd", dict.fromkeys(SVD_FUNS))
+    tensor = with_masks(tensor)
     sparse = as_sparse(tensor)
     source = input_of(sparse, mask=settings.mask) if sparse else Input(tensor)
     modes = checks.modes(modes, len(source.shape))
     ranks, kept = capped_ranks(rank, source.shape, modes), [] if fixed is None else list(fixed)
     kept = checks.modes(kept, len(source.shape), "fixed")
-    start, mask = _start(settings, source, ranks), settings.mask
+    start, mask = _start(settings, source, ranks), plain_mask(settings.mask)
     if mask is not None and tuple(np.shape(mask)) != source.shape:
         mask = np.broadcast_to(to_host(mask, "mask"), source.shape)
     errors: list[float] = []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import ceil
 from typing import cast
 
@@ -29,8 +29,10 @@ def grown(start: Start, allowed: float) -> Start:
     """
     tensor, modes = start.products.tensor, list(start.factors)
     numbers, is_checked = tensor.stored * (len(tensor.shape) + 1), False
+    reached: dict[float, tuple[int, ...]] = {}  # each error as it is printed, and its lowest rank
     while (error := error_of(start)) > allowed:
         ranks = ranks_of(start, modes)
+        reached.setdefault(ceil(1e4 * error**0.5 * (1 + 1e-5)) / 1e4, tuple(ranks.values()))
         widths = {mode: min(tensor.shape[mode], k + 1 + k // 2) for mode, k in ranks.items()}
         if widths == ranks:
             break
@@ -41,14 +43,13 @@ def grown(start: Start, allowed: float) -> Start:
                     f"it needs a rank of at least {tuple(least.values())}, and that model takes "
                     f"{format_bytes(size * tensor.dtype.itemsize)}, which is {size // numbers} "
                     "times the numbers that the tensor stores",
-                    list(ranks.values()),
-                    error,
+                    reached,
                 )
         try:
             tensor.reserve(room(tensor.shape, widths, Route()))
         except RoomError:
             reason = "higher ranks do not fit in the memory"
-            raise _out_of_reach(reason, list(ranks.values()), error) from None
+            raise _out_of_reach(reason, reached) from None
         start = Start(start.products, widened_sweep(start, widths, allowed))
     return start
 
@@ -65,9 +66,9 @@ def _least_ranks(tensor: Tensor, modes: Sequence[int], allowed: float) -> dict[i
     return ranks
 
 
-def _out_of_reach(reason: str, rank: Sequence[int], squared_error: float) -> RoomError:
-    reached = ceil(1e4 * squared_error**0.5 * (1 + 1e-5)) / 1e4
+def _out_of_reach(reason: str, reached: Mapping[float, tuple[int, ...]]) -> RoomError:
+    error, rank = min(reached.items())
     return RoomError(
         f"this error bound is out of reach for the sparse tensor: {reason}. An error of "
-        f"{reached:g} is reached at rank {tuple(rank)}. Ask for that error, or give a rank."
+        f"{error:g} is reached at rank {rank}. Ask for that error, or give a rank."
     )
