@@ -195,6 +195,13 @@ class Projection(torch.nn.Module):
         return x + sign * mean.to(x.dtype)
 
     def extra_repr(self) -> str:
+        """Describe the layer, for when it is printed.
+
+        Returns
+        -------
+        str
+            Its settings, on one line.
+        """
         pairs = zip(self.dims, self.factors, strict=True)
         return ", ".join(f"dim {dim}: {len(factor)} -> {factor.shape[1]}" for dim, factor in pairs)
 
