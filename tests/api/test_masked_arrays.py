@@ -64,13 +64,16 @@ def test_a_list_of_values_with_a_masked_one():
     assert_array_equal(tensor.to_tensor(), [[0, 0], [0, 2]])
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("mask", "words"),
     [(~SEEN, "inverted"), (SEEN | (X < 4), "marks as observed"), (SEEN[0], "np.broadcast_to")],
 )
-def test_packing_says_what_is_wrong_with_a_mask(tmp_path, mask, words):
+def test_the_refusal_says_what_is_wrong_with_a_mask(tmp_path, mask, words):
     with pytest.raises(ValueError, match=words):
         ta.pack(MASKED.filled(np.nan), tmp_path / "x", error=0.1, mask=mask)
+    with pytest.raises(ValueError, match=words):
+        ta.tucker(MASKED.filled(np.nan), 1, mask=mask)
 
 
 def test_a_masked_variable_in_a_file_must_be_loaded(tmp_path):
@@ -92,3 +95,13 @@ def test_packing_names_fill_values_that_overflow_the_core(tmp_path, dtype):
         with pytest.raises(ValueError, match=r"core of its model is too large .* mask="):
             ta.pack(tensor, tmp_path / "x", **bound)
     assert not list(tmp_path.iterdir())
+
+
+def test_few_observed_entries_cost_no_more_under_error_than_under_max_error(tmp_path):
+    rng, (i, j, k) = np.random.default_rng(0), np.ogrid[:30, :28, :26]
+    tensor = np.sin(i / 9 + j / 5 + k / 3) + 0.01 * rng.standard_normal((30, 28, 26))
+    seen = rng.random(tensor.shape) < 0.02
+    assert ta.pack(tensor, tmp_path / "a", max_error=0.03, mask=seen).relative_error < 0.05
+    back = ta.pack(tensor, tmp_path / "b", error=0.05, mask=seen).to_tensor()
+    assert np.linalg.norm((back - tensor)[seen]) <= 0.05 * np.linalg.norm(tensor[seen])
+    assert (tmp_path / "b").stat().st_size <= (tmp_path / "a").stat().st_size

@@ -231,7 +231,7 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
 
     assert "add --missing" in run("compress x.npy -o p --pack --max-error 0.002", 3)
     assert "needs --pack" in run("compress x.npy -o p --max-error 0.002", 2)
-    assert "needs --error or" in run("compress x.npy -o p --pack --max-error 1 --rank 2", 2)
+    assert "drop --rank" in run("compress x.npy -o p --pack --max-error 1 --rank 2", 2)
     assert "back as  NaN" in run("compress x.npy -o p --pack --max-error .002 --error .1 --missing")
     assert "back as  the model's estimates" in run("compress x.npy -o r --rank 1 --missing")
     facts = json.loads(run("info p --json"))
@@ -255,3 +255,11 @@ def test_sizes_on_published_data(tmp_path, data):
     for name, error, saved in ("ostia_monthly", 0.001, 20_523), ("orca2_votemper", 0.01, 28_415):
         sea = np.ma.masked_invalid(ta.read_tensor(data / f"{name}.nc"))
         assert packed_size(tmp_path, sea, error=error) <= saved / 4
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_the_error_is_measured_where_squares_leave_the_range_of_float32(tmp_path, scale):
+    tensor = (scale * tb.gaussian((6, 5, 4), "f8")).astype("f4")
+    result = ta.pack(tensor, tmp_path / "x", error=0.5)
+    misfit = np.linalg.norm(result.to_tensor().astype("f8") - tensor)
+    assert result.relative_error == pytest.approx(misfit / np.linalg.norm(tensor.astype("f8")))

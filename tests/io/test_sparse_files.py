@@ -50,6 +50,7 @@ def test_scipys_npz(tmp_path, kind):
     check(tmp_path / "data.npz", matrix.toarray())
 
 
+@pytest.mark.filterwarnings("ignore:the output has")
 def test_npz_of_order_three_from_either_library(tmp_path):
     scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.coo_array(1j * X))
     sparse.save_npz(tmp_path / "b.npz", sparse.COO.from_numpy(1j * X))
@@ -107,7 +108,7 @@ def test_coordinates_in_other_containers_are_not_the_tensor(tmp_path):
         file.update(coords=COORDS, values=VALUES, shape=X.shape)
     check(tmp_path / "x.h5", X)
     scipy.io.savemat(tmp_path / "x.mat", {"t": {"subs": COORDS.T + 1.0, "vals": VALUES}})
-    with pytest.raises(ValueError, match="seems to be sparse"):
+    with pytest.raises(ValueError, match=r"cannot use the arrays in .* seems to be sparse"):
         ta.read_tensor(tmp_path / "x.mat")
     np.savez(tmp_path / "x.npz", data=X, coords=np.ones((4, 2)), heights=np.ones(4))
     assert_array_equal(ta.read_tensor(tmp_path / "x.npz"), X)
@@ -227,7 +228,16 @@ def test_what_pandas_writes(tmp_path):
         ("i,j,value\n1,1,2,5\n1,2,3,5\n", "line 2 has 4 fields, but line 1 names 3"),
         ("user,film,rating,time\n1,1,4,9000\n", "'rating' seems to hold the values"),
         ("1,1,1,1\n1,,1,1\n", "line 2 has an empty field"),
-        ("1,1,1,1\n1,2,1,\n", "line 2 has 3 fields"),
+        ("1,1,1,1\n1,2,1,\n", "line 2 has no value"),
+        ("9,9,9,\n1,1,1,2.5\n2,3,4,5.0\n", "line 1 has no value"),
+        ("9;9;\n1;1;2\n", "line 1 has no value"),
+        (",9,9,9\n1,1,1,2.5\n", "line 1 has no first index"),
+        ("i,j,v\n1,1,\n2,2,0.5\n", "line 2 has no value"),
+        ("i,j,v\n1,1,0.5\n2,2,\n", "line 3 has no value"),
+        ("i,j,v\n1,1,0.5\n2\n", "line 3 has 1 field;"),
+        ("NA,NA,3\n1,2,5\n", "line 1 has 'NA'"),
+        ("1,1,oops\n1,2,5\n", "line 1 has 'oops'"),
+        ("i,j,v\nann,up,3\n1,2,5\n", "line 2 has 'ann'"),
         ("1,1,1,1\n#N/A,2,1,1\n", "line 2 has '#N/A'"),
         ("1,1,1,12%\n", "'12%', which is not a number"),
         ("1;1;1;7\n1;2;1;1.234\n", "line 2 has '1.234', which may mean 1.234 or 1234"),
@@ -242,6 +252,39 @@ def test_what_pandas_writes(tmp_path):
 def test_any_other_text_is_refused_with_the_cause(write, content, words):
     with pytest.raises(ValueError, match=rf"x\.csv: .*{words}"):
         ta.read_tensor(write("x.csv", content))
+
+
+@pytest.mark.parametrize(
+    "head",
+    ["i,j,k,0", "i,j,k,2024", "0,1,2,amount", ",,,0", "2024,,,", "Sales,,,\n2024,,,\ni,j,k,v"],
+)
+def test_names_and_titles_may_be_numbers(write, head):
+    check(write("x.csv", f"{head}\n{COMMAS}"), TIGHT)
+
+
+def test_a_header_that_may_be_that_of_a_wide_table_gives_a_warning(write):
+    with pytest.warns(UserWarning, match="names of the columns"):
+        check(write("x.csv", f"i,2023,2024,v\n{COMMAS}"), TIGHT)
+
+
+@pytest.mark.parametrize("head", ["4,6,5", "3,,,\n4,6,5,", "3,5,,\n4,6,5,", "4,6,5,\n5,,,"])
+def test_a_shape_is_told_from_an_entry_with_no_value(write, head):
+    check(write("x.csv", f"{head}\n{COMMAS}"), X)
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ","])
+def test_the_layout_of_write_table_in_r(write, separator):
+    lines = [f'"{n}" {line}' for n, line in enumerate(LINES.splitlines(), 1)]
+    text = "\n".join(['"i" "j" "k" "net_sum"', *lines]).replace(" ", separator)
+    check(write("x.txt", text.replace("_", " ")), TIGHT)
+
+
+def test_the_series_of_pandas(tmp_path):
+    pd.DataFrame(X[1]).stack().to_csv(tmp_path / "a.csv")
+    check(tmp_path / "a.csv", X[1])
+    frame = pd.DataFrame({"i": [1, 1, 2], "j": [1, 1, 2]})
+    frame.groupby(["i", "j"]).size().to_csv(tmp_path / "b.csv")
+    check(tmp_path / "b.csv", np.diag([2.0, 1.0]))
 
 
 @given(

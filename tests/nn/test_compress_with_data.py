@@ -389,3 +389,9 @@ def test_the_trained_resnet(data):
     )
     assert plain + 0.15 < guessed < fitted
     assert fitted > 0.8
+
+
+def test_naming_a_compressed_layer_says_what_replaced_it():
+    small = compress(nn.Sequential(nn.Linear(40, 30)), layers={"0": 8})
+    with pytest.raises(ValueError, match=r"already compressed.*'0\.\w+', '0\.\w+'"):
+        compress(small, layers={"0": 4})

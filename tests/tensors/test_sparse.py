@@ -128,6 +128,15 @@ def test_the_errors_that_splatt_reaches(data, name, splatt):
     assert ta.tucker(ta.read_tensor(data / f"{name}.npz"), 10).relative_error < splatt + 1e-4
 
 
+def test_a_refused_bound_names_the_lowest_rank_that_reaches_the_other():
+    block = np.einsum("i,j,k", *[np.linspace(0.5, 1.5, 20)] * 3)
+    diagonal = np.tile(np.arange(20, 3000), (3, 1))  # an error of 3e-6 √2980 = 1.6e-4 at rank 1
+    values = np.r_[block.ravel(), np.full(2980, 3e-6 * np.linalg.norm(block))]
+    coords = np.hstack([np.indices(block.shape).reshape(3, -1), diagonal])
+    with pytest.raises(ValueError, match=r"0.0002 is reached at rank \(1, 1, 1\)"):
+        ta.tucker(ta.SparseTensor(coords, values.astype("f4")), error=3e-5)
+
+
 def test_a_bound_out_of_reach_is_refused_with_one_that_is_not():
     rng, shape = np.random.default_rng(0), (2000, 1000, 50)
     coords = np.stack([rng.integers(0, side, 20000) for side in shape])

@@ -31,6 +31,7 @@ COARSE_MODEL = 1 / 3  # the nonzeros for each entry that the coarse model keeps
 RMS_POWER = 1 / 3  # the best error follows this power of those bits, on smooth and noisy data alike
 SCALES = 2 ** (np.arange(-8, 5) / 4)  # by which a second trial may change the error
 MINIMUM_GAIN = 0.1  # of the bytes: a smaller predicted gain does not repay a second trial
+TOLERANCE_SHARES = 0.97, 0.85  # of the tolerance that meets `error` on average, tried in turn
 ALL_ZERO = 4.0  # at this squared relative error, the whole core is rounded to zero
 
 
@@ -71,17 +72,43 @@ class Packer:
 
     def packed(self, name: object) -> tuple[bytes, saved.Record]:
         """The bytes of a file that was found to meet the bounds, and what they decode to."""
+        if not (found := self._first_valid(self._candidates(), name)):
+            asked = (f"{key}={value}" for key, value in self._bounds._asdict().items() if value)
+            raise ValueError(
+                f"packing cannot meet {' and '.join(asked)} on this tensor in {self._dtype}"
+            )
+        return self._first_valid(self._mostly_corrections(len(found[0])), name) or found
+
+    def _first_valid(
+        self, files: Iterator[bytes], name: object
+    ) -> tuple[bytes, saved.Record] | None:
         error, max_error = self._bounds
-        for content in self._candidates():
+        for content in files:
             record = self._decoded(content, name)
             true_error, largest = self._errors(record)
             if (error is None or true_error <= error) and largest <= (max_error or np.inf):
                 content = packed.with_error(content, true_error)
                 return content, record._replace(relative_error=true_error)
-        asked = (f"{key}={value}" for key, value in self._bounds._asdict().items() if value)
-        raise ValueError(
-            f"packing cannot meet {' and '.join(asked)} on this tensor in {self._dtype}"
-        )
+        return None
+
+    def _mostly_corrections(self, size: int) -> Iterator[bytes]:
+        """Files of under `size` bytes, in which corrections rather than the model meet `error`.
+
+        If few entries are observed, a model of the filled tensor can cost more than they do.
+        A correction leaves an error spread evenly up to the tolerance, of mean square a third of
+        the tolerance's square.
+        """
+        error, missing, most = self._bounds.error, self._missing, self._tolerance
+        if error is None or missing is None or not self._energy:
+            return
+        even = error * sqrt(3 * self._energy / (missing.size - np.count_nonzero(missing)))
+        for share in TOLERANCE_SHARES:
+            self._tolerance = min(most, share * even)
+            if self._bits_without_model() >= 8 * size:
+                return
+            if not (trial := self._cheapest(np.inf)) or len(trial.content) >= size:
+                return
+            yield trial.content
 
     def _decoded(self, content: bytes, name: object) -> saved.Record:
         try:

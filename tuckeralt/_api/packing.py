@@ -17,7 +17,7 @@ from .._engine import inpainting
 from .._engine.needs import Route, room
 from .._io import packed
 from .._io.atomic import replacing
-from .._setup import checks
+from .._setup import checks, masked
 from .._setup.intake import Input, _checked_mask
 from .._tensors.base import MissingValuesError, Tensor
 from .._tensors.memory import InMemory
@@ -93,7 +93,7 @@ def pack(
             raise ValueError("missing entries need the whole tensor in memory, so give no memory=")
         values = np.asarray(tensor) if np.ma.isMaskedArray(tensor) else to_host(tensor)
         if mask is not None:
-            _refuse_observed_nan(values, missing)
+            masked.refuse_observed_nan(values, ~missing)
         source = Input(np.where(missing, np.zeros((), values.dtype), values))
     with replacing(path) as file, backend.running():
         whole = _opened(source)
@@ -128,19 +128,6 @@ def _missing(tensor: Array, mask: Array | None, source: Input) -> Any:
     if missing.all():
         raise ValueError("no entry is observed; mask must be true where an entry is observed")
     return np.ascontiguousarray(missing) if missing.any() else None
-
-
-def _refuse_observed_nan(values: Any, missing: Any) -> None:
-    is_nan = values != values
-    if count := np.count_nonzero(is_nan & ~missing):
-        is_inverted = count + np.count_nonzero(missing) == missing.size
-        raise MissingValuesError(
-            "mask seems to be inverted: it is true only where the tensor holds NaN, but must be "
-            "true where an entry is observed. Pass ~mask."
-            if is_inverted
-            else f"the tensor holds NaN at {count:,} of the entries that mask marks as observed. "
-            "If these are missing too, pass mask & ~np.isnan(tensor)."
-        )
 
 
 def _opened(source: Input) -> Tensor:

@@ -147,4 +147,6 @@ def _misfit(
         return backend.squared_norm(block - part, lead)
     # The block is added to the negated model in place, so that one temporary is enough.
     negated = multiply(backend, part, rows)
+    if backend.dtype(negated) != backend.dtype(block):  # its squares might leave a narrower range
+        return backend.squared_norm(block + negated, lead)
     return backend.squared_norm(backend.added_at(negated, slice(None), block), lead)

@@ -181,6 +181,7 @@ def describe(entry: Entry, with_refusal: bool = True) -> str:
     kind = "text" if entry.dtype.kind in "SUT" else entry.dtype.name
     kind += f", {entry.sparse.nnz} nonzeros" if entry.sparse else ""
     line = f"{entry.name} ({'x'.join(map(str, entry.shape)) or 'scalar'}, {kind})"
+    line = line if entry.is_named else "the arrays"
     return f"{line}: {entry.refusal}" if entry.refusal and with_refusal else line
 
 

@@ -59,6 +59,8 @@ class Entry:
     """Whether it only serves another array, as coordinates or as a second name."""
     sparse: SparseTensor | None = None
     """The tensor, if the file lists its entries."""
+    is_named: bool = True
+    """False for what several arrays fail to make up, whose name and shape would mislead."""
 
     @property
     def nbytes(self) -> int:

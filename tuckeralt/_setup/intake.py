@@ -24,7 +24,7 @@ from .._base.arrays import (
 )
 from .._base.linalg import Factors
 from .._engine.data import Data
-from .._tensors.base import NotFiniteError, Tensor
+from .._tensors.base import MissingValuesError, NotFiniteError, Tensor
 from .._tensors.budget import Room, parse_bytes
 from .._tensors.converted import Converted
 from .._tensors.memory import SMALL, InMemory
@@ -241,7 +241,11 @@ class Input:
                 counted = self._value[moved(seen, self._holder, np.bool_)]
             if counted.shape[0]:  # an empty mask is refused below
                 self._check_range(counted)
-        return masked.observed(self.backend, array, seen, ranks, listing)
+        try:
+            return masked.observed(self.backend, array, seen, ranks, listing)
+        except MissingValuesError:
+            masked.refuse_observed_nan(self.backend.to_numpy(array), self.backend.to_numpy(seen))
+            raise
 
 
 def default_budget(backend: Backend) -> int:

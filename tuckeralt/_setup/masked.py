@@ -15,6 +15,7 @@ from .._engine.incomplete.completion import Entries
 from .._engine.incomplete.filled import BLOCKS, LEAST_BLOCK
 from .._engine.incomplete.least_squares import LeastSquares, Listing, working_bytes
 from .._engine.incomplete.missing import Observed
+from .._tensors.base import MissingValuesError
 from .._tensors.blocks import block_shape, everything, tiles
 from .._tensors.budget import format_bytes
 from . import coverage
@@ -89,6 +90,19 @@ def observed(
             entries = Listing(coords, backend.to_numpy(array[seen]), shape)
             return Entries(LeastSquares(backend, entries))
     return Observed(backend, array, seen)
+
+
+def refuse_observed_nan(values: Any, seen: Any) -> None:
+    """For arrays on the host: say how a mask fails to hide NaN, if it does."""
+    if count := np.count_nonzero((values != values) & seen):
+        is_inverted = count == np.count_nonzero(seen) < seen.size
+        raise MissingValuesError(
+            "mask seems to be inverted: it is true only where the tensor holds NaN, but must be "
+            "true where an entry is observed. Pass ~mask."
+            if is_inverted
+            else f"the tensor holds NaN at {count:,} of the entries that mask marks as observed. "
+            "If these are missing too, pass mask & ~np.isnan(tensor)."
+        )
 
 
 def _slice_counts(backend: Backend, seen: Array) -> list[Any]:

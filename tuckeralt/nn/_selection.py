@@ -13,6 +13,8 @@ from typing import Any
 
 from torch import nn
 
+from ._layers import Convolutions, Linears
+
 PLAIN = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear)
 _CONVOLUTION = nn.modules.conv._ConvNd
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -29,6 +31,12 @@ def chosen(model: nn.Module, layers: Any) -> dict[str, tuple[Any, Any]]:
     for name, rank in layers.items():
         if not isinstance(name, str):
             raise TypeError(f"layers holds names, as in named_modules(); got {type(name).__name__}")
+        if isinstance(chain := modules.get(name), Convolutions | Linears):
+            parts = ", ".join(repr(f"{name}.{n}".lstrip(".")) for n, _ in chain.named_children())
+            raise ValueError(
+                f"{name!r} is already compressed. Compress the original model at a lower rank, "
+                f"or name the layers that replaced it: {parts}"
+            )
         if name not in suitable:
             what = (
                 f"{name!r} is a {type(modules.get(name)).__name__}, not a convolution or a Linear"

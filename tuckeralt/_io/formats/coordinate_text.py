@@ -18,12 +18,13 @@ from numpy.typing import NDArray
 from ..._base.coordinates import Coords, SparseTensor
 from ..._base.warn import warn
 from ..entry import Entry, sparse_entry
-from .text import SAMPLE_LINES, Row, Table, is_number
+from .text import SAMPLE_LINES, Row, Table, counted_fields, is_number
 
 LARGEST_INDEX = 2**53 - 1  # indices are read as doubles
 MOST_CSV_MODES = 8  # a wider table of whole numbers is a dense matrix, such as an image
 MANY_ENTRIES = 20  # among as many, what looks like a size line or row numbers is seldom chance
 _VALUE_NAMES = {"value", "values", "val", "vals", "count", "counts", "rating", "ratings"}
+_MISSING_MARKS = {"na", "n/a", "#n/a", "null", "none", "?", "-", ".", ""}
 _LAYOUT = "each line must hold two indices or more, and then a value"
 
 
@@ -92,7 +93,8 @@ def declared_entries(
 
 
 def _read(table: Table, most_modes: float) -> SparseTensor:
-    names, rows = _below_titles(list(islice(table.rows(), SAMPLE_LINES)))
+    names, rows = _below_titles(table, list(islice(table.rows(), SAMPLE_LINES)))
+    _check_first_entry(names, rows)
     size, rows = declared_size(rows) if names is None else (None, rows)
     if size:
         coords, values = declared_entries(table, rows, size)
@@ -104,7 +106,7 @@ def _read(table: Table, most_modes: float) -> SparseTensor:
     line, width = rows[0].line, len(rows[0].fields)
     labels = _label_columns(table, names, rows[0]) if names else 0
     if width - labels < 3:
-        raise ValueError(f"line {line} has {width - labels} fields; {_LAYOUT}")
+        raise ValueError(f"line {line} has {counted_fields(width - labels)}; {_LAYOUT}")
     if (order := width - labels - 1) > most_modes:
         raise ValueError(
             f"line {line} has {width} fields, so it looks like a dense table; {_LAYOUT}. Save a "
@@ -112,10 +114,11 @@ def _read(table: Table, most_modes: float) -> SparseTensor:
         )
     numbers = table.numbers(line, width, labels)
     _check_numbers(table, line, numbers, order)
+    may_be_labelled = table.delimiter or (rows[0].has_quoted_label and not labels)
     if not (names and table.delimiter) and _begins_with_size(table, rows[0], numbers):
         size = Size(whole_numbers(rows[0])[:-1], len(numbers) - 1, line)
         line, numbers = rows[1].line, numbers[1:]
-    elif table.delimiter and len(numbers) >= MANY_ENTRIES and (np.diff(numbers[:, 0]) == 1).all():
+    elif may_be_labelled and len(numbers) >= MANY_ENTRIES and (np.diff(numbers[:, 0]) == 1).all():
         warn(
             f"the first column of {table.path} is read as a mode, but it counts the rows. "
             "If it only labels them, delete it or leave its name empty"
@@ -124,7 +127,7 @@ def _read(table: Table, most_modes: float) -> SparseTensor:
     return SparseTensor(coords, numbers[:, -1], size.shape if size else None)
 
 
-def _below_titles(rows: Sequence[Row]) -> tuple[Row | None, Sequence[Row]]:
+def _below_titles(table: Table, rows: Sequence[Row]) -> tuple[Row | None, Sequence[Row]]:
     """The column names, if there are any, and the rows from the first that may hold data."""
     if not rows:
         raise ValueError("it lists no entry")
@@ -135,10 +138,61 @@ def _below_titles(rows: Sequence[Row]) -> tuple[Row | None, Sequence[Row]]:
         numeric = list(map(is_number, row.fields))
         return not any(numeric) or (len(numeric) != width and 2 * sum(numeric) <= len(numeric))
 
-    if (first := next((at for at, row in enumerate(rows) if not is_text(row)), None)) is None:
+    def is_title(at: int) -> bool:
+        """One number, such as a year, is a title above text or in a row of empty cells."""
+        row, below = rows[at], rows[at + 1 : at + 2]
+        if len(row.fields) > 1 or not below or declared_size(rows[at:])[0]:
+            return is_text(row)
+        lacks_index_names = row.indent > below[0].indent + 1  # as pandas writes ",,0"
+        return is_text(row) or is_text(below[0]) or row.padding > 1 or lacks_index_names
+
+    if (first := next((at for at in range(len(rows)) if not is_title(at)), None)) is None:
         raise ValueError(f"it does not begin with lines of numbers; {_LAYOUT}")
     names = rows[first - 1] if first and len(rows[first - 1].fields) > 2 else None
+    is_named = names and names.end >= rows[first].end - rows[first].has_quoted_label
+    if not is_named and _are_names(row := rows[first], rows[first + 1 :]):
+        if any(map(is_number, row.fields[:-1])) and not _counts_index_columns(row):
+            warn(
+                f"line {row.line} of {table.path}, {' '.join(row.fields)!r}, is read as the names "
+                "of the columns, and each line below it as the indices of an entry and its value"
+            )
+        return row, rows[first + 1 :]
     return names, rows[first:]
+
+
+def _are_names(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row of words and numbers, such as i,j,0, names the columns of the numbers below.
+
+    Otherwise it is an entry with a mistake, such as a label, or NA for a number.
+    """
+    words = [field for field in row.fields if not is_number(field)]
+    if not (words and below and all(map(is_number, below[0].fields))):
+        return False
+    if any(word.casefold() in _MISSING_MARKS or word[0].isdecimal() for word in words):
+        return False
+    are_whole = all(field.isdecimal() for field in row.fields if field not in words)
+    return are_whole and (row.fields[0] in words or _counts_index_columns(row))
+
+
+def _counts_index_columns(row: Row) -> bool:
+    return row.fields[:-1] == list(map(str, range(len(row.fields) - 1)))
+
+
+def _check_first_entry(names: Row | None, rows: Sequence[Row]) -> None:
+    """Refuse a first entry with a blank cell at either end, which would pass for the shape."""
+    first = rows[0]
+    if names:
+        first.check_value(names.end)
+    elif len(rows) > 1 and len(rows[1].fields) == len(first.fields) + 1 > 2:
+        second = rows[1]
+        size = declared_size(rows)[0]
+        is_shape = size and size.line == first.line and size.entries is None
+        is_blank = first.end + first.padding == second.end + second.padding
+        if is_blank and (is_shape or not size) and not _counts_columns(first):
+            raise ValueError(
+                f"line {first.line} has no {'value' if first.end < second.end else 'first index'}. "
+                "If it gives the tensor's shape, put a line with the number of modes above it"
+            )
 
 
 def _counts_columns(row: Row) -> bool:
@@ -149,10 +203,12 @@ def _label_columns(table: Table, names: Row, first: Row) -> int:
     """1 if the first column has no name, as the row labels of pandas and R have none; else 0."""
     words = [name.casefold() for name in names.fields]
     labels = int(names.indent == first.indent + 1)
+    if first.has_quoted_label and len(first.fields) == len(words) + 1:
+        labels = 1  # R's write.table leaves no cell above them
     extra = len(first.fields) - labels - len(words)
     if extra == 1 or (extra and table.delimiter):  # between spaces, it may be a title's words
         raise ValueError(
-            f"line {first.line} has {len(first.fields)} fields, "
+            f"line {first.line} has {counted_fields(len(first.fields))}, "
             f"but line {names.line} names {len(words)} columns"
         )
     misplaced = [name for name in names.fields[:-1] if name.casefold() in _VALUE_NAMES]

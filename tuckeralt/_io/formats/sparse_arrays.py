@@ -45,7 +45,8 @@ def with_sparse_tensor(path: Path, entries: list[Entry]) -> list[Entry]:
         if has_dense_tensor:
             return entries
         shape = (*part.shape, 1, 1)[:2]
-        found = refused(path, name, shape, part.dtype, f"it seems to be sparse, but {error}")
+        found = refused(path, name, shape, part.dtype, f"the file seems to be sparse, but {error}")
+        found = replace(found, is_named=False)
     return [replace(found, auxiliary=has_dense_tensor), *others]
 
 

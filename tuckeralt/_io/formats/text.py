@@ -28,6 +28,7 @@ _ENCODINGS = {
 _PADDING = " \t\r\n\xa0\u200b\ufeff\x1a\x00"
 # A spreadsheet writes a failed formula as #N/A or #DIV/0!, which must not pass for a comment.
 _COMMENT = re.compile(r'^"?%|(?:^"?|\s)#(?!N/A|NV\b|[A-ZÀ-Ý/0]+[!?]|#+[,;\t])')
+_WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
 _SPACES_IN_DIGITS = re.compile(r"(?<=\d)[ '’\xa0\u202f](?=\d{3}(?!\d))")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
@@ -75,6 +76,24 @@ class Row(NamedTuple):
     """Without the empty ones at either end."""
     indent: int
     """How many empty fields came first."""
+    padding: int
+    """How many empty fields came last."""
+    has_quoted_label: bool
+    """Whether it begins with a quote but does not end with one, as R writes a named row."""
+
+    @property
+    def end(self) -> int:
+        """The column of the last field that is not empty, counted from 1."""
+        return self.indent + len(self.fields)
+
+    def check_value(self, column: int) -> None:
+        """Refuse an entry that is filled up to this column, which holds values, and blank in it."""
+        if self.padding and self.end == column - 1:
+            raise ValueError(f"line {self.line} has no value")
+
+
+def counted_fields(count: int) -> str:
+    return f"{count} field{'s' * (count != 1)}"
 
 
 @dataclass(frozen=True)
@@ -115,27 +134,35 @@ class Table:
             if values.shape[1] == width:
                 return values[:, skipped:]
         mark, found = self._decimal_mark(first_line, skipped), array("d")
-        for line, fields, _ in self.rows(first_line):
+        indent = next((row.indent for row in self.rows(first_line)), 0)
+        for row in self.rows(first_line):
+            line, fields = row.line, row.fields
             if len(fields) != width:
-                raise ValueError(f"line {line} has {len(fields)} fields; expected {width}")
+                row.check_value(indent + width)
+                raise ValueError(f"line {line} has {counted_fields(len(fields))}; expected {width}")
             found.extend(_parsed(word, mark, line) for word in fields[skipped:])
         return np.frombuffer(found).reshape(-1, width - skipped)
 
     def _split(self, lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
         for line, text in lines:
             if self.delimiter is None:
-                fields = text.partition("#")[0].partition("%")[0].strip(_PADDING).split()
+                text = text.partition("#")[0].partition("%")[0].strip(_PADDING)
+                fields = text.split()
+                if '"' in text:
+                    fields = [word.strip('"') for word in _WORD.findall(text)]
             else:
                 text = _COMMENT.split(text, 1)[0] if "#" in text or "%" in text else text
                 cells = csv.reader([text], delimiter=self.delimiter, skipinitialspace=True)
                 fields = [cell.strip(_PADDING) for cell in next(cells, ())]
             if filled := [index for index, field in enumerate(fields) if field]:
-                yield Row(line, fields[filled[0] : filled[-1] + 1], filled[0])
+                start, end = filled[0], filled[-1] + 1
+                has_label = text.startswith('"') and not text.rstrip(_PADDING).endswith('"')
+                yield Row(line, fields[start:end], start, len(fields) - end, has_label)
 
     def _decimal_mark(self, first_line: int, skipped: int) -> str:
         """The mark of the first number that can only be read in one way, as 1,5 can."""
         usual, doubt = "," if self.delimiter == ";" else ".", None
-        for line, fields, _ in self.rows(first_line):
+        for line, fields, *_ in self.rows(first_line):
             for word in (word for word in fields[skipped:] if "." in word or "," in word):
                 marks = [mark for mark in _MARK_NAMES if number(word, mark) is not None]
                 if len(marks) == 1:
