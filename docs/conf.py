@@ -2,6 +2,9 @@
 
 import re
 
+from sphinx.util.inspect import signature as inspect_signature
+from sphinx.util.inspect import stringify_signature
+
 from tuckeralt import __version__
 
 project = "tuckeralt"
@@ -15,16 +18,15 @@ html_theme = "furo"
 html_title = f"tuckeralt {release}"
 html_show_copyright = False
 html_copy_source = False
+smartquotes = False  # so that a value such as "auto" can be copied
 
 # A name in backticks becomes a link if the reference has it, and plain code otherwise.
 default_role = "py:obj"
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in words
-autodoc_preserve_defaults = True
 autodoc_mock_imports = ["torch", "sklearn"]  # so that the site builds without them
 toc_object_entries_show_parents = "hide"
-maximum_signature_line_length = 400
 
 numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
@@ -37,9 +39,15 @@ RESULTS = r"\.(BatchResult|Check|History|LayerReport|Report|TuckerResult|Update)
 numpydoc_validation_exclude = {RESULTS, r"^tuckeralt_backends\.Backend\."}
 
 
-def hide_constructor(app, kind, name, *_):
-    return ("", None) if re.search(RESULTS, name) else None
+def constructor(app, kind, name, value, options, signature, returns):
+    """Show no arguments for a result, and a class's own in place of its mocked base's."""
+    if re.search(RESULTS, name):
+        return "", None
+    if kind == "class" and signature == "(*args, **kwargs)":
+        own = inspect_signature(value.__init__, bound_method=True)
+        return stringify_signature(own, show_annotation=False), None
+    return None
 
 
 def setup(app):
-    app.connect("autodoc-process-signature", hide_constructor, priority=0)
+    app.connect("autodoc-process-signature", constructor, priority=0)

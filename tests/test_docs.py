@@ -47,6 +47,7 @@ def test_the_site_builds_without_a_warning_and_describes_every_public_name(tmp_p
 
 def test_docstring_examples():
     names = [found.name for found in pkgutil.walk_packages(tuckeralt.__path__, "tuckeralt.")]
+    names += ["tuckeralt_backends._protocol", "tuckeralt_backends._registry"]
     modules = [tuckeralt, *(import_module(name) for name in names if "__main__" not in name)]
     outcomes = [doctest.testmod(module) for module in modules]
     assert sum(outcome.failed for outcome in outcomes) == 0

@@ -41,9 +41,11 @@ def tucker(
     """Compute a Tucker decomposition, at given ranks or within a given error.
 
     For a tensor B with m modes, this finds a core T and nᵢ × kᵢ factors Pᵢ with orthonormal columns
-    that make ‖B − T ×₁ P₁ ⋯ ×ₘ Pₘ‖ small. It is the fastest of the calls. It finds subspaces that
-    are a little wider than the ranks, solves the small problem within them by HOOI, and then
-    refines the factors on the whole tensor until the error has settled. The optimum is a local one.
+    that make ‖B − T ×₁ P₁ ⋯ ×ₘ Pₘ‖ small. It is the fastest way to a good local optimum.
+
+    It finds subspaces that are a little wider than the ranks, and chooses the factors inside them
+    by HOOI on a small tensor. It then sweeps over the whole tensor until the error has settled,
+    and checks for a saddle point.
 
     Parameters
     ----------
@@ -65,7 +67,7 @@ def tucker(
     modes : int or sequence of int, optional
         The modes to compress; all by default. `rank` and the factors follow their order.
     init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
-        The start. "auto" is the cheap one described above. "hosvd" and "st-hosvd" are those of
+        The start. "auto" is the one described above. "hosvd" and "st-hosvd" are those of
         `hosvd`, without and with `sequential`. Given factors are copied and orthonormalised.
     tol : float, optional
         A bound on the KKT residual, for when the factors must be accurate and not only the error.

@@ -50,12 +50,12 @@ def complete(
 
     Parameters
     ----------
-    coords : array of int, order × count
+    coords : array of int, shape (order, count)
         The indices of the entries, from 0. An entry that is listed twice was observed twice.
     values : array
         One for each column of `coords`. Those that a NumPy masked array hides are left out.
     rank : sequence of int, int or float
-        One rank for each mode; one for all, capped at each size; or the share of entries to keep.
+        One rank for each mode; one for all, capped at each size; or the share of entries to store.
     shape : sequence of int, optional
         The shape of the tensor. By default it just holds the coordinates.
     weights : array, optional
@@ -67,7 +67,7 @@ def complete(
         Fit a mean and a shrunk offset for each slice, and the Tucker model on top. The result
         holds their sum, so each of its ranks is up to two higher than `rank`.
     restarts : int
-        Further runs from seeded random starts. The one of least cost is kept.
+        Further runs from seeded random starts. The best fit is kept, with any ridge counted.
     modes : int or sequence of int, optional
         The modes to compress; all by default. `rank` and the factors follow their order.
     init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult

@@ -50,7 +50,7 @@ def non_negative_tucker(
         In memory, on a GPU, in a file, on Dask, or sparse. It may have negative entries, and it is
         never changed.
     rank : sequence of int, int or float
-        One rank for each mode; one for all, capped at each size; or the share of entries to keep.
+        One rank for each mode; one for all, capped at each size; or the share of entries to store.
     sparsity : float or dict, optional
         λ, or weights such as ``{"core": 0.1, 2: 5.0}``, where a number is the mode of a factor.
     mask : array of bool, optional
@@ -58,12 +58,12 @@ def non_negative_tucker(
     fixed : int or sequence of int, optional
         Modes whose factors stay those of `init`.
     restarts : int
-        Further runs from seeded random starts. The one of least cost is kept.
+        Further runs from seeded random starts. The best fit is kept, with any penalty counted.
     modes : int or sequence of int, optional
         The modes to compress; all by default. `rank` and the factors follow their order.
     init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
         The start: non-negative columns near the subspaces of an HOSVD, random ones, non-negative
-        factors, or any earlier result. A start by name gives way to one that holds the tensor's
+        factors, or any earlier result. A named start is replaced by a model of the tensor's
         largest entries, if that fits better.
     tol : float, optional
         A bound on the relative projected gradient. By default the run stops once the error has
@@ -88,7 +88,7 @@ def non_negative_tucker(
     Returns
     -------
     TuckerResult
-        With `non_negative` true. Its columns fall in weight, and are not orthogonal.
+        With `non_negative` true. Its columns are ordered by weight, and are not orthogonal.
 
     Raises
     ------

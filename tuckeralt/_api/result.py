@@ -165,7 +165,7 @@ class TuckerResult:
 
         Parameters
         ----------
-        coords : array of int, order × count
+        coords : array of int, shape (order, count)
             Each column is the index of one entry, counted from 0.
 
         Returns

@@ -42,6 +42,7 @@ class SparseTensor:
     values : numpy.ndarray, shape (nnz,)
         Read-only.
     shape : tuple of int
+        The size of each mode.
 
     Raises
     ------

@@ -26,10 +26,10 @@ SINGLE_TOL = 1e-5  # about 100 ε: a KKT residual is not sure to fall further
 
 
 class Projection(torch.nn.Module):
-    """A layer that projects its input on the factors of a decomposition: x ↦ x ×_mode factorᴴ.
+    """A layer that projects its input on the factors of a decomposition, and so gives its core.
 
-    It is differentiable in x. Modes are counted from the last, so a batch and a single sample
-    both work. To fit one to data that does not fit in memory, use `Projection.fit`.
+    It is differentiable in its input. Modes are counted from the last, so a batch and a single
+    sample both work. For data that does not fit in memory, use `Projection.fit`.
 
     Parameters
     ----------
