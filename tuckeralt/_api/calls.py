@@ -69,6 +69,7 @@ def tucker(
     init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
         The start. "auto" is the one described above. "hosvd" and "st-hosvd" are those of
         `hosvd`, without and with `sequential`. Given factors are copied and orthonormalised.
+        "hosvd" and "random" need a `rank`.
     tol : float, optional
         A bound on the KKT residual, for when the factors must be accurate and not only the error.
         With 0, exactly `max_sweeps` sweeps run, and there is no warning.
