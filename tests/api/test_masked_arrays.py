@@ -105,3 +105,10 @@ def test_few_observed_entries_cost_no_more_under_error_than_under_max_error(tmp_
     back = ta.pack(tensor, tmp_path / "b", error=0.05, mask=seen).to_tensor()
     assert np.linalg.norm((back - tensor)[seen]) <= 0.05 * np.linalg.norm(tensor[seen])
     assert (tmp_path / "b").stat().st_size <= (tmp_path / "a").stat().st_size
+
+
+@pytest.mark.parametrize("call", [ta.tucker, ta.non_negative_tucker])
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_observed_entries_may_be_of_any_scale(call, scale):
+    result = call((scale * X).astype("f4"), 1, mask=SEEN)
+    assert_allclose(result.to_tensor(), scale * X, rtol=1e-2)

@@ -54,6 +54,7 @@ class Filled:
 
     def __init__(self, backend: Backend, array: Array, mask: Array) -> None:
         self._backend, self._mask, self.known = backend, mask, Masked(backend, array, mask)
+        self.known.energy()  # which refuses NaN, and settles the scale before entries are copied
         self._adding = Lock()
         self._order = order = backend.memory_order(array)
         shape, dtype = self.known.shape, self.known.dtype
