@@ -27,7 +27,7 @@ __all__ = ["convergence", "factors", "spectra", "summary"]
 
 Runs = TuckerResult | Sequence[TuckerResult] | Mapping[str, TuckerResult]
 SMALL_SPREAD = 1e-2  # of f: below, ticks would differ only in their last digits
-ROUNDING = 1e-12  # of f: the finest range that is drawn
+OBJECTIVE_ROUNDING = 1e-12  # of f: the finest range that is drawn
 SHOWN_COLUMNS = 10  # there are no more colours
 _PANEL = 4.2, 3.3  # inches
 
@@ -243,7 +243,7 @@ def _relative_ticks(panel: Any) -> None:
     if not (len(values) and np.isfinite(values).all() and (best := values.max()) > 0):
         return
     if (spread := 1 - values.min() / best) < SMALL_SPREAD:
-        spread = max(spread, ROUNDING)
+        spread = max(spread, OBJECTIVE_ROUNDING)
         shares = require("matplotlib.ticker", "plot").MaxNLocator(4).tick_values(-spread, 0)
         shares = shares[shares <= 0]
         panel.set_yticks(best * (1 + shares), [f"{share + 0:.2g}" for share in shares])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ._cpu.sparse_kernel import band_filler
 
-THREAD_WORK = 2**20  # multiply-adds that repay a thread
+SPARSE_THREAD_WORK = 2**20  # multiply-adds that repay a thread
 
 
 class Indices(Protocol):
@@ -49,7 +49,7 @@ def on_host(
 
     count, dense = weights.shape[1], np.ascontiguousarray(dense)
     out = np.zeros((pattern.height, count, dense.shape[1]), np.result_type(weights, dense))
-    workers = workers if weights.size * dense.shape[1] >= THREAD_WORK else 1
+    workers = workers if weights.size * dense.shape[1] >= SPARSE_THREAD_WORK else 1
     shares = np.linspace(0, len(weights), workers + 1)[1:-1]
     bands = pairwise([0, *np.searchsorted(pattern.starts, shares).tolist(), pattern.height])
 

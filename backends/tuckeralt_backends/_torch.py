@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
 from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
-from ._cpu.compiled import MIN_SLAB_BYTES, compiled_product
+from ._cpu.compiled import MIN_COMPILED_SLAB_BYTES, compiled_product
 from ._cpu.threads import split
 from ._fallback import with_host_fallback
 from ._numpy import NumpyBackend
@@ -137,7 +137,7 @@ class TorchBackend(Accelerator):
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         tracked = stack.requires_grad or matrix.requires_grad
-        if self.device == "cpu" and stack.nbytes >= MIN_SLAB_BYTES and not tracked:
+        if self.device == "cpu" and stack.nbytes >= MIN_COMPILED_SLAB_BYTES and not tracked:
             views = self.to_numpy(stack), self.to_numpy(matrix)
             if (
                 out := compiled_product(*views, torch.get_num_threads(), self._in_slabs)

@@ -145,7 +145,7 @@ def test_a_linear_layer_reaches_the_optimum_of_reduced_rank_regression():
 )
 @pytest.mark.parametrize("widest", [8192, 4])
 def test_a_low_rank_convolution_is_reproduced(make, widest, monkeypatch):
-    monkeypatch.setattr(_moments, "BLOCK_ENTRIES", 2000)
+    monkeypatch.setattr(_moments, "MOMENT_BLOCK_ENTRIES", 2000)
     monkeypatch.setattr(_sensitivity, "WIDEST", widest)
     layer = make()
     shape, dtype = tuple(layer.weight.shape), layer.weight.dtype

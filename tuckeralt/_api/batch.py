@@ -13,12 +13,12 @@ from tuckeralt_backends import Array, Backend, owner
 
 from .._base.arrays import held, with_masks
 from .._base.linalg import multiply
-from .._engine.loop import Round
+from .._engine.loop import HistoryEntry
 from .._setup import checks, methods
 from .._setup.checks import Integers, Rank, Seed
 from .._setup.init import NAMED
 from .._setup.options import Options
-from .._setup.problem import pose
+from .._setup.problem import build_problem
 from .driver import solve
 from .result import TuckerResult
 from .solution import Solution
@@ -48,7 +48,7 @@ class BatchResult:
     relative_error: NDArray[np.float64]
     converged: NDArray[np.bool_]
     sweeps: NDArray[np.intp]
-    _record: Sequence[Round]
+    _record: Sequence[HistoryEntry]
 
     def to_tensor(self) -> Array:
         """Form the approximation of every item.
@@ -77,13 +77,13 @@ class BatchResult:
 
     def __getitem__(self, index: int) -> TuckerResult:
         item = range(len(self))[checks.integer(index, "the index of an item")]
-        rounds = []
+        history = []
         for each in self._record:
             if item in each.items[(at := np.searchsorted(each.items, item)) : at + 1]:
-                rounds.append(each._replace(objective=each.objective[at], kkt=each.kkt[at]))
+                history.append(each._replace(objective=each.objective[at], kkt=each.kkt[at]))
         factors = [factor[item] for factor in self.factors]
         error, converged = self.relative_error[item], self.converged[item]
-        return Solution(self.core[item], factors, self.modes, error, converged, rounds).result()
+        return Solution(self.core[item], factors, self.modes, error, converged, history).result()
 
     def __repr__(self) -> str:
         return (
@@ -156,9 +156,9 @@ def tucker_batch(
         dtype=dtype,
     )
     chosen = checks.choice(method, "method", methods.BATCHED)
-    found = solve(pose(stacked(tensors), chosen, options, rank, lead=1))
+    found = solve(build_problem(stacked(tensors), chosen, options, rank, batch_axes=1))
     sweeps = np.zeros(len(found.converged), np.intp)
-    for each in found.rounds:
+    for each in found.history:
         sweeps[each.items] += 1
     return BatchResult(
         core=found.core,
@@ -167,7 +167,7 @@ def tucker_batch(
         relative_error=found.relative_error,
         converged=found.converged,
         sweeps=sweeps,
-        _record=found.rounds,
+        _record=found.history,
     )
 
 

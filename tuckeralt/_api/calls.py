@@ -10,7 +10,7 @@ from tuckeralt_backends import Array, Backend
 from .._setup import methods
 from .._setup.checks import Integers, Rank, Seed
 from .._setup.options import Options
-from .._setup.problem import pose
+from .._setup.problem import build_problem
 from .collective import collective
 from .driver import solve
 from .inspection import Inspection
@@ -138,7 +138,7 @@ def tucker(
         memory=memory,
         dtype=dtype,
     )
-    problem = pose(
+    problem = build_problem(
         tensor,
         methods.DEFAULT,
         options,
@@ -210,7 +210,7 @@ def hosvd(
         memory=memory,
         dtype=dtype,
     )
-    start = solve(pose(tensor, methods.hooi(), options, rank, error=error))
+    start = solve(build_problem(tensor, methods.hooi(), options, rank, error=error))
     return start._replace(converged=True).result()
 
 

@@ -48,10 +48,10 @@ def collective_solver(solve: Callable[[Problem], Outcome]) -> Callable[[Problem]
         def everyones(iterate: Any) -> bool:
             return any(processes.each(call_held, "callback", iterate))
 
-        def lead() -> Outcome:
+        def batch_axes() -> Outcome:
             callback = everyones if any(processes.each(call_held, "has callback")) else None
             return solve(replace(problem, options=replace(problem.options, callback=callback)))
 
-        return cast(Outcome, source.run(lead))
+        return cast(Outcome, source.run(batch_axes))
 
     return call

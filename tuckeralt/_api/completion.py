@@ -14,7 +14,7 @@ from .._setup import methods
 from .._setup.checks import Integers, Rank, Seed
 from .._setup.listed import Observations, ObservedInput
 from .._setup.options import Options
-from .._setup.problem import Problem, pose
+from .._setup.problem import Problem, build_problem
 from .driver import solve
 from .result import TuckerResult
 from .signatures import Callback, Init
@@ -137,7 +137,7 @@ def complete(
         dtype=dtype,
     )
     given = Observations(coords, values, shape, weights, ridge, offsets, seed)
-    problem = pose(given, methods.COMPLETING, options, rank, restarts=restarts)
+    problem = build_problem(given, methods.COMPLETING, options, rank, restarts=restarts)
     return _solve_with_offsets(problem) if offsets else solve(problem).result()
 
 

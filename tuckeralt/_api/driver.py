@@ -69,14 +69,14 @@ def _attempt(
     logger.info("%s: sweeps over the modes %s", method.name, settings.free)
     run = iterate(state, sweep, rule, options.max_sweeps, watcher)
     reason = "its rule was met" if np.all(run.converged) else "max_sweeps or the callback said so"
-    logger.info("%s: stopped after %d sweeps, since %s", method.name, len(run.rounds), reason)
+    logger.info("%s: stopped after %d sweeps, since %s", method.name, len(run.history), reason)
     with backend.running():
         return method.finish(data, run, [m for m in problem.ranks if m not in problem.fixed])
 
 
 def _warn(problem: Problem, rule: Rule, run: Run) -> None:
     who, detail = problem.method.name, ""
-    if problem.source.lead:
+    if problem.source.batch_axes:
         who += f", on {(~run.converged).sum()} of {len(run.converged)} items,"
     if last := run.last:
         detail = (

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._engine import kkt, subspace, truncated_svd
 from .._engine.data import Data
-from .._engine.needs import Route, room
 from .._engine.run_state import Settings, State
 from .._engine.spectrum import Spectrum
 from .._engine.starting import starts
+from .._engine.workspace import Route, workspace_for
 from .._setup import checks
 from .._setup.given import given_factors, modes_of
 from .._setup.intake import Input
@@ -26,7 +26,7 @@ from .result import TuckerResult
 
 def opened(source: Input, ranks: dict[int, int]) -> Tensor:
     """The tensor, with room to factorise the unfoldings of these modes."""
-    return source.open(lambda: room(source.shape, ranks, Route(list(ranks))))
+    return source.open(lambda: workspace_for(source.shape, ranks, Route(list(ranks))))
 
 
 @contextmanager

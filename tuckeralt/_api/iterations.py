@@ -9,7 +9,7 @@ from tuckeralt_backends import Array, Backend
 from .._setup import methods
 from .._setup.checks import Integers, Rank, Seed
 from .._setup.options import Options
-from .._setup.problem import pose
+from .._setup.problem import build_problem
 from .driver import solve
 from .result import TuckerResult
 from .signatures import Callback, Init
@@ -120,7 +120,7 @@ def hooi(
         memory=memory,
         dtype=dtype,
     )
-    return solve(pose(tensor, method, options, rank)).result()
+    return solve(build_problem(tensor, method, options, rank)).result()
 
 
 def asi(
@@ -220,4 +220,4 @@ def asi(
         memory=memory,
         dtype=dtype,
     )
-    return solve(pose(tensor, method, options, rank)).result()
+    return solve(build_problem(tensor, method, options, rank)).result()

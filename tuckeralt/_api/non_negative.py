@@ -13,7 +13,7 @@ from .._setup import methods
 from .._setup.checks import Integers, Rank, Seed
 from .._setup.non_negative import checked_sparsity
 from .._setup.options import Options
-from .._setup.problem import pose
+from .._setup.problem import build_problem
 from .driver import solve
 from .result import TuckerResult
 from .signatures import Callback, Init
@@ -123,7 +123,9 @@ def non_negative_tucker(
         dtype=dtype,
     )
     method = methods.non_negative(Sparsity())
-    problem = pose(tensor, method, options, rank, mask=mask, fixed=fixed, restarts=restarts)
+    problem = build_problem(
+        tensor, method, options, rank, mask=mask, fixed=fixed, restarts=restarts
+    )
     penalties = checked_sparsity(sparsity, problem.ranks, len(problem.source.shape))
     method = methods.non_negative(penalties).for_source(problem.source.is_masked)
     return solve(replace(problem, method=method)).result()

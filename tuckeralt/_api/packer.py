@@ -18,7 +18,7 @@ from .._io import entropy, packed, saved
 from .._tensors.base import Tensor
 from .._tensors.blocks import Region
 
-SMALLEST_ERROR = 1e-12  # below, the integers would outgrow their 62 bits
+SMALLEST_PACKED_ERROR = 1e-12  # below, the integers would outgrow their 62 bits
 NEARLY_SPENT = 0.9  # of the squared bound: using the rest would save about 1% of the bytes
 
 # Under a bound on each entry, a finer model costs more bytes and needs fewer corrections. These
@@ -172,7 +172,7 @@ class Packer:
 
         def allowed(rms: float) -> float:
             share = (rms * self._tolerance) ** 2 * tensor.size / self._filled_energy
-            return min(max(share, SMALLEST_ERROR**2), most, ALL_ZERO)
+            return min(max(share, SMALLEST_PACKED_ERROR**2), most, ALL_ZERO)
 
         def tried(share: float) -> _Trial | None:
             if not (model := Quantiser(tensor, share, dtype, hosvd).within(share)):
@@ -252,7 +252,7 @@ class Packer:
         model = residuals.model_values(backend, double.core, factors)
 
         def values(region: Region) -> Any:
-            picks = [range(cut.start, cut.stop) for cut in region]
+            picks = [range(interval.start, interval.stop) for interval in region]
             with np.errstate(over="ignore"):  # the residual will tell
                 block = additions.on_region(model(region), picks, tensor.shape)
                 block[...] = block.astype(self._dtype, copy=False)

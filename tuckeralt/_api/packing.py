@@ -14,7 +14,7 @@ from .._base.arrays import refuse_sparse, to_host, with_masks
 from .._base.extras import require
 from .._base.warn import warn
 from .._engine import inpainting
-from .._engine.needs import Route, room
+from .._engine.workspace import Route, workspace_for
 from .._io import packed
 from .._io.atomic import replacing
 from .._setup import checks, masked
@@ -22,7 +22,7 @@ from .._setup.intake import Input, _checked_mask
 from .._tensors.base import MissingValuesError, Tensor
 from .._tensors.memory import InMemory
 from .loading import from_record
-from .packer import BALANCED_RMS, SMALLEST_ERROR, Bounds, Packer
+from .packer import BALANCED_RMS, SMALLEST_PACKED_ERROR, Bounds, Packer
 from .result import TuckerResult
 
 
@@ -113,8 +113,8 @@ def pack(
 def _bounds(error: Any, max_error: Any, dtype: np.dtype[Any]) -> Bounds:
     if error is None and max_error is None:
         raise ValueError("give error, max_error or both")
-    if error is not None and (error := checks.error_bound(error, dtype)) < SMALLEST_ERROR:
-        raise ValueError(f"packing serves errors from {SMALLEST_ERROR}; got error={error}")
+    if error is not None and (error := checks.error_bound(error, dtype)) < SMALLEST_PACKED_ERROR:
+        raise ValueError(f"packing serves errors from {SMALLEST_PACKED_ERROR}; got error={error}")
     if max_error is not None and not (max_error := checks.real(max_error, "max_error")):
         raise ValueError("max_error must be above 0, since packing is not lossless")
     return Bounds(error, max_error)
@@ -135,7 +135,9 @@ def _opened(source: Input) -> Tensor:
     modes = range(len(source.shape))
     source.use_double()
     try:
-        tensor = source.open(lambda: room(source.shape, dict.fromkeys(modes, 1), Route(modes)))
+        tensor = source.open(
+            lambda: workspace_for(source.shape, dict.fromkeys(modes, 1), Route(modes))
+        )
         tensor.energy()
     except MissingValuesError:
         raise MissingValuesError(

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.loop import Round
+from .._engine import loop
+from .._engine.loop import HistoryEntry
 from .._io.catalogue import read_tensor
 from . import calls, result
 from .batch import BatchResult, tucker_batch
@@ -24,13 +25,13 @@ class _FirstBatchResult(BatchResult):
     """It recorded objectives as shares of each item's energy."""
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        energy, rounds = fields.pop("_energy"), fields.pop("_rounds")
+        energy, history = fields.pop("_energy"), fields.pop("_rounds")
         with np.errstate(all="ignore"):
             record = [
-                Round(
+                HistoryEntry(
                     r.items, r.report.objective * energy[r.items], r.report.kkt, r.seconds, r.passes
                 )
-                for r in rounds
+                for r in history
             ]
         vars(self).update(fields, _record=record)
         object.__setattr__(self, "__class__", BatchResult)
@@ -52,3 +53,4 @@ for _path, _names in _OLD_PATHS.items():
 # A pickled reference to a function names its old module too.
 vars(result).update(load=load)
 vars(calls).update(asi=asi, complete=complete, hooi=hooi, non_negative_tucker=non_negative_tucker)
+vars(loop)["Round"] = HistoryEntry  # and a pickled batch names its history by this name

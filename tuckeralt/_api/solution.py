@@ -10,7 +10,7 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._engine import finish
-from .._engine.loop import Round, Run
+from .._engine.loop import HistoryEntry, Run
 from .._setup.problem import Problem
 from .._tensors.base import Tensor
 from .result import History, TuckerResult
@@ -22,24 +22,24 @@ class Solution(NamedTuple):
     modes: tuple[int, ...]
     relative_error: Any
     converged: Any
-    rounds: Sequence[Round]
+    history: Sequence[HistoryEntry]
     non_negative: bool = False
 
     @classmethod
     def of(cls, run: Run, squared_error: Any, tensor: Tensor, problem: Problem) -> Solution:
         """Undo the scaling of `tensor`, and any shortcut."""
-        core, rounds = run.core, run.rounds
+        core, history = run.core, run.history
         if np.count_nonzero(tensor.exponent):
-            core = finish.scaled_back(tensor.backend, core, -tensor.exponent, tensor.lead)
-            rounds = [_scaled(each, -2 * tensor.exponent) for each in rounds]
+            core = finish.scaled_back(tensor.backend, core, -tensor.exponent, tensor.batch_axes)
+            history = [_scaled(each, -2 * tensor.exponent) for each in history]
         whole = problem.source.untrimmed(run.factors)
-        factors = {axis - tensor.lead: whole[axis] for axis in problem.ranks}
+        factors = {axis - tensor.batch_axes: whole[axis] for axis in problem.ranks}
         if home := problem.source.home:
             core = home.asarray(core, tensor.dtype)
             factors = {mode: home.asarray(f, tensor.dtype) for mode, f in factors.items()}
         error = np.sqrt(squared_error)
         parts = core, list(factors.values()), tuple(factors)
-        return cls(*parts, error, run.converged, rounds, problem.method.model == "non-negative")
+        return cls(*parts, error, run.converged, history, problem.method.model == "non-negative")
 
     def result(self) -> TuckerResult:
         """Of one tensor."""
@@ -50,16 +50,16 @@ class Solution(NamedTuple):
             relative_error=float(self.relative_error),
             non_negative=self.non_negative,
             converged=bool(self.converged),
-            passes=sum(each.passes for each in self.rounds),
+            passes=sum(each.passes for each in self.history),
             history=History(
-                [float(each.objective) for each in self.rounds],
-                [float(each.kkt) for each in self.rounds],
-                [each.seconds for each in self.rounds],
+                [float(each.objective) for each in self.history],
+                [float(each.kkt) for each in self.history],
+                [each.seconds for each in self.history],
             ),
         )
 
 
-def _scaled(each: Round, exponent: Any) -> Round:
+def _scaled(each: HistoryEntry, exponent: Any) -> HistoryEntry:
     own = exponent if each.items is None else exponent[each.items]
     with np.errstate(over="ignore", under="ignore"):
         return each._replace(objective=np.ldexp(each.objective, own))

@@ -9,8 +9,8 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._engine.loop import Round, Run
-from .._engine.measures import Report
+from .._engine.loop import HistoryEntry, Run
+from .._engine.measures import SweepReport
 from .._engine.run_state import State
 from .._engine.subproblem import Subproblem
 from .._engine.updates import Update
@@ -46,7 +46,9 @@ class Watcher:
 
         return noted if self._callback else update
 
-    def __call__(self, state: State, rounds: Sequence[Round], last: Report, met: Any) -> bool:
+    def __call__(
+        self, state: State, history: Sequence[HistoryEntry], last: SweepReport, met: Any
+    ) -> bool:
         """Call back with the factors as the method has them, under the user's own settings."""
         if self._bar is not None:
             self._bar.set_postfix(
@@ -61,7 +63,7 @@ class Watcher:
             factors = {
                 m: state.backend.asarray(np.eye(tensor.shape[m]), tensor.dtype) for m in full
             }
-            run = Run(state.core(), state.factors | factors, met, rounds, last)
+            run = Run(state.core(), state.factors | factors, met, history, last)
             iterate = Solution.of(run, last.error, tensor, self._problem).result()
         iterate._updates.extend(
             (*update, -2 * tensor.exponent) for update in self._updates.values()

@@ -32,27 +32,27 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().swapaxes(-1, -2)
 
 
-def unfold(backend: Backend, array: Array, rows: Sequence[int], lead: int = 0) -> Array:
+def unfold(backend: Backend, array: Array, rows: Sequence[int], batch_axes: int = 0) -> Array:
     """The matrix whose rows run over the modes `rows`, and whose columns over the others."""
-    axes, shape = _layout(tuple(array.shape), tuple(rows), tuple(range(array.ndim)), lead)
+    axes, shape = _layout(tuple(array.shape), tuple(rows), tuple(range(array.ndim)), batch_axes)
     return backend.permute(array, axes).reshape(shape)
 
 
-def fibres(backend: Backend, array: Array, mode: int, lead: int = 0) -> Array:
+def fibres(backend: Backend, array: Array, mode: int, batch_axes: int = 0) -> Array:
     """The unfolding along `mode`, with its columns in whichever order is cheapest."""
     axes, shape = _layout(
-        tuple(array.shape), (mode,), tuple(backend.memory_order(array, lead)), lead
+        tuple(array.shape), (mode,), tuple(backend.memory_order(array, batch_axes)), batch_axes
     )
     return backend.permute(array, axes).reshape(shape)
 
 
 @lru_cache(1024)
 def _layout(
-    shape: tuple[int, ...], rows: tuple[int, ...], order: tuple[int, ...], lead: int
+    shape: tuple[int, ...], rows: tuple[int, ...], order: tuple[int, ...], batch_axes: int
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    columns = [mode for mode in order[lead:] if mode not in rows]
+    columns = [mode for mode in order[batch_axes:] if mode not in rows]
     sizes = [prod(shape[mode] for mode in side) for side in (rows, columns)]
-    return (*range(lead), *rows, *columns), (*shape[:lead], *sizes)
+    return (*range(batch_axes), *rows, *columns), (*shape[:batch_axes], *sizes)
 
 
 def dot(backend: Backend, left: Array, right: Array) -> Array:
@@ -126,11 +126,11 @@ def left_singular(backend: Backend, matrix: Array) -> tuple[Array, Array]:
 
 def completed(backend: Backend, columns: Array, rank: int, spare: Array | None = None) -> Array:
     """`rank` orthonormal columns that begin with the span of `columns`, then draw on `spare`."""
-    *lead, size, known = columns.shape
+    *batch_axes, size, known = columns.shape
     if known < rank:
         if spare is None:
             spare = gaussian(
-                backend, np.random.default_rng(0), (*lead, size, rank), backend.dtype(columns)
+                backend, np.random.default_rng(0), (*batch_axes, size, rank), backend.dtype(columns)
             )
         columns = backend.concatenate([columns, spare[..., known:rank]], -1)
     return backend.orthonormal(columns)

@@ -49,8 +49,8 @@ def expand(options: Namespace) -> None:
 def _slabs(result: TuckerResult, picks: list[range | int], shape: tuple[int, ...]) -> Slabs:
     order = range(len(shape))
     for place in tiles(everything(shape), block_shape(shape, SLAB_ENTRIES, order), order):
-        cuts = iter(place)
-        parts = (pick[next(cuts)] if isinstance(pick, range) else pick for pick in picks)
+        intervals = iter(place)
+        parts = (pick[next(intervals)] if isinstance(pick, range) else pick for pick in picks)
         yield place, result.to_tensor(tuple(map(as_index, parts)))
 
 

@@ -12,7 +12,7 @@ from .._api.iterations import asi, hooi
 from .._api.result import TuckerResult
 from .commands import check_figure, draw
 
-RANK = 30, 30, 10
+DEMO_RANK = 30, 30, 10
 
 
 def run(options: Namespace) -> None:
@@ -26,11 +26,11 @@ def run(options: Namespace) -> None:
     print("(Baumgardner, Biehl and Landgrebe, Purdue University; shipped with TensorLy)\n")
     print(f"{'call':34}{'rank':>14}{'error':>10}{'size in bytes':>22}{'sweeps':>8}{'seconds':>9}")
     calls: dict[str, Callable[[], TuckerResult]] = {
-        "hooi(x, rank)": lambda: hooi(cube, RANK),
-        "asi(x, rank)": lambda: asi(cube, RANK),
-        "asi(x, rank, accelerate='locg')": lambda: asi(cube, RANK, accelerate="locg"),
+        "hooi(x, rank)": lambda: hooi(cube, DEMO_RANK),
+        "asi(x, rank)": lambda: asi(cube, DEMO_RANK),
+        "asi(x, rank, accelerate='locg')": lambda: asi(cube, DEMO_RANK, accelerate="locg"),
         "tucker(x, error=0.05)": lambda: tucker(cube, error=0.05),
-        "tucker(x, rank)": lambda: tucker(cube, RANK),
+        "tucker(x, rank)": lambda: tucker(cube, DEMO_RANK),
     }
     results = []
     for name, call in calls.items():

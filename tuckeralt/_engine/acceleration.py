@@ -7,15 +7,15 @@ from math import isnan
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, adjoint, aligned
-from .measures import Tally
+from .measures import SweepStatistics
 from .run_state import State, Sweep
 from .subproblem import Subproblem
 from .sweeps import gauss_seidel
 from .updates import Update, hooi
 
 INNER_SWEEPS = 2
-LEAST_REACH = 0.1  # less does not repay its arithmetic
-MOST_REACH = 0.6  # on a plateau, Young's formula would ask for 1
+LEAST_EXCESS = 0.1  # of the relaxation factor ω over 1: less does not repay its arithmetic
+MOST_EXCESS = 0.6  # on a plateau, Young's formula would ask for 1
 
 
 class Overrelaxed:
@@ -26,35 +26,35 @@ class Overrelaxed:
     """
 
     def __init__(self, update: Update) -> None:
-        self._update, self._reach = update, 0.0
+        self._update, self._excess = update, 0.0
         self._plain, self._relaxed = gauss_seidel(update), gauss_seidel(self._further)
 
-    def __call__(self, state: State) -> Tally:
+    def __call__(self, state: State) -> SweepStatistics:
         if state.report and not isnan(rate := state.report.kkt_rate):
-            self._reach = _best_reach(self._reach, rate)
-        return (self._relaxed if self._reach > LEAST_REACH else self._plain)(state)
+            self._excess = _best_excess(self._excess, rate)
+        return (self._relaxed if self._excess > LEAST_EXCESS else self._plain)(state)
 
     def _further(self, problem: Subproblem) -> Array:
         backend, old, new = problem.backend, problem.P, self._update(problem)
         overlap = adjoint(old) @ new
-        # The old span, seen from the new.
-        behind = old @ overlap - new @ (adjoint(overlap) @ overlap)
-        further = backend.orthonormal(new - self._reach * behind)
+        # The part of the old basis, aligned with the new one, that is orthogonal to it.
+        step_back = old @ overlap - new @ (adjoint(overlap) @ overlap)
+        further = backend.orthonormal(new - self._excess * step_back)
         before, after = backend.inner_product(old, problem.HP), problem.C.captured(further)
         return backend.where(problem.gain(further, before, after)[0] >= 0, further, new)
 
 
-def _best_reach(reach: float, rate: float) -> float:
-    """Young's optimal ω − 1, from the rate at which the residual fell with ω = 1 + `reach`."""
-    if rate <= reach:
-        return 0.8 * reach
+def _best_excess(excess: float, rate: float) -> float:
+    """Young's optimal ω − 1, from the rate at which the residual fell with ω = 1 + `excess`."""
+    if rate <= excess:
+        return 0.8 * excess
     rate = min(rate, 1.0)
-    plain_rate = (rate + reach) ** 2 / (rate * (1 + reach) ** 2)
-    return float(min(MOST_REACH, 2 / (1 + abs(1 - plain_rate) ** 0.5) - 1))
+    plain_rate = (rate + excess) ** 2 / (rate * (1 + excess) ** 2)
+    return float(min(MOST_EXCESS, 2 / (1 + abs(1 - plain_rate) ** 0.5) - 1))
 
 
 def widened(rank: int) -> int:
-    """The room of twice the ranks holds the tensor of side 3k."""
+    """The workspace of twice the ranks holds the tensor of side 3k."""
     return 2 * rank
 
 
@@ -69,21 +69,25 @@ class Locg:
         self._sweep = sweep
         self._older: list[Factors] = []
 
-    def __call__(self, state: State) -> Tally:
+    def __call__(self, state: State) -> SweepStatistics:
         backend, old = state.backend, state.factors
-        tally = self._sweep(state)
+        statistics = self._sweep(state)
         new = state.factors
         iterates, self._older = [new, old, *self._older], [old]
         spans = {
             mode: backend.qr(backend.concatenate([factors[mode] for factors in iterates], -1))[0]
             for mode in state.free
         }
-        rose = tally.objective >= tally.previous
+        rose = statistics.objective >= statistics.previous
         better = {mode: backend.where(rose, new[mode], old[mode]) for mode in spans}
 
         inner = state.within(spans, {mode: adjoint(spans[mode]) @ better[mode] for mode in spans})
-        tallies = [gauss_seidel(hooi)(inner) for _ in range(INNER_SWEEPS)]
+        inner_sweeps = [gauss_seidel(hooi)(inner) for _ in range(INNER_SWEEPS)]
 
         state.move_to({m: aligned(backend, spans[m] @ inner.factors[m], new[m]) for m in spans})
-        gains = [gain for each in [tally, *tallies] for gain in each.gains]
-        return tally._replace(objective=tallies[-1].objective, gains=gains, blurs=tallies[-1].blurs)
+        gains = [gain for each in [statistics, *inner_sweeps] for gain in each.gains]
+        return statistics._replace(
+            objective=inner_sweeps[-1].objective,
+            gains=gains,
+            rounding_scales=inner_sweeps[-1].rounding_scales,
+        )

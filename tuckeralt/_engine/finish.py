@@ -16,7 +16,7 @@ from .._base.arrays import moved_together
 from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, times_power_of_two
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
-from .._tensors.matrices import Small
+from .._tensors.matrices import StoredMatrix
 from .._tensors.sparse import Sparse
 from .spectrum import Spectrum
 
@@ -24,7 +24,7 @@ KEPT_ROWS = 1024  # for a small factor, making the tilt takes as long as using i
 
 
 def canonical(
-    backend: Backend, core: Array, factors: Factors, modes: Collection[int], lead: int = 0
+    backend: Backend, core: Array, factors: Factors, modes: Collection[int], batch_axes: int = 0
 ) -> tuple[Array, Factors, Any]:
     """The same approximation, with the columns of `modes` in one agreed form, and `Fit.weakest`.
 
@@ -34,13 +34,13 @@ def canonical(
     given = [mode for mode in modes if mode in factors]
     arrays = [core, *(factors[mode] for mode in given)]
     largest = max(prod(array.shape) for array in arrays)
-    worker = backend if lead else backend.for_small_arrays(largest)
+    worker = backend if batch_axes else backend.for_small_arrays(largest)
     core, *moved = moved_together(arrays, backend, worker)
     with nullcontext() if worker is backend else worker.running():
         core, rotated, weakest = _rotated(
-            worker, core, dict(zip(given, moved, strict=True)), modes, lead
+            worker, core, dict(zip(given, moved, strict=True)), modes, batch_axes
         )
-        if not _are_orthonormal(worker, rotated.values(), lead):
+        if not _are_orthonormal(worker, rotated.values(), batch_axes):
             # Some GPU solvers fail silently. Never hand their output on.
             raise FloatingPointError(
                 f"{backend.name} on {backend.device} gave a factor that is not "
@@ -53,13 +53,13 @@ def canonical(
 
 
 def _rotated(
-    backend: Backend, core: Array, factors: Factors, modes: Collection[int], lead: int
+    backend: Backend, core: Array, factors: Factors, modes: Collection[int], batch_axes: int
 ) -> tuple[Array, Factors, Any]:
     """`canonical` on one back end, with only the factors of `modes` in its result."""
     rotated, rotations, dtype = Factors(), Factors(), backend.dtype(core)
     weakest: Any = np.inf
     for mode in modes:
-        slices = Small(backend, fibres(backend, core, mode, lead))
+        slices = StoredMatrix(backend, fibres(backend, core, mode, batch_axes))
         spectrum = Spectrum.of(slices, precise=False)
         weights = spectrum.on_host().T
         if np.count_nonzero(needs_svd := weights[-1] < epsilon(dtype) ** 0.5 * weights[0]):
@@ -75,13 +75,13 @@ def _rotated(
     return backend.contiguous(core), rotated, weakest
 
 
-def _are_orthonormal(backend: Backend, factors: Iterable[Array], lead: int) -> bool:
+def _are_orthonormal(backend: Backend, factors: Iterable[Array], batch_axes: int) -> bool:
     """Each factor of each item is judged alone, so that a large batch is held to the same limit."""
     drifts, limit = [], 0.0
     for factor in factors:
         dtype = backend.dtype(factor)
         drift = adjoint(factor) @ factor - backend.asarray(np.eye(factor.shape[-1]), dtype)
-        drifts.append(backend.squared_norm(drift, lead))
+        drifts.append(backend.squared_norm(drift, batch_axes))
         limit = epsilon(dtype) ** 0.75
     return not drifts or bool(backend.read_scalars(drifts).max() <= limit)
 
@@ -103,10 +103,10 @@ def _tilt(size: int, dtype: np.dtype[Any]) -> tuple[Any, Any]:
 _kept_tilt = lru_cache(16)(_tilt)
 
 
-def scaled_back(backend: Backend, core: Array, exponent: Any, lead: int = 0) -> Array:
+def scaled_back(backend: Backend, core: Array, exponent: Any, batch_axes: int = 0) -> Array:
     """core · 2^exponent, unless that would overflow."""
     dtype = backend.dtype(core)
-    peaks = backend.to_numpy(backend.peak(core, lead))
+    peaks = backend.to_numpy(backend.peak(core, batch_axes))
     if np.any(np.frexp(peaks)[1] + exponent > np.finfo(dtype).maxexp):
         raise ValueError(f"the core is too large for {dtype}: scale the tensor down first")
     return times_power_of_two(backend, core, exponent)
@@ -121,7 +121,7 @@ def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
     # core with too few digits for any difference of norms.
     if is_sparse and tensor.dtype.char in "fF":
         return cast(Sparse, tensor).squared_distance(core, factors) / total
-    share = (energy - backend.to_numpy(backend.squared_norm(core, tensor.lead))) / total
+    share = (energy - backend.to_numpy(backend.squared_norm(core, tensor.batch_axes))) / total
     # That difference is off by a few ε, so it keeps half the digits only well above √ε.
     if not np.count_nonzero((share <= 10 * epsilon(tensor.dtype) ** 0.5) & (energy > 0)):
         return share
@@ -133,20 +133,22 @@ def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
 def measured_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
     """‖B − B̂‖² / ‖B‖², block by block."""
     negated = factors | {mode: -1 * factors[mode] for mode in list(factors)[:1]}
-    misfit = tensor.reduce(Reduction(partial(_misfit, core, negated, tensor.lead)))
+    misfit = tensor.reduce(Reduction(partial(_misfit, core, negated, tensor.batch_axes)))
     return tensor.backend.to_numpy(misfit) / (tensor.energy() + (tensor.energy() == 0))
 
 
 def _misfit(
-    core: Array, factors: Factors, lead: int, backend: Backend, block: Array, region: Region
+    core: Array, factors: Factors, batch_axes: int, backend: Backend, block: Array, region: Region
 ) -> Array:
     """For factors of which one is negated."""
-    part = core[tuple(slice(None) if m in factors else cut for m, cut in enumerate(region))]
+    part = core[
+        tuple(slice(None) if m in factors else interval for m, interval in enumerate(region))
+    ]
     rows = {mode: factor[..., region[mode], :] for mode, factor in factors.items()}
     if not rows:
-        return backend.squared_norm(block - part, lead)
+        return backend.squared_norm(block - part, batch_axes)
     # The block is added to the negated model in place, so that one temporary is enough.
     negated = multiply(backend, part, rows)
     if backend.dtype(negated) != backend.dtype(block):  # its squares might leave a narrower range
-        return backend.squared_norm(block + negated, lead)
-    return backend.squared_norm(backend.added_at(negated, slice(None), block), lead)
+        return backend.squared_norm(block + negated, batch_axes)
+    return backend.squared_norm(backend.added_at(negated, slice(None), block), batch_axes)

@@ -16,12 +16,12 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, adjoint, epsilon, gaussian, left_singular, transpose, unfold
 from .._tensors.base import Tensor
-from .._tensors.matrices import Small, unfolding
+from .._tensors.matrices import StoredMatrix, unfolding
 from .products import Products
 from .spectrum import Spectrum
 
 NULL = 100  # in ε, of the largest singular value: a weaker direction is not there
-MAX_STEPS = 500
+MAX_KRYLOV_STEPS = 500
 LANCZOS_CHECK = 8  # steps between two looks at the eigenvalue
 
 
@@ -88,22 +88,22 @@ class Hessian:
         image = {m: gaussian(self.backend, rng, self.factors[m].shape, dtype) for m in self.free}
         vector, diagonal, beside = {m: 0 * x for m, x in image.items()}, [], list[float]()
         length = float(self._dot(image, image)) ** 0.5
-        for step in range(1, MAX_STEPS + 1):
+        for step in range(1, MAX_KRYLOV_STEPS + 1):
             old, vector = vector, {mode: x / length for mode, x in image.items()}
             image = self._plus(self.coupling(vector), -length, old)
             diagonal.append(float(self._dot(vector, image)))
             image = self._plus(image, -diagonal[-1], vector)
             length = float(self._dot(image, image)) ** 0.5
-            if (spent := length <= self._eps**0.5) or step % LANCZOS_CHECK == 0:
+            if (is_invariant := length <= self._eps**0.5) or step % LANCZOS_CHECK == 0:
                 values, vectors = eigh_tridiagonal(diagonal, beside)
-                doubt = length * abs(vectors[-1, -1])
-                if spent or doubt <= 1e-3 * abs(values[-1] - 1) + self._eps**0.5:
+                error_bound = length * abs(vectors[-1, -1])
+                if is_invariant or error_bound <= 1e-3 * abs(values[-1] - 1) + self._eps**0.5:
                     break
             beside.append(length)
         return float(values[-1] - 1)
 
     def tensor_gradient(self, of_core: Array, of_factors: Factors, tol: float) -> tuple[Array, Any]:
-        """From a loss's gradient in the optimum, that in the tensor, and where it is in doubt.
+        """A loss's gradient in the tensor, from that in the optimum, and where it is unreliable.
 
         The gradient of f vanishes at the optimum of every tensor. Differentiating that gives this.
         """
@@ -111,9 +111,9 @@ class Hessian:
         right = {
             m: g + self._C[m] @ adjoint(self._unfold(of_core, m)) for m, g in of_factors.items()
         }
-        direction, doubtful = self._solved(right, tol)
+        direction, unreliable = self._solved(right, tol)
         for mode in self.free:
-            doubtful = doubtful | self._without_gap(mode)
+            unreliable = unreliable | self._without_gap(mode)
         model, change = self.core, of_core + self.core_change(direction)
         growth = {m: (m in direction, P.shape[-2] / P.shape[-1]) for m, P in factors.items()}
         *modes, last = sorted(factors, key=lambda mode: growth[mode])
@@ -122,14 +122,14 @@ class Hessian:
             change = change + times(model, direction[mode], mode) if mode in direction else change
             model = times(model, factors[mode], mode)
         both = backend.concatenate([factors[last], direction[last]], -1)
-        return times(backend.concatenate([change, model], last), both, last), doubtful
+        return times(backend.concatenate([change, model], last), both, last), unreliable
 
     def _solved(self, right: Factors, tol: float) -> tuple[Factors, Any]:
         """Δ with −Hessian Δ = 2 `right`, by conjugate gradients, and whether that has failed."""
         residual = direction = self.scaled(right)
         Y, square = {mode: 0 * x for mode, x in residual.items()}, self._dot(residual, residual)
         goal, failed = max(tol**2, self._eps**1.25) * square, np.zeros(np.shape(square), bool)
-        for _ in range(MAX_STEPS):
+        for _ in range(MAX_KRYLOV_STEPS):
             if not (running := (square > goal) & ~failed).any():
                 break
             image = self._plus(direction, -1, self.coupling(direction))
@@ -147,7 +147,7 @@ class Hessian:
         backend, P, C, close = self.backend, self.factors[mode], self._C[mode], 10 * self._eps**0.5
         values, rank = backend.to_numpy(self._values[mode]).astype(np.float64), P.shape[-1]
         weakest = values[..., -1] ** 2 * (values.shape[-1] == rank)
-        rest = Spectrum.of(Small(backend, C - P @ self._G[mode]), False, 1).on_host()[..., 0]
+        rest = Spectrum.of(StoredMatrix(backend, C - P @ self._G[mode]), False, 1).on_host()[..., 0]
         tied = (1 - close) * weakest <= rest + (NULL * self._eps * values[..., 0]) ** 2
         # Zeros can hide a rival from C. It then shows in the tensor's own spectrum.
         dropped = self.tensor.energy() - (values**2).sum(-1)
@@ -167,7 +167,7 @@ class Hessian:
         return Products(self.tensor).extend(self.factors, others)
 
     def _unfold(self, array: Array, mode: int) -> Array:
-        return unfold(self.backend, array, [mode], self.tensor.lead)
+        return unfold(self.backend, array, [mode], self.tensor.batch_axes)
 
     def _dot(self, left: Factors, right: Factors) -> Any:
         total = sum(self.backend.inner_product(left[mode], right[mode]) for mode in left)

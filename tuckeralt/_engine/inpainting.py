@@ -21,7 +21,7 @@ from .quantised import truncated_hosvd
 MOST_STEPS = 100  # a fill that is not done by then only makes the file larger
 MOMENTUM = 0.6  # of the last change of the fill, which is added to the next
 CONVERGED = 0.1  # the ranks grow once the fill's squared change is this share of the residual
-TIGHTENING = 1 / 8  # the share of the residual that the larger ranks may then drop
+RESIDUAL_SHARE = 1 / 8  # the share of the residual that the larger ranks may then drop
 SINGLE_PRECISION = 1e-5  # from this squared relative error, a float32 Gram matrix is good enough
 
 
@@ -61,7 +61,7 @@ def _imputed(backend: Backend, known: Any, missing: Any, allowed: float) -> Any:
         entries[holes] = fill
         if min(residual, level) <= 2 * allowed:
             break
-        level = max(TIGHTENING * min(residual, level), allowed)
+        level = max(RESIDUAL_SHARE * min(residual, level), allowed)
     entries[holes] = fill
     return tensor
 

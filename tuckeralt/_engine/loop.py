@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
-from .measures import Report
-from .roster import Alone, Batch
+from .active_set import ActiveBatch, ActiveSet
+from .measures import SweepReport
 from .run_state import State, Sweep
 from .stopping import Rule
 
 
-class Round(NamedTuple):
+class HistoryEntry(NamedTuple):
     """The record of one sweep. In a batch, `objective` and `kkt` are those of `items`."""
 
     items: Any
@@ -31,8 +31,8 @@ class Run(NamedTuple):
     core: Array
     factors: Factors
     converged: Any
-    rounds: Sequence[Round]
-    last: Report | None
+    history: Sequence[HistoryEntry]
+    last: SweepReport | None
     interrupted: bool = False
 
 
@@ -46,7 +46,7 @@ class Fit(NamedTuple):
     """The least squared singular value of the core's unfoldings."""
 
 
-Watch = Callable[[State, Sequence[Round], Report, Any], bool]
+Watch = Callable[[State, Sequence[HistoryEntry], SweepReport, Any], bool]
 """Sees the end of each sweep, and whether the run has converged. True stops the run."""
 
 
@@ -54,16 +54,18 @@ def iterate(state: State, sweep: Sweep, rule: Rule, max_sweeps: int, watch: Watc
     """Sweep until the rule, `watch` or `max_sweeps` says stop."""
     backend = state.backend
     with backend.running():
-        roster = Batch(state) if state.tensor.lead else Alone(state)
-    rounds: list[Round] = []
+        active = ActiveBatch(state) if state.tensor.batch_axes else ActiveSet(state)
+    history: list[HistoryEntry] = []
     report, interrupted = None, False
-    while len(rounds) < max_sweeps and not (interrupted or roster.done):
-        state, began = roster.state, perf_counter()
+    while len(history) < max_sweeps and not (interrupted or active.done):
+        state, began = active.state, perf_counter()
         with backend.running():
             report = state.advance(sweep)
-            roster.mark(rule.met(report, len(rounds) + 1), report)
-        series = roster.own(report.objective * state.energy), roster.own(report.kkt)
-        rounds.append(Round(roster.items, *series, perf_counter() - began, state.take_passes()))
-        interrupted = watch is not None and watch(state, rounds, report, roster.converged)
+            active.mark(rule.met(report, len(history) + 1), report)
+        series = active.own(report.objective * state.energy), active.own(report.kkt)
+        history.append(
+            HistoryEntry(active.items, *series, perf_counter() - began, state.take_passes())
+        )
+        interrupted = watch is not None and watch(state, history, report, active.converged)
     with backend.running():
-        return Run(*roster.outcome(), roster.converged, rounds, report, interrupted)
+        return Run(*active.outcome(), active.converged, history, report, interrupted)

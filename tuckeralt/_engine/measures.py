@@ -15,21 +15,21 @@ from .subproblem import Subproblem
 
 
 class Step(NamedTuple):
-    """One update: f after it, and as in `Tally`."""
+    """One update: f after it, and as in `SweepStatistics`."""
 
     objective: Array
     gain: Array
-    blur: Array
+    rounding_scale: Array
     residual: KktParts
 
 
-class Tally(NamedTuple):
+class SweepStatistics(NamedTuple):
     """One sweep, in scalars that are still on the device."""
 
     previous: Array
     objective: Array
     gains: Sequence[Array]
-    blurs: Sequence[Array]
+    rounding_scales: Sequence[Array]
     residuals: Sequence[KktParts]
     misfit: Array = None
     """‖B − B̂‖², from a sweep that knows better than ‖B‖² − f."""
@@ -39,7 +39,7 @@ class Tally(NamedTuple):
     """What the objective has lost beyond the misfit."""
 
 
-class Report(NamedTuple):
+class SweepReport(NamedTuple):
     """One sweep, on the host. All but `kkt` are shares of ‖B‖², for each tensor of a batch."""
 
     previous: Any
@@ -49,8 +49,8 @@ class Report(NamedTuple):
     """The sum of the updates' gains η. Near an exact fit it is finer than the objective's rise."""
     gains: Sequence[Any]
     """The terms of that sum."""
-    blur: Any
-    """The size of the numbers whose difference is the gain. Rounding blurs it by ε times this."""
+    rounding_scale: Any
+    """The size of the numbers whose difference is the gain. Its rounding error is ε times this."""
     kkt: Any
     error: Any
     """‖B − B̂‖²."""
@@ -64,27 +64,39 @@ def step_to(factor: Array, problem: Subproblem) -> Step:
     return Step(after, *problem.gain(factor, residual.objective, after), residual)
 
 
-def tally_of(steps: Sequence[Step], objective: Array) -> Tally:
-    _, gains, blurs, residuals = zip(*steps, strict=True)
-    return Tally(residuals[0].objective, objective, gains, blurs, residuals)
+def statistics_of(steps: Sequence[Step], objective: Array) -> SweepStatistics:
+    _, gains, rounding_scales, residuals = zip(*steps, strict=True)
+    return SweepStatistics(residuals[0].objective, objective, gains, rounding_scales, residuals)
 
 
-def read(backend: Backend, tally: Tally, energy: Any, last: Report | None) -> Report:
-    """Bring a tally to the host, in the one transfer that a sweep makes."""
-    misfit = [] if tally.misfit is None else [tally.misfit]
-    terms = [value for residual in tally.residuals for value in residual]
+def read(
+    backend: Backend, statistics: SweepStatistics, energy: Any, last: SweepReport | None
+) -> SweepReport:
+    """Bring the statistics of a sweep to the host, in the one transfer that it makes."""
+    misfit = [] if statistics.misfit is None else [statistics.misfit]
+    terms = [value for residual in statistics.residuals for value in residual]
     values = backend.read_scalars(
-        [tally.previous, tally.objective, *tally.gains, *tally.blurs, *terms, *misfit]
+        [
+            statistics.previous,
+            statistics.objective,
+            *statistics.gains,
+            *statistics.rounding_scales,
+            *terms,
+            *misfit,
+        ]
     )
     if not np.isfinite(values).all():
         raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
     values = values / (energy + TINY)
     shares = iter(values if values.ndim > 1 else values.tolist())
     previous, objective = next(shares), next(shares)
-    gains = list(islice(shares, len(tally.gains)))
-    gain, blur = sum(gains, 0 * previous), sum(islice(shares, len(tally.blurs)), 0 * previous)
+    gains = list(islice(shares, len(statistics.gains)))
+    gain, rounding_scale = (
+        sum(gains, 0 * previous),
+        sum(islice(shares, len(statistics.rounding_scales)), 0 * previous),
+    )
     kkt = 0 * previous
-    for _ in tally.residuals:  # in these units, ‖B‖² is 1
+    for _ in statistics.residuals:  # in these units, ‖B‖² is 1
         kkt = kkt + cheap_term(KktParts(*islice(shares, 3)), 1.0)
     error = next(shares, (energy > 0) - objective)
     rates = (
@@ -92,4 +104,6 @@ def read(backend: Backend, tally: Tally, energy: Any, last: Report | None) -> Re
         if last is None
         else (gain / (abs(last.gain) + 1e-150), kkt / (last.kkt + 1e-150))
     )
-    return Report(previous, objective, gain, gains, blur, kkt, error * (error > 0), *rates)
+    return SweepReport(
+        previous, objective, gain, gains, rounding_scale, kkt, error * (error > 0), *rates
+    )

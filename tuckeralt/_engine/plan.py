@@ -123,6 +123,6 @@ class Plan:
                 total, update = total + cost(first[target], uses), update + int(uses)
             return total / update if across_sweeps else total
 
-        # Each update starts from the longest-lived of the few cheapest modes. But how few?
+        # Each update starts from the longest-lived of the n cheapest modes, for the best n.
         cheapest = sorted(free, key=lambda mode: cost(mode, 1))
         return min((starts_among(cheapest[:n]) for n in range(count, 1, -1)), key=mean_cost)

@@ -10,7 +10,7 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, adjoint, fibres
 from .._tensors.base import Tensor
-from .._tensors.matrices import Small, Unfolding, is_tall
+from .._tensors.matrices import StoredMatrix, Unfolding, is_tall
 from .._tensors.memory import InMemory
 from .spectrum import GramFactor
 
@@ -25,13 +25,13 @@ class _Kept:
 
 
 class Products:
-    """A chain B, B ×_a P_aᴴ, B ×_a P_aᴴ ×_b P_bᴴ, …, cut back whenever a factor changes."""
+    """A chain B, B ×_a P_aᴴ, B ×_a P_aᴴ ×_b P_bᴴ, …, shortened whenever a factor changes."""
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
         self.passes = 0
         self._chain: list[_Kept] = []
-        self._last_matrix: tuple[Tensor, bool, Small] | None = None
+        self._last_matrix: tuple[Tensor, bool, StoredMatrix] | None = None
 
     def valid(self, factors: Factors, without: int | None = None) -> tuple[int, ...]:
         """Drop the products that involve `without` or an old factor, and name the modes left."""
@@ -75,7 +75,7 @@ class Products:
 
     def projected(self, factors: Factors) -> Tensor:
         """The core, as a tensor of its own."""
-        return InMemory(self.tensor.backend, self.core(factors), self.tensor.lead)
+        return InMemory(self.tensor.backend, self.core(factors), self.tensor.batch_axes)
 
     def core(self, factors: Factors) -> Array:
         """The tensor times every factor."""
@@ -85,14 +85,14 @@ class Products:
         )
         return self.extend(factors, todo).array()
 
-    def matrix(self, product: Tensor, mode: int, precise: bool) -> Small:
+    def matrix(self, product: Tensor, mode: int, precise: bool) -> StoredMatrix:
         """The unfolding C of a product or, if C is large and wide, a square L with L Lᴴ = C Cᴴ.
 
         An update depends on C through C Cᴴ alone, so either serves.
         """
         backend, fits = product.backend, product.size <= self.tensor.matrix_entries
         if fits and not product.is_input:
-            return Small(backend, fibres(backend, product.array(), mode, product.lead))
+            return StoredMatrix(backend, fibres(backend, product.array(), mode, product.batch_axes))
         if (last := self._last_matrix) and last[0] is product and last[1] >= precise:
             return last[2]
         self.passes += product.is_input
@@ -102,11 +102,13 @@ class Products:
             precise = True
         elif fits or is_tall(whole) or too_long:
             precise = True
-            matrix = Small(backend, fibres(backend, product.array(), mode, product.lead))
+            matrix = StoredMatrix(
+                backend, fibres(backend, product.array(), mode, product.batch_axes)
+            )
         elif precise:
             self.passes += product.is_input  # it takes two
-            matrix = Small(backend, whole.square_factor())
+            matrix = StoredMatrix(backend, whole.square_factor())
         else:
             matrix = GramFactor(backend, whole.gram())
         self._last_matrix = product, precise, matrix
-        return cast(Small, matrix)
+        return cast(StoredMatrix, matrix)

@@ -15,7 +15,7 @@ from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region, extent
 from . import corrections
 
-SAMPLE = 2**15  # entries of a residual, from which the cost of its corrections is predicted
+COST_SAMPLE = 2**15  # entries of a residual, from which the cost of its corrections is predicted
 
 Values = Callable[[Region], Any]
 """Gives an approximation's values on a block, as a new array in double precision."""
@@ -36,7 +36,9 @@ def model_values(backend: Backend, core: Any, factors: Factors) -> Values:
     """The values of a Tucker model."""
 
     def on_block(region: Region) -> Any:
-        part = core[tuple(slice(None) if m in factors else cut for m, cut in enumerate(region))]
+        part = core[
+            tuple(slice(None) if m in factors else interval for m, interval in enumerate(region))
+        ]
         rows = {mode: factor[region[mode]] for mode, factor in factors.items()}
         return backend.contiguous(multiply(backend, part, rows))
 
@@ -83,15 +85,15 @@ def _in_order(blocks: list[tuple[Region, Any]]) -> list[Any]:
 
 
 def _corner(region: Region) -> list[int]:
-    return [cut.start for cut in region]
+    return [interval.start for interval in region]
 
 
 def _sample_places(region: Region, tensor: Tensor) -> Any:
     """The flat indices, within a block, of its part of the sample."""
     size = prod(extent(region))
-    if tensor.size <= SAMPLE:
+    if tensor.size <= COST_SAMPLE:
         return np.arange(size)
-    count = 1 + size * SAMPLE // tensor.size
+    count = 1 + size * COST_SAMPLE // tensor.size
     return np.random.default_rng(_corner(region)).integers(size, size=count)
 
 

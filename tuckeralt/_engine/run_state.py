@@ -13,10 +13,10 @@ from tuckeralt_backends import Array
 from .._base.linalg import Factors
 from .._tensors.base import Tensor
 from .kkt import TINY
-from .measures import Report, Tally, read
+from .measures import SweepReport, SweepStatistics, read
 from .plan import plan_for
 from .products import Products
-from .subproblem import Subproblem, posed
+from .subproblem import Subproblem, make_subproblem
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class State:
         self._plan = plan_for(self.tensor, ranks, settings.free, settings.across_sweeps)
         self._precise: Any = False
         self._core, self._defers_checks = start.core, settings.repeatable
-        self.report: Report | None = None
+        self.report: SweepReport | None = None
         """Of the last sweep."""
         self._products.reset_count()
         self._allow_for(self._error() if start.error is None else start.error)
@@ -81,7 +81,7 @@ class State:
     def subproblem(self, mode: int) -> Subproblem:
         """The problem of one mode, whose C (3.8a) is the unfolding of that product."""
         C = self._products.matrix(self.product(mode), mode, self._precise is True)
-        return posed(self._precise, mode, C, self.factors[mode])
+        return make_subproblem(self._precise, mode, C, self.factors[mode])
 
     def count_use(self, product: Tensor) -> None:
         """A product that could not be kept takes a pass at each use."""
@@ -111,8 +111,8 @@ class State:
         """The core after the last sweep."""
         return self.projection() if self._core is None else self._core
 
-    def advance(self, sweep: Sweep) -> Report:
-        """Take one sweep, and read its tally.
+    def advance(self, sweep: Sweep) -> SweepReport:
+        """Take one sweep, and read its statistics.
 
         A back end may put its checks off until that read, so as to wait only once. If one fails,
         the sweep is taken again, and from then on they are made at once.
@@ -124,9 +124,9 @@ class State:
             self.factors, self._defers_checks = before, False
         return self._end_sweep(sweep(self))
 
-    def _end_sweep(self, tally: Tally) -> Report:
-        self.report = read(self.backend, tally, self.energy, self.report)
-        self._core, self.free = tally.core, self.settings.free
+    def _end_sweep(self, statistics: SweepStatistics) -> SweepReport:
+        self.report = read(self.backend, statistics, self.energy, self.report)
+        self._core, self.free = statistics.core, self.settings.free
         self._allow_for(self.report.error)
         return self.report
 
@@ -152,5 +152,5 @@ class State:
         return 1 - self.backend.to_numpy(first.C.captured(first.P)) / (self.energy + TINY)
 
 
-Sweep = Callable[[State], Tally]
+Sweep = Callable[[State], SweepStatistics]
 """Takes the state one sweep on."""

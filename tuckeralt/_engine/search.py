@@ -15,14 +15,14 @@ from tuckeralt_backends import Array
 from .._base.linalg import Factors, epsilon, gaussian
 from .._tensors.memory import InMemory
 from .data import Data
-from .loop import Fit, Round, Run
+from .loop import Fit, HistoryEntry, Run
 from .products import Products
 from .run_state import Settings, Start, State
+from .saddle_points import Signs
 from .starting import starts
-from .traps import Signs
 
 PERTURBATIONS = 0.3, 0.05, 0.6  # the norm of what is added to each column
-SMALL = 2**20  # entries: on a larger tensor, one perturbation that fails is enough
+PATIENT_ENTRIES = 2**20  # entries: on a larger tensor, one perturbation that fails is enough
 NARROWING = 1, 1, 0.65, 0.45, 0.25, 0.1, 0  # the share of its spare columns that a restart keeps
 MAX_PERTURBATIONS = 24
 PROGRESS = 1e-3  # of the error or of f: a smaller gain is the same optimum, better converged
@@ -41,7 +41,7 @@ class RandomStart(Protocol):
 
 
 def widened(rank: int) -> int:
-    """The columns that a restart begins with."""
+    """The number of columns that a restart begins with."""
     return max(2 * rank, rank + 9)
 
 
@@ -90,18 +90,20 @@ class Search:
     ) -> None:
         self.best, self.data, self._attempt, self._restarts = fit, data, attempt, restarts
         self._modes, self._free, self._rng = list(start.factors), free, rng
-        self._backend, self._lead = data.tensor.backend, data.tensor.lead
+        self._backend, self._batch_axes = data.tensor.backend, data.tensor.batch_axes
 
     def escape(self) -> None:
         """Leave a fit that is worse than the largest entry, or that a perturbation can improve."""
         known = self.data.known
-        if len(self._free) < 2 or len(known.shape) - self._lead < 3:
+        if len(self._free) < 2 or len(known.shape) - self._batch_axes < 3:
             return  # a singular value problem, which has no bad optimum
         with self._backend.running():
             signs = Signs(known, self.best, self._free)
             low, stuck = signs.below_largest_entry(), signs.of_saddle()
         self._try(low, self._through_largest_entry)
-        patience = len(PERTURBATIONS) if prod(known.shape[self._lead :]) <= SMALL else 1
+        patience = (
+            len(PERTURBATIONS) if prod(known.shape[self._batch_axes :]) <= PATIENT_ENTRIES else 1
+        )
         left = patience * (low | stuck)
         for size in islice(cycle(PERTURBATIONS), MAX_PERTURBATIONS):
             if not np.count_nonzero(left):
@@ -126,7 +128,7 @@ class Search:
         known = data.known
         position, columns = known.peak_position(), Factors()
         for mode in self._free:
-            unit = np.arange(known.shape[mode]) == position[..., mode - self._lead, None]
+            unit = np.arange(known.shape[mode]) == position[..., mode - self._batch_axes, None]
             first = self._backend.asarray(unit[..., None], known.dtype)
             columns[mode] = self._backend.concatenate([first, factors[mode][..., :-1]], -1)
         return _spanning(data, factors, columns)
@@ -138,7 +140,7 @@ class Search:
             return np.zeros_like(chosen)
         with backend.running():
             factors = {mode: best.run.factors[mode] for mode in self._modes}
-            if self._lead:
+            if self._batch_axes:
                 items = np.flatnonzero(chosen)
                 data = Data(cast(InMemory, data.tensor).items(items))
                 factors = {m: f[backend.asarray(items, np.int64)] for m, f in factors.items()}
@@ -149,7 +151,7 @@ class Search:
             new = np.array(old)
             new[chosen] = fit.error + self._restarts.penalty(data, fit.run)
         better = new < old * (1 - 16 * epsilon(data.tensor.dtype))
-        if self._lead:
+        if self._batch_axes:
             with backend.running():
                 self.best = self._merged(fit, items, better)
         else:
@@ -169,16 +171,16 @@ class Search:
         def on_host(first: Any, second: Any) -> Any:
             return np.concatenate([first, second])[picks]
 
-        rounds = [_of(each, ~better) for each in old.rounds]
-        rounds += [_of(each._replace(items=items[each.items]), better) for each in new.rounds]
+        history = [_of(each, ~better) for each in old.history]
+        history += [_of(each._replace(items=items[each.items]), better) for each in new.history]
         factors = {mode: on_device(old.factors[mode], new.factors[mode]) for mode in old.factors}
         converged = on_host(old.converged, new.converged)
-        run = Run(on_device(old.core, new.core), factors, converged, rounds, old.last)
+        run = Run(on_device(old.core, new.core), factors, converged, history, old.last)
         return Fit(
             run, on_host(self.best.error, fit.error), on_host(self.best.weakest, fit.weakest)
         )
 
 
-def _of(each: Round, wanted: Any) -> Round:
+def _of(each: HistoryEntry, wanted: Any) -> HistoryEntry:
     own = wanted[each.items]
     return each._replace(items=each.items[own], objective=each.objective[own], kkt=each.kkt[own])

@@ -11,7 +11,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.items import Pick, by_kind
 from .._base.linalg import completed, epsilon
-from .._tensors.matrices import Matrix, Small, is_tall
+from .._tensors.matrices import Matrix, StoredMatrix, is_tall
 
 
 def gram_floor(dtype: np.dtype[Any], rank: int) -> float:
@@ -37,13 +37,13 @@ class Spectrum(NamedTuple):
         if precise is False:
             return cls(matrix, *backend.eigh(matrix.gram(), count))
 
-        def of_kind(pick: Pick, odd: bool) -> tuple[Array, Array]:
+        def of_kind(pick: Pick, is_precise: bool) -> tuple[Array, Array]:
             part = (
-                Small(backend, pick(matrix.array))
-                if isinstance(matrix, Small) and np.ndim(precise)
+                StoredMatrix(backend, pick(matrix.array))
+                if isinstance(matrix, StoredMatrix) and np.ndim(precise)
                 else matrix
             )
-            if not odd:
+            if not is_precise:
                 return backend.eigh(part.gram(), count)
             vectors, values, _ = backend.svd(part.square_factor())
             return values * values, vectors[..., :count]
@@ -62,7 +62,7 @@ class Spectrum(NamedTuple):
         return np.maximum(self.matrix.backend.to_numpy(self.squares), 0, dtype=np.float64)
 
 
-class GramFactor(Small):
+class GramFactor(StoredMatrix):
     """A square L that is known by its Gram matrix L Lᴴ, and is formed only if it is asked for."""
 
     def __init__(self, backend: Backend, gram: Array) -> None:

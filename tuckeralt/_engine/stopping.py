@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .measures import Report
+from .measures import SweepReport
 
 ROUNDING = 16  # a measured gain below this many ε may be rounding alone
 DOUBLE_TOL = 1e-8  # the paper's
@@ -32,10 +32,10 @@ class Rule:
 
     tol: float
     quantity: str
-    measure: Callable[[Report], Any]
-    also: Callable[[Report, int], Any] = lambda report, sweeps: True
+    measure: Callable[[SweepReport], Any]
+    also: Callable[[SweepReport, int], Any] = lambda report, sweeps: True
 
-    def met(self, report: Report, sweeps: int) -> Any:
+    def met(self, report: SweepReport, sweeps: int) -> Any:
         return (self.tol > 0) & (self.measure(report) <= self.tol) & self.also(report, sweeps)
 
 
@@ -57,7 +57,7 @@ def on_objective(tol: float | None, eps: float) -> Rule:
     expose a cycle through points of equal objective.
     """
 
-    def change(r: Report) -> Any:
+    def change(r: SweepReport) -> Any:
         return np.maximum(abs(r.objective - r.previous), r.gain) / np.maximum(r.objective, 1e-300)
 
     return Rule(_default(eps) if tol is None else tol, "objective's relative change", change)
@@ -85,7 +85,7 @@ def when_little_is_left(tol: float | None, eps: float, slack: float = 1) -> Rule
     if tol is not None:
         return on_kkt(tol, eps)
 
-    def left(r: Report) -> float:
+    def left(r: SweepReport) -> float:
         if np.isnan(r.rate):
             at = int(np.argmax([*r.gains, -np.inf]))
             if not (later := r.gains[at + 1 :]):
@@ -95,10 +95,10 @@ def when_little_is_left(tol: float | None, eps: float, slack: float = 1) -> Rule
             )
         return float(r.gain * max(r.rate, 0) / (1 - r.rate) if r.rate < 1 else np.inf)
 
-    def residual(r: Report) -> Any:  # it was taken before the updates, so allow for their work
+    def residual(r: SweepReport) -> Any:  # it was taken before the updates, so allow for their work
         return r.kkt * (max(left(r), 0) / r.gain) ** 0.5 if left(r) < r.gain > 0 else r.kkt
 
-    def settled(r: Report, sweeps: int) -> bool:
+    def settled(r: SweepReport, sweeps: int) -> bool:
         signal = r.objective if r.objective > NOISY else r.objective / 6
         scale = slack * min(max(r.error - ROUNDING * eps, 0), signal)
         little = left(r) <= (FIRST_GAIN if sweeps == 1 else LEFT_GAIN) * scale
@@ -125,7 +125,7 @@ def when_progress_fades(tol: float | None, eps: float) -> Rule:
     if tol is not None:
         return replace(on_kkt(tol, eps), quantity="projected gradient")
 
-    def faded(r: Report, sweeps: int) -> Any:
+    def faded(r: SweepReport, sweeps: int) -> Any:
         last = r.gain / r.rate if r.rate > 0 else 0.0
         small = (
             FADED_GAIN * min(r.error, abs(r.objective)) + FADED_FLOOR + _rounding(r, sweeps, eps)
@@ -135,20 +135,22 @@ def when_progress_fades(tol: float | None, eps: float) -> Rule:
     return Rule(SETTLED_KKT**0.5, "projected gradient", lambda r: r.kkt, faded)
 
 
-def _settled(small_gain: Callable[[Report], Any], eps: float) -> Callable[[Report, int], Any]:
-    def test(r: Report, sweeps: int) -> Any:
+def _settled(
+    small_gain: Callable[[SweepReport], Any], eps: float
+) -> Callable[[SweepReport, int], Any]:
+    def test(r: SweepReport, sweeps: int) -> Any:
         allowed = small_gain(r)
         if sweeps < SETTLED_SWEEPS:  # so early, only a fixed point ends the run
-            allowed = np.minimum(allowed, ROUNDING * eps * r.blur)
+            allowed = np.minimum(allowed, ROUNDING * eps * r.rounding_scale)
         return r.gain <= allowed + _rounding(r, sweeps, eps)
 
     return test
 
 
-def _rounding(r: Report, sweeps: int, eps: float) -> Any:
+def _rounding(r: SweepReport, sweeps: int, eps: float) -> Any:
     """Rounding can repeat itself at a fixed point. The allowance grows, so that this ends."""
     noise = eps * (2 + sweeps / ROUNDING)
-    return noise * (r.blur + 4 * noise)
+    return noise * (r.rounding_scale + 4 * noise)
 
 
 def _default(eps: float) -> float:

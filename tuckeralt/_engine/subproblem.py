@@ -9,7 +9,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.items import Pick, by_kind
 from .._base.linalg import adjoint, completed
-from .._tensors.matrices import Small
+from .._tensors.matrices import StoredMatrix
 from .spectrum import Spectrum
 
 Basis = Callable[[Backend, Array], Array]
@@ -21,7 +21,7 @@ class Subproblem:
 
     precise = False
 
-    def __init__(self, mode: int, C: Small, P: Array) -> None:
+    def __init__(self, mode: int, C: StoredMatrix, P: Array) -> None:
         self.mode, self.C, self.P = mode, C, P
         self.backend, self.rank = C.backend, int(P.shape[-1])
         self._HP: Array = None
@@ -63,11 +63,11 @@ class PreciseSubproblem(Subproblem):
 
 
 class MixedSubproblem(Subproblem):
-    """A batch, of which only the `odd` items need the precise arithmetic."""
+    """A batch, of which only the `is_precise` items need the precise arithmetic."""
 
-    def __init__(self, odd: Any, mode: int, C: Small, P: Array) -> None:
+    def __init__(self, is_precise: Any, mode: int, C: StoredMatrix, P: Array) -> None:
         super().__init__(mode, C, P)
-        self._odd = odd
+        self._is_precise = is_precise
 
     def top_singular_vectors(self, count: int) -> Array:
         return self._each(lambda part, _: [part.top_singular_vectors(count)])[0]
@@ -76,20 +76,22 @@ class MixedSubproblem(Subproblem):
         return self._each(lambda part, _: [part.orthonormal_HP(basis)])[0]
 
     def gain(self, factor: Array, before: Array, after: Array) -> tuple[Array, Array]:
-        gain, blur = self._each(lambda part, pick: part.gain(*map(pick, (factor, before, after))))
-        return gain, blur
+        gain, rounding_scale = self._each(
+            lambda part, pick: part.gain(*map(pick, (factor, before, after)))
+        )
+        return gain, rounding_scale
 
     def _each(self, work: Callable[[Subproblem, Pick], Sequence[Array]]) -> Sequence[Array]:
-        def of_kind(pick: Pick, odd: bool) -> Sequence[Array]:
-            C = Small(self.backend, pick(self.C.array))
+        def of_kind(pick: Pick, is_precise: bool) -> Sequence[Array]:
+            C = StoredMatrix(self.backend, pick(self.C.array))
             return work(
-                (PreciseSubproblem if odd else Subproblem)(self.mode, C, pick(self.P)), pick
+                (PreciseSubproblem if is_precise else Subproblem)(self.mode, C, pick(self.P)), pick
             )
 
-        return by_kind(self.backend, self._odd, of_kind)
+        return by_kind(self.backend, self._is_precise, of_kind)
 
 
-def posed(precise: Any, mode: int, C: Small, P: Array) -> Subproblem:
+def make_subproblem(precise: Any, mode: int, C: StoredMatrix, P: Array) -> Subproblem:
     """`precise` is a bool or, where the items of a batch differ, one for each."""
     if isinstance(precise, bool):
         return (PreciseSubproblem if precise else Subproblem)(mode, C, P)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from tuckeralt_backends import Array
 
 from .._base.linalg import adjoint
-from .._tensors.matrices import Matrix, Small, is_tall
+from .._tensors.matrices import Matrix, StoredMatrix, is_tall
 from .spectrum import GramFactor, Spectrum
 
 GUARDS = 8  # columns beyond the rank: they widen the gap that the iteration sees
@@ -58,7 +58,7 @@ def filter_step(matrix: Matrix, pairs: RitzPairs, precise: bool) -> RitzPairs:
     return _rayleigh_ritz(matrix, block, precise)
 
 
-def refined(C: Small, block: Array, precise: bool) -> Array:
+def refined(C: StoredMatrix, block: Array, precise: bool) -> Array:
     """Orthonormal vectors that are nearer to the leading left singular vectors than `block` is.
 
     The first k of them capture at least as much of C as the span of C Cᴴ times the first k of
@@ -77,5 +77,5 @@ def _rayleigh_ritz(matrix: Matrix, basis: Array, precise: bool) -> RitzPairs:
     if isinstance(matrix, GramFactor):
         squares, rotation = backend.eigh(adjoint(basis) @ matrix.gram_times(basis), width)
     else:
-        _, squares, rotation = Spectrum.of(Small(backend, matrix.projected(basis)), precise)
+        _, squares, rotation = Spectrum.of(StoredMatrix(backend, matrix.projected(basis)), precise)
     return RitzPairs(squares, basis @ rotation)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .measures import Tally, step_to, tally_of
+from .measures import SweepStatistics, statistics_of, step_to
 from .run_state import State, Sweep
 from .updates import Update
 
@@ -10,7 +10,7 @@ from .updates import Update
 def gauss_seidel(update: Update) -> Sweep:
     """The paper's order (3.7), in which each update sees the ones before it."""
 
-    def sweep(state: State) -> Tally:
+    def sweep(state: State) -> SweepStatistics:
         if not state.free:
             return _at_rest(state)
         steps = []
@@ -19,7 +19,7 @@ def gauss_seidel(update: Update) -> Sweep:
             factor = update(problem)  # line 4
             state.move_to({mode: factor})
             steps.append(step_to(factor, problem))
-        return tally_of(steps, steps[-1].objective)
+        return statistics_of(steps, steps[-1].objective)
 
     return sweep
 
@@ -27,7 +27,7 @@ def gauss_seidel(update: Update) -> Sweep:
 def jacobi(update: Update) -> Sweep:
     """Every update sees the factors of the last sweep."""
 
-    def sweep(state: State) -> Tally:
+    def sweep(state: State) -> SweepStatistics:
         if not state.free:
             return _at_rest(state)
         factors, steps = {}, []
@@ -38,12 +38,12 @@ def jacobi(update: Update) -> Sweep:
         state.move_to(factors)
         # The objective needs one more C. The next sweep begins with it.
         following = state.subproblem(state.free[0])
-        return tally_of(steps, following.C.captured(following.P))
+        return statistics_of(steps, following.C.captured(following.P))
 
     return sweep
 
 
-def _at_rest(state: State) -> Tally:
+def _at_rest(state: State) -> SweepStatistics:
     """The sweep of a run that has no factor to update."""
-    objective = state.backend.squared_norm(state.projection(), state.tensor.lead)
-    return Tally(objective, objective, [], [], [])
+    objective = state.backend.squared_norm(state.projection(), state.tensor.batch_axes)
+    return SweepStatistics(objective, objective, [], [], [])

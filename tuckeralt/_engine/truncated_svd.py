@@ -32,7 +32,7 @@ MAX_STEPS = 60  # only a spectrum that is flat at the rank needs more, and there
 def accurate(tensor: Tensor, mode: int, rank: int) -> tuple[Array, Any]:
     """The top `rank` left singular vectors, and the share of the squared norm that they drop."""
     matrix = unfolding(tensor, mode)
-    if not tensor.lead and subspace.pays(matrix.shape, rank, tensor.gram_side):
+    if not tensor.batch_axes and subspace.pays(matrix.shape, rank, tensor.gram_side):
         energy = max(float(tensor.energy()), 1e-300)
         squares, vectors = converged(matrix, rank, tensor.dtype)
         return vectors, max(0.0, 1 - float(squares.sum()) / energy)

@@ -10,7 +10,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import adjoint, aligned, gaussian
 from .._base.small_steps import in_small_steps
-from .._tensors.matrices import Small
+from .._tensors.matrices import StoredMatrix
 from . import subspace
 from .subproblem import Basis, Subproblem
 
@@ -53,15 +53,15 @@ class WarmStarted:
         backend, C, P = problem.backend, problem.C, problem.P
         if not subspace.pays(C.shape, problem.rank, self._side):
             return hooi(problem)
-        if type(C) is not Small:  # it has no dense array that could be moved
+        if type(C) is not StoredMatrix:  # it has no dense array that could be moved
             return self._step(problem, C, P)
 
         def step(worker: Backend, array: Array, P: Array) -> Array:
-            return self._step(problem, C if worker is backend else Small(worker, array), P)
+            return self._step(problem, C if worker is backend else StoredMatrix(worker, array), P)
 
         return backend.asarray(in_small_steps(backend, [C.array, P], step), backend.dtype(P))
 
-    def _step(self, problem: Subproblem, C: Small, P: Array) -> Array:
+    def _step(self, problem: Subproblem, C: StoredMatrix, P: Array) -> Array:
         backend, rank, key = C.backend, problem.rank, (problem.mode, C.backend.device)
         if (guards := self._guards.get(key)) is None:
             guards = gaussian(backend, self._rng, (P.shape[0], subspace.GUARDS), backend.dtype(P))

@@ -18,12 +18,12 @@ from .._engine.data import Data
 from .._engine.incomplete import rank_search
 from .._engine.incomplete.completion import Entries
 from .._engine.incomplete.missing import Observed
-from .._engine.needs import Route, room
 from .._engine.run_state import Start
 from .._engine.starting import starts, truncation, two_level
 from .._engine.starting.ranks import ranks_of, smallest, storage
 from .._engine.starting.sparse_ranks import grown
 from .._engine.subspace import GUARDS
+from .._engine.workspace import Route, workspace_for
 from .._tensors.base import Tensor
 from .._tensors.budget import MAX_GRAM_SIDE, BudgetError
 from . import checks
@@ -161,7 +161,7 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
             wide = _wide_bases(tensor, route, allowed)
             found.append(two_level.within_bound(wide, modes, allowed, shape))
         best = min(found, key=lambda start: storage(shape, ranks_of(start, modes)))
-        tensor.reserve(room(tensor.shape, ranks_of(best, modes), Route()))
+        tensor.reserve(workspace_for(tensor.shape, ranks_of(best, modes), Route()))
         return best
 
     return Starter(make, route)

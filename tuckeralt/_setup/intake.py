@@ -25,7 +25,7 @@ from .._base.arrays import (
 from .._base.linalg import Factors
 from .._engine.data import Data
 from .._tensors.base import MissingValuesError, NotFiniteError, Tensor
-from .._tensors.budget import Room, parse_bytes
+from .._tensors.budget import Workspace, parse_bytes
 from .._tensors.converted import Converted
 from .._tensors.memory import SMALL, InMemory
 from .._tensors.sources import Unloaded, sliceable
@@ -43,7 +43,7 @@ _STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
 class Input:
     """The user's tensor, looked at but not yet read."""
 
-    lead, is_sparse, is_masked = 0, False, False
+    batch_axes, is_sparse, is_masked = 0, False, False
     is_sharded = False
     _workspace_share = WORKSPACE_SHARE
     home: Backend | None = None
@@ -56,10 +56,10 @@ class Input:
         device: Any = None,
         memory: int | str | None = None,
         mask: Any = None,
-        lead: int = 0,
+        batch_axes: int = 0,
         shortcut: bool = False,
     ) -> None:
-        self._mask, self.lead = mask, lead
+        self._mask, self.batch_axes = mask, batch_axes
         self._memory = None if memory is None else parse_bytes(memory)
         self._hidden = None
         if type(value).__module__.startswith("xarray."):
@@ -81,9 +81,9 @@ class Input:
         self._value = value
         self.shape = self.whole_shape = checked_shape(value.shape)
         self.is_masked = self._hidden is not None or mask is not None
-        if lead and self.is_masked:
+        if batch_axes and self.is_masked:
             raise ValueError("a batch cannot have masked entries; use tucker() on each tensor")
-        if lead and len(self.shape) < 3:
+        if batch_axes and len(self.shape) < 3:
             raise ValueError(
                 f"tensors must be a batch of tensors of order 2 or more; its shape is {self.shape}"
             )
@@ -108,14 +108,14 @@ class Input:
         """Count on the larger workspace of a call whose ranks a bound is to decide."""
         self._workspace_share = SEARCH_SHARE
 
-    def open(self, room: Callable[[], Room]) -> Tensor:
+    def open(self, workspace: Callable[[], Workspace]) -> Tensor:
         """The tensor. Under a budget, it is given this workspace beside it."""
         if not loses_range(self._given_dtype, self.dtype):
-            return self._open(room)
+            return self._open(workspace)
         # The original is read again only if the converted tensor looks out of range.
         try:
             with np.errstate(over="ignore"):
-                tensor = self._open(room)
+                tensor = self._open(workspace)
                 in_range = isinstance(tensor, Streamed) or (  # which checks in its first pass
                     np.all(tensor.energy()) and not np.any(tensor.exponent)
                 )
@@ -126,10 +126,10 @@ class Input:
             self._check_range(self._value)
         return tensor
 
-    def _open(self, room: Callable[[], Room]) -> Tensor:
+    def _open(self, workspace: Callable[[], Workspace]) -> Tensor:
         backend = self.backend
-        if self.lead:
-            return InMemory.of_input(backend, self._whole("a batch"), self.lead)
+        if self.batch_axes:
+            return InMemory.of_input(backend, self._whole("a batch"), self.batch_axes)
         if self._hidden is not None:
             raise ValueError(
                 "the tensor has masked entries, and only tucker() takes missing values"
@@ -140,7 +140,7 @@ class Input:
             return Distributed.of_input(self._value, self.dtype, self._memory)
         if (memory := self._budget()) is not None:
             tensor = Streamed(backend, self._value, self.dtype, memory)
-            tensor.reserve(room())
+            tensor.reserve(workspace())
             return tensor
         if not self._keeps_its_dtype():
             return InMemory.of_input(backend, moved(self._value, backend, self.dtype))
@@ -185,7 +185,7 @@ class Input:
             return True
         if not self._leaves_host():
             return False
-        is_whole = self.lead or self.is_masked or not self._keeps_its_dtype()
+        is_whole = self.batch_axes or self.is_masked or not self._keeps_its_dtype()
         width = (self.dtype if is_whole else self._given_dtype).itemsize
         needed = prod(self.shape) * (width + self._workspace_share * self.dtype.itemsize)
         return needed > self.backend.free_bytes()
@@ -196,7 +196,9 @@ class Input:
             check_range(abs(array).max().compute(), self.dtype)
             return
         with self._holder.running():
-            check_range(self._holder.to_numpy(self._holder.peak(array, self.lead)), self.dtype)
+            check_range(
+                self._holder.to_numpy(self._holder.peak(array, self.batch_axes)), self.dtype
+            )
 
     def trim(self, ranks: Mapping[int, int]) -> None:
         """Leave out slices that are empty, if that is known and worth it. It changes `shape`."""
@@ -228,7 +230,7 @@ class Input:
         if not (self._dask or self._in_file or self._memory is not None):
             resident = self.backend.device == self._holder.device
             resident &= self._given_dtype == self.dtype and self.itemsize == self.dtype.itemsize
-            masked.check_room(self.backend, self.shape, self.dtype, resident)
+            masked.check_workspace(self.backend, self.shape, self.dtype, resident)
         array, seen = self._whole("a mask"), None
         if self._mask is not None:
             seen = _checked_mask(self._mask, self.shape, self.backend)

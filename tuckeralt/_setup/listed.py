@@ -18,8 +18,8 @@ from .._engine.incomplete.least_squares import LeastSquares, Listing, working_by
 from .._engine.incomplete.offsets import WithOffsets
 from .._engine.incomplete.validation import chosen_ridge
 from .._tensors.base import Tensor
-from .._tensors.budget import Room, parse_bytes
-from .._tensors.sparse import Sparse, check_room, refuse_above
+from .._tensors.budget import Workspace, parse_bytes
+from .._tensors.sparse import Sparse, check_workspace, refuse_above
 from . import checks, coverage
 from .intake import Input, checked_shape, chosen_backend
 
@@ -73,9 +73,9 @@ class SparseInput(Input):
             whole[mode] = backend.added_at(zeros, backend.asarray(kept, np.int64), factors[mode])
         return whole
 
-    def open(self, room: Callable[[], Room]) -> Tensor:
+    def open(self, workspace: Callable[[], Workspace]) -> Tensor:
         tensor = Sparse(self.backend, self._coords, self._values, self.shape, self._memory)
-        tensor.reserve(room())
+        tensor.reserve(workspace())
         return tensor
 
 
@@ -130,7 +130,7 @@ class ObservedInput(Input):
         assert ranks
         backend, entries, ridge, shrinkage = self.backend, self._entries, self._ridge, 1.0
         sizes = self.shape, len(entries.values), self.dtype, ranks
-        check_room(backend, *sizes, self._memory)
+        check_workspace(backend, *sizes, self._memory)
         refuse_above(backend, working_bytes(*sizes), self._memory, ranks)
         if ridge is None:
             rng = checks.generator(self._seed)
@@ -180,20 +180,20 @@ def input_of(
     device: Any = None,
     memory: Any = None,
     mask: Any = None,
-    lead: int = 0,
+    batch_axes: int = 0,
     shortcut: bool = False,
 ) -> Input:
     """Of whatever kind `value` is."""
     if isinstance(value, Input):
         return value
-    if is_sharded(value) and not lead:
+    if is_sharded(value) and not batch_axes:
         from .sharded import ShardedInput
 
         return ShardedInput(value, backend, device, memory, mask, shortcut)
     if isinstance(value, Observations):
         return ObservedInput(value, backend, device, memory)
-    if lead or not (sparse := as_sparse(value)):
-        return Input(value, backend, device, memory, mask, lead, shortcut)
+    if batch_axes or not (sparse := as_sparse(value)):
+        return Input(value, backend, device, memory, mask, batch_axes, shortcut)
     if mask is not None:
         raise ValueError(
             "a sparse tensor takes no mask: its absent entries are zeros. "

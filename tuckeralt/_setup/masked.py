@@ -27,7 +27,7 @@ LISTING_COPIES = 2.4  # of the tensor: with the tensor and its mask, this stays 
 HOST_LIST_BYTES, DEVICE_LIST_BYTES = 2**30, 2**24
 
 
-def check_room(
+def check_workspace(
     backend: Backend, shape: tuple[int, ...], dtype: np.dtype[Any], resident: bool
 ) -> None:
     """Refuse a masked run that would not fit, before anything is allocated.
@@ -111,7 +111,7 @@ def _slice_counts(backend: Backend, seen: Array) -> list[Any]:
     block = block_shape(shape, max(LEAST_BLOCK, prod(shape) // BLOCKS), order)
     counts = [backend.zeros([size], np.int64) for size in shape]
     for region in tiles(everything(shape), block, order):
-        for mode, cut in enumerate(region):
+        for mode, interval in enumerate(region):
             part = seen[region].sum(tuple(axis for axis in order if axis != mode))
-            counts[mode] = backend.added_at(counts[mode], cut, part)
+            counts[mode] = backend.added_at(counts[mode], interval, part)
     return [backend.to_numpy(count) for count in counts]

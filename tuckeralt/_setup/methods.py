@@ -23,7 +23,7 @@ from .._engine.search import Restarts, Search
 from .._engine.spectrum import gram_floor
 from .._engine.starting import two_level
 from .._engine.updates import Update, WarmStarted
-from .._tensors.budget import Room
+from .._tensors.budget import Workspace
 from . import coverage, init
 from .checks import choice
 from .init import Ranks, Starter
@@ -34,7 +34,7 @@ from .non_negative import starter as non_negative_starter
 Solver = Callable[[np.random.Generator], Update]
 Floor = Callable[[np.dtype[Any], int], float]
 Schedule = Callable[[Start, Sequence[int]], Settings]
-Opener = Callable[[Input, Ranks | None, Callable[[], Room]], Data]
+Opener = Callable[[Input, Ranks | None, Callable[[], Workspace]], Data]
 
 ITERATIVE_SIDE = 1000  # from about this size, subspace iteration is several times faster than eigh
 BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so they need gain little
@@ -43,22 +43,22 @@ BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so the
 def _canonical(data: Data, run: Run, modes: Collection[int]) -> Fit:
     tensor = data.tensor
     core, factors, weakest = finish.canonical(
-        tensor.backend, run.core, run.factors, modes, tensor.lead
+        tensor.backend, run.core, run.factors, modes, tensor.batch_axes
     )
     return Fit(run._replace(core=core, factors=factors), data.squared_error(core, factors), weakest)
 
 
-def whole(source: Input, _: Ranks | None, room: Callable[[], Room]) -> Data:
+def whole(source: Input, _: Ranks | None, workspace: Callable[[], Workspace]) -> Data:
     """Every entry counts, and none may be missing."""
-    return Data(source.open(room))
+    return Data(source.open(workspace))
 
 
-def filled(source: Input, ranks: Ranks | None, room: Callable[[], Room]) -> Data:
+def filled(source: Input, ranks: Ranks | None, workspace: Callable[[], Workspace]) -> Data:
     """Any missing entries are filled in from the model."""
-    return source.observed(ranks, False) if source.is_masked else whole(source, ranks, room)
+    return source.observed(ranks, False) if source.is_masked else whole(source, ranks, workspace)
 
 
-def _filled_or_listed(source: Input, ranks: Ranks | None, _: Callable[[], Room]) -> Data:
+def _filled_or_listed(source: Input, ranks: Ranks | None, _: Callable[[], Workspace]) -> Data:
     """With few entries observed, least squares on those replaces filling in."""
     return source.observed(ranks, True)
 

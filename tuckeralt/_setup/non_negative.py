@@ -12,12 +12,12 @@ from .._base.arrays import moved, to_host
 from .._base.linalg import times_power_of_two
 from .._engine.data import Data
 from .._engine.incomplete.missing import Observed
-from .._engine.needs import Route
 from .._engine.non_negative import ends, largest_entries
 from .._engine.non_negative.hals import Sparsity
 from .._engine.products import Products
 from .._engine.run_state import Start
 from .._engine.starting import two_level
+from .._engine.workspace import Route
 from . import checks
 from .given import checked_factors, is_result
 from .init import Ranks, Starter, at_rank

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from .._engine import needs, search
+from .._engine import search
 from .._engine.data import Data
-from .._tensors.budget import Room
+from .._engine.workspace import workspace_for
+from .._tensors.budget import Workspace
 from . import checks, init
 from .given import modes_of
 from .intake import Input
@@ -31,15 +32,15 @@ class Problem:
         """The data, with room for the start and the sweeps."""
         source, route = self.source, self.starter.route
 
-        def room() -> Room:
+        def workspace() -> Workspace:
             widen = search.widened if self.restarts else self.method.widen
             widths = {mode: widen(rank) for mode, rank in self.ranks.items()}
-            return needs.room(source.shape, self.ranks, route, widths)
+            return workspace_for(source.shape, self.ranks, route, widths)
 
-        return self.method.open(source, self.ranks if self.by_rank else None, room)
+        return self.method.open(source, self.ranks if self.by_rank else None, workspace)
 
 
-def pose(
+def build_problem(
     tensor: Any,
     method: Method,
     options: Options,
@@ -49,14 +50,16 @@ def pose(
     mask: Any = None,
     fixed: Any = None,
     restarts: int = 0,
-    lead: int = 0,
+    batch_axes: int = 0,
 ) -> Problem:
-    """Check a call's arguments. With a `lead` of 1, axis 0 counts the tensors of a batch."""
+    """Check a call's arguments. With a `batch_axes` of 1, axis 0 counts the tensors of a batch."""
     checks.one_target(rank, error)
-    source = method.intake(tensor, options.backend, options.device, options.memory, mask, lead)
+    source = method.intake(
+        tensor, options.backend, options.device, options.memory, mask, batch_axes
+    )
     source.use_precision(options.dtype)
     method = method.for_source(source.is_masked)
-    shape = source.shape[lead:]
+    shape = source.shape[batch_axes:]
     modes = modes_of(options.init, options.modes, len(shape))
     kept = [] if fixed is None else checks.modes(fixed, len(shape), "fixed")
     if outside := set(kept) - set(modes):
@@ -65,7 +68,7 @@ def pose(
         )
     trims = isinstance(options.init, str) and options.init != "random"  # an HOSVD ignores zeros
     if error is None:
-        ranks = {lead + mode: k for mode, k in checks.ranks(rank, shape, modes).items()}
+        ranks = {batch_axes + mode: k for mode, k in checks.ranks(rank, shape, modes).items()}
         if trims:
             source.trim(ranks)
         starter = method.at_rank(options.init, source, ranks, kept)

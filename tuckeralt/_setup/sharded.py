@@ -15,7 +15,7 @@ from .._base.arrays import check_range, held, loses_range, working_dtype
 from .._base.dtensors import check_membership, local_part
 from .._base.linalg import dense
 from .._tensors.base import NotFiniteError, Tensor
-from .._tensors.budget import Room
+from .._tensors.budget import Workspace
 from .._tensors.processes import Processes
 from .._tensors.sharded import Sharded
 from .._tensors.shards import Layout, Shard
@@ -90,7 +90,7 @@ class ShardedInput(Input):
         self.processes.held["input"] = self
         return self.processes.run(work)
 
-    def open(self, room: Callable[[], Room]) -> Tensor:
+    def open(self, workspace: Callable[[], Workspace]) -> Tensor:
         tensor = self._in(self.dtype)
         if loses_range(self._given_dtype, self.dtype):
             try:

@@ -18,9 +18,9 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors, fibres
 from .blocks import Region
-from .budget import MAX_GRAM_SIDE, Room
+from .budget import MAX_GRAM_SIDE, Workspace
 
-RUN = 256  # entries: a sum over fewer is slow
+SHORTEST_SUM = 256  # entries: a sum over fewer is slow
 
 
 class NotFiniteError(ValueError):
@@ -40,7 +40,7 @@ class Reduction:
     whole: Collection[int] = ()
     """The modes that a block must hold in full."""
     entries: int = 1
-    """The size of the value. A block is not worth its while unless it is larger."""
+    """The size of the value. A block must be larger, or combining costs more than reducing."""
     in_place: bool = False
     """Whether it makes no temporary of a block's size, so that blocks may be large."""
 
@@ -58,7 +58,7 @@ class Tensor(ABC):
     backend: Backend
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    lead = 0
+    batch_axes = 0
     """How many leading axes count independent tensors."""
     exponent: Any = 0
     """One int, or one for each tensor of a batch."""
@@ -98,7 +98,7 @@ class Tensor(ABC):
         return True
 
     def unfolded(self, mode: int) -> Any:
-        """Its unfolding as a `Small`, if it has a way of its own to that."""
+        """Its unfolding as a `StoredMatrix`, if it has a way of its own to that."""
         return None
 
     @abstractmethod
@@ -115,8 +115,8 @@ class Tensor(ABC):
     def _rescale(self) -> None:
         """Take on `exponent`."""
 
-    def reserve(self, room: Room) -> None:  # noqa: B027
-        """Make this room for a decomposition, or refuse it."""
+    def reserve(self, workspace: Workspace) -> None:  # noqa: B027
+        """Set this workspace aside for a decomposition, or refuse it."""
 
     def times(self, matrix: Array, mode: int) -> Tensor:
         """self ×_mode matrix."""
@@ -130,7 +130,7 @@ class Tensor(ABC):
             return self._reduce(reduction)
         both = replace(
             reduction,
-            of_block=partial(_with_energy, reduction.of_block, self.lead),
+            of_block=partial(_with_energy, reduction.of_block, self.batch_axes),
             combine=partial(_combine_with_energy, reduction.combine),
         )
         value, *sizes = self._reduce(both)
@@ -142,27 +142,29 @@ class Tensor(ABC):
         if self._unchecked:
             self.reduce(_NOTHING)
         if self._energy is None:
-            lead = self.lead
+            batch_axes = self.batch_axes
             total = self._reduce(
-                Reduction(lambda backend, block, _: backend.squared_norm(block, lead))
+                Reduction(lambda backend, block, _: backend.squared_norm(block, batch_axes))
             )
             self._energy = self.backend.to_numpy(total)
         return self._energy
 
     def peak(self) -> NDArray[Any]:
         """The largest |entry|, on the host."""
-        reduction = Reduction(partial(_peak, self.lead), lambda _, a, b: np.maximum(a, b))
+        reduction = Reduction(partial(_peak, self.batch_axes), lambda _, a, b: np.maximum(a, b))
         peak: NDArray[Any] = self._reduce(reduction)
         return peak
 
     def peak_position(self) -> NDArray[np.intp]:
         """The index of the largest |entry| along each mode, in the last axis."""
-        position: NDArray[np.intp] = self.reduce(Reduction(partial(_top, self.lead), _higher))[1]
+        position: NDArray[np.intp] = self.reduce(
+            Reduction(partial(_top, self.batch_axes), _higher)
+        )[1]
         return position
 
     def slice_energies(self, mode: int) -> NDArray[np.float64]:
         """The squared norm of each slice along `mode`, on the host."""
-        of_block = partial(_slice_energies, mode, self.shape[mode], self.lead)
+        of_block = partial(_slice_energies, mode, self.shape[mode], self.batch_axes)
         energies: NDArray[np.float64] = self.reduce(Reduction(of_block))
         return energies
 
@@ -209,16 +211,16 @@ def _normalising_exponent(peak: NDArray[Any]) -> Any:
     )
 
 
-def _peak(lead: int, backend: Backend, block: Array, _: Region) -> NDArray[Any]:
+def _peak(batch_axes: int, backend: Backend, block: Array, _: Region) -> NDArray[Any]:
     with np.errstate(all="ignore"):
-        return backend.to_numpy(backend.peak(block, lead))
+        return backend.to_numpy(backend.peak(block, batch_axes))
 
 
-def _top(lead: int, backend: Backend, block: Array, region: Region) -> tuple[Any, Any]:
-    flat = backend.to_numpy(abs(block).reshape((*block.shape[:lead], -1)).argmax(-1))
-    index = np.stack(np.unravel_index(flat, block.shape[lead:]), -1)
-    corner = [cut.start for cut in region[lead:]]
-    return _peak(lead, backend, block, region), index + corner
+def _top(batch_axes: int, backend: Backend, block: Array, region: Region) -> tuple[Any, Any]:
+    flat = backend.to_numpy(abs(block).reshape((*block.shape[:batch_axes], -1)).argmax(-1))
+    index = np.stack(np.unravel_index(flat, block.shape[batch_axes:]), -1)
+    corner = [interval.start for interval in region[batch_axes:]]
+    return _peak(batch_axes, backend, block, region), index + corner
 
 
 def _higher(_: Backend, first: Any, second: Any) -> Any:
@@ -226,32 +228,32 @@ def _higher(_: Backend, first: Any, second: Any) -> Any:
 
 
 def _slice_energies(
-    mode: int, size: int, lead: int, backend: Backend, block: Array, region: Region
+    mode: int, size: int, batch_axes: int, backend: Backend, block: Array, region: Region
 ) -> NDArray[np.float64]:
-    energies = np.zeros((*block.shape[:lead], size))
-    order = backend.memory_order(block, lead)
+    energies = np.zeros((*block.shape[:batch_axes], size))
+    order = backend.memory_order(block, batch_axes)
     if (at := order.index(mode)) < block.ndim - 1:  # sums along memory, with no copy
         norms = backend.to_numpy(backend.squared_norm(backend.permute(block, order), at + 1))
-        energies[..., region[mode]] = norms.sum(tuple(range(lead, at)))
+        energies[..., region[mode]] = norms.sum(tuple(range(batch_axes, at)))
     else:
-        norms = backend.squared_norm(fibres(backend, block, mode, lead), lead + 1)
+        norms = backend.squared_norm(fibres(backend, block, mode, batch_axes), batch_axes + 1)
         energies[..., region[mode]] = backend.to_numpy(norms)
     return energies
 
 
 def _with_energy(
-    of_block: Callable[..., Any], lead: int, backend: Backend, block: Array, region: Region
+    of_block: Callable[..., Any], batch_axes: int, backend: Backend, block: Array, region: Region
 ) -> Any:
     """The value, the squared norm, and the largest squared norm of a short run of entries."""
-    stored, outer = backend.permute(block, backend.memory_order(block, lead)), lead
-    while outer < block.ndim - 1 and prod(stored.shape[outer + 1 :]) >= RUN:
+    stored, outer = backend.permute(block, backend.memory_order(block, batch_axes)), batch_axes
+    while outer < block.ndim - 1 and prod(stored.shape[outer + 1 :]) >= SHORTEST_SUM:
         outer += 1
     with np.errstate(all="ignore"):  # the energy will tell
         runs = backend.squared_norm(stored, outer)  # it reads in order, and so fills the cache fast
         value = of_block(backend, block, region)
-        if outer == lead:
+        if outer == batch_axes:
             return value, runs, runs
-        return value, runs.sum(tuple(range(lead, outer))), backend.peak(runs, lead)
+        return value, runs.sum(tuple(range(batch_axes, outer))), backend.peak(runs, batch_axes)
 
 
 def _combine_with_energy(combine: Callable[..., Any], backend: Backend, a: Any, b: Any) -> Any:

@@ -58,7 +58,7 @@ def block_shape(
 
 def tiles(region: Region, block: Sequence[int], order: Sequence[int]) -> list[Region]:
     """The blocks that cover `region`, in the order that they are stored in."""
-    cuts = [
+    intervals = [
         [
             slice(start, min(start + block[mode], region[mode].stop))
             for start in range(region[mode].start, region[mode].stop, block[mode])
@@ -66,4 +66,4 @@ def tiles(region: Region, block: Sequence[int], order: Sequence[int]) -> list[Re
         for mode in order
     ]
     places = [order.index(mode) for mode in range(len(order))]
-    return [tuple(parts[place] for place in places) for parts in product(*cuts)]
+    return [tuple(parts[place] for place in places) for parts in product(*intervals)]

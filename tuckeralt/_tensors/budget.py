@@ -46,7 +46,7 @@ def format_bytes(count: int) -> str:
 
 
 @dataclass(frozen=True)
-class Room:
+class Workspace:
     """What a decomposition holds beside the tensor."""
 
     ranks: Mapping[int, int]
@@ -73,11 +73,11 @@ class Budget:
         shape: Sequence[int],
         itemsize: int,
         chunk: int,
-        room: Room,
+        workspace: Workspace,
         good_slab: int,
     ) -> Budget:
         """Divide `memory` bytes, or refuse with the amount that would do."""
-        ranks, matrix = room.ranks, room.matrix
+        ranks, matrix = workspace.ranks, workspace.matrix
         fibre = max(MIN_SLAB_BYTES // itemsize, *(shape[mode] for mode in ranks))
         # A block of C is whole along every compressed mode, and a chunk is decompressed whole.
         summed = max(prod(ranks.values()) // rank * shape[mode] for mode, rank in ranks.items())
@@ -88,8 +88,8 @@ class Budget:
                 f"{tuple(shape)} at rank {tuple(ranks.values())}: {format_bytes(needed)} would do"
             )
         spare = memory // itemsize - small
-        if 0 < (more := MATRIX_COPIES * (room.gram - matrix)) <= spare - SLAB_COPIES * fibre:
-            matrix, spare = room.gram, spare - more
+        if 0 < (more := MATRIX_COPIES * (workspace.gram - matrix)) <= spare - SLAB_COPIES * fibre:
+            matrix, spare = workspace.gram, spare - more
         slab = max(fibre, min(good_slab, spare // (3 * SLAB_COPIES)))
         keep = (spare - SLAB_COPIES * slab) * 2 // 3  # the rest is for products of the product
         return cls(slab, matrix, keep, min(MAX_GRAM_SIDE, isqrt(matrix)))

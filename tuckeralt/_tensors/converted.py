@@ -26,7 +26,7 @@ class Converted(InMemory):
     def __init__(self, backend: Backend, array: Array, dtype: np.dtype[Any]) -> None:
         super().__init__(backend, array)
         self.dtype, self._unchecked = dtype, True
-        self._room //= 2
+        self._reference_size //= 2
 
     def _block_entries(self) -> int:
         return super()._block_entries() // CACHED
@@ -58,4 +58,4 @@ class Converted(InMemory):
             add,
             tiles(everything(self.shape), block_shape(self.shape, entries, order, [mode]), order),
         )
-        return InMemory(backend, out, room=self._room // 2)
+        return InMemory(backend, out, reference_size=self._reference_size // 2)

@@ -71,11 +71,11 @@ class Distributed(Tensor):
             order, entries = range(array.ndim), int(np.prod(array.chunksize))
             block = block_shape(self.shape, entries, order, reduction.whole, array.chunksize)
             array = array.rechunk(tuple(block), method="tasks")
-        cuts = [[slice(*p) for p in pairwise(accumulate(c, initial=0))] for c in array.chunks]
+        intervals = [[slice(*p) for p in pairwise(accumulate(c, initial=0))] for c in array.chunks]
         shared = dask.delayed(reduction, traverse=False)
         values = [
             dask.delayed(_of_chunk)(array.npartitions, shared, chunk, region)
-            for chunk, region in zip(array.to_delayed().ravel(), product(*cuts), strict=True)
+            for chunk, region in zip(array.to_delayed().ravel(), product(*intervals), strict=True)
         ]
         while len(values) > 1:
             groups = (values[i : i + FAN_IN] for i in range(0, len(values), FAN_IN))
@@ -97,9 +97,9 @@ def _term(tasks: int, mode: int, chunk: Array, matrix: Array) -> Array:
 
 
 def _of_chunk(tasks: int, reduction: Reduction, chunk: Array, region: Region) -> Any:
-    room = 8 * chunk.size
+    reference_size = 8 * chunk.size
     return _on_worker(
-        tasks, lambda backend: InMemory(backend, chunk).reduce_at(reduction, region, room)
+        tasks, lambda backend: InMemory(backend, chunk).reduce_at(reduction, region, reference_size)
     )
 
 

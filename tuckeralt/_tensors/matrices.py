@@ -1,4 +1,4 @@
-"""A small matrix and an unfolding of the big tensor, behind the same few operations."""
+"""A stored matrix and an unfolding of the big tensor, behind the same few operations."""
 
 from __future__ import annotations
 
@@ -54,7 +54,9 @@ def is_tall(matrix: Matrix) -> bool:
     return matrix.shape[0] > matrix.shape[1]
 
 
-class Small:
+class StoredMatrix:
+    """A matrix that is small enough to be held as an array."""
+
     def __init__(self, backend: Backend, array: Array) -> None:
         self.backend, self.array = backend, array
         self.shape: tuple[int, int] = array.shape[-2], array.shape[-1]
@@ -82,8 +84,8 @@ class Small:
         rest = self.array - basis @ self.projected(basis)
         return self.backend.inner_product(rest, rest)
 
-    def adjoint(self) -> Small:
-        return Small(self.backend, adjoint(self.array))
+    def adjoint(self) -> StoredMatrix:
+        return StoredMatrix(self.backend, adjoint(self.array))
 
     def square_factor(self) -> Array:
         return _square_factor(self.backend, self._short_side())
@@ -210,9 +212,11 @@ def in_single_precision(matrix: Matrix) -> Matrix | None:
 def unfolding(tensor: Tensor, mode: int) -> Matrix:
     """The unfolding of a tensor, or of each tensor of a batch."""
     if own := tensor.unfolded(mode):
-        return cast(Small, own)
-    if tensor.lead or (isinstance(tensor, InMemory) and tensor.size <= MIN_BLOCK):
-        return Small(tensor.backend, fibres(tensor.backend, tensor.array(), mode, tensor.lead))
+        return cast(StoredMatrix, own)
+    if tensor.batch_axes or (isinstance(tensor, InMemory) and tensor.size <= MIN_BLOCK):
+        return StoredMatrix(
+            tensor.backend, fibres(tensor.backend, tensor.array(), mode, tensor.batch_axes)
+        )
     return Unfolding(tensor, mode)
 
 

@@ -16,10 +16,10 @@ from .._base.linalg import dense, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, shifted, tiles
 
-TINY = 2**14  # entries: work on so few takes the time of its calls, not of its arithmetic
+TINY_ENTRIES = 2**14  # entries: work on so few takes the time of its calls, not of its arithmetic
 SMALL = 2**20  # entries: a copy of this size is not worth avoiding
 MIN_BLOCK = 2**17  # entries: smaller blocks cost more in calls than they save in memory
-AMPLE = 12  # a block this many times its value spends next to no time on adding that up
+BLOCK_PER_VALUE = 12  # a block this many times its value spends next to no time on adding that up
 BLOCKS_IN_FLIGHT = 32  # the blocks being worked on are together this part of the tensor
 DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and none stays in cache
 
@@ -27,28 +27,32 @@ DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and n
 class InMemory(Tensor):
     has_array, _converts = True, False
 
-    def __init__(self, backend: Backend, array: Array, lead: int = 0, room: int = 0) -> None:
-        """Temporaries stay small beside `room`: the entries of what this was made from."""
-        self.backend, self._array, self.lead = backend, array, lead
+    def __init__(
+        self, backend: Backend, array: Array, batch_axes: int = 0, reference_size: int = 0
+    ) -> None:
+        """Temporaries stay small beside `reference_size`, the size of what this was made from."""
+        self.backend, self._array, self.batch_axes = backend, array, batch_axes
         self.shape, self.dtype = tuple(array.shape), backend.dtype(array)
         size = prod(self.shape)
-        self._room = max(size, room)
+        self._reference_size = max(size, reference_size)
         self.keep_entries = size // 8 if size > 8 * SMALL else SMALL
-        self.matrix_entries = size if lead else self.keep_entries
+        self.matrix_entries = size if batch_axes else self.keep_entries
 
     @classmethod
-    def of_input(cls, backend: Backend, array: Array, lead: int = 0) -> InMemory:
+    def of_input(cls, backend: Backend, array: Array, batch_axes: int = 0) -> InMemory:
         """The user's tensor or batch. A large one is checked by its first pass."""
-        in_c_order = lead or prod(array.shape) <= TINY
+        in_c_order = batch_axes or prod(array.shape) <= TINY_ENTRIES
         tensor = cls(
-            backend, backend.contiguous(array) if in_c_order else dense(backend, array), lead
+            backend, backend.contiguous(array) if in_c_order else dense(backend, array), batch_axes
         )
         tensor.is_input = tensor._unchecked = True
-        if tensor.size <= TINY:
+        if tensor.size <= TINY_ENTRIES:
             with np.errstate(all="ignore"):  # the energy will tell
-                energy = backend.to_numpy(backend.squared_norm(tensor._array, lead))
+                energy = backend.to_numpy(backend.squared_norm(tensor._array, batch_axes))
             tensor._check(energy, energy)
-        elif lead or backend.device != "cpu":  # there a pass costs less than a check of each block
+        elif (
+            batch_axes or backend.device != "cpu"
+        ):  # there a pass costs less than a check of each block
             tensor.energy()
         return tensor
 
@@ -67,7 +71,7 @@ class InMemory(Tensor):
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
         product = self.backend.mode_product(self._array, matrix, mode)
-        return InMemory(self.backend, product, self.lead, self._room // 2)
+        return InMemory(self.backend, product, self.batch_axes, self._reference_size // 2)
 
     def _block_entries(self) -> int:
         return self.backend.block_bytes // self.dtype.itemsize
@@ -79,17 +83,20 @@ class InMemory(Tensor):
         self._array = times_power_of_two(self.backend, self._array, self.exponent)
 
     def _reduce(self, reduction: Reduction) -> Any:
-        return self.reduce_at(reduction, everything(self.shape), self._room)
+        return self.reduce_at(reduction, everything(self.shape), self._reference_size)
 
-    def reduce_at(self, reduction: Reduction, origin: Region, room: int) -> Any:
-        """Reduce this as the part `origin` of a tensor, with temporaries small beside `room`."""
+    def reduce_at(self, reduction: Reduction, origin: Region, reference_size: int) -> Any:
+        """Reduce this as the part `origin` of a tensor that has `reference_size` entries."""
         backend, size = self.backend, self.size
-        if self.lead or size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK:
+        if (
+            self.batch_axes
+            or size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK
+        ):
             return reduction.of_block(backend, self._block(()), origin)
-        workers = max(1, min(backend.workers(), room // (16 * reduction.entries)))
+        workers = max(1, min(backend.workers(), reference_size // (16 * reduction.entries)))
         blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS
-        entries = min(self._block_entries(), room // (blocks * workers))
-        ample = min(AMPLE * reduction.entries, room // (8 * workers))
+        entries = min(self._block_entries(), reference_size // (blocks * workers))
+        ample = min(BLOCK_PER_VALUE * reduction.entries, reference_size // (8 * workers))
         entries = max(entries, MIN_BLOCK, 2 * reduction.entries, ample)
         entries = min(entries, max(-(-size // workers), 2 * reduction.entries))
         order = backend.memory_order(self._array)

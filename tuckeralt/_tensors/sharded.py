@@ -14,8 +14,8 @@ from .._base.linalg import adjoint, fibres
 from . import shards
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, tiles
-from .matrices import Small, Unfolding, is_tall
-from .memory import AMPLE, MIN_BLOCK, SMALL, InMemory
+from .matrices import StoredMatrix, Unfolding, is_tall
+from .memory import BLOCK_PER_VALUE, MIN_BLOCK, SMALL, InMemory
 from .processes import Processes
 from .shards import Layout
 
@@ -57,9 +57,11 @@ class Sharded(Tensor):
         self._whole: InMemory | None = None
         self.is_input = self._unchecked = True
         self._longest = max(slab.stop - slab.start for slab in layout.slabs)
-        self._room = self.size // shape[layout.mode] * self._longest
+        self._reference_size = self.size // shape[layout.mode] * self._longest
         self.keep_entries = max(self.size // 8, SMALL)
-        self.matrix_entries = min(self.size // 2, max(SMALL, self._room // MATRICES_IN_A_SLAB))
+        self.matrix_entries = min(
+            self.size // 2, max(SMALL, self._reference_size // MATRICES_IN_A_SLAB)
+        )
 
     def array(self) -> Array:
         if self._unchecked:
@@ -73,7 +75,7 @@ class Sharded(Tensor):
 
     def unfolded(self, mode: int) -> Any:
         if self._is_small():
-            return Small(self.backend, fibres(self.backend, self.array(), mode))
+            return StoredMatrix(self.backend, fibres(self.backend, self.array(), mode))
         return matrix if is_tall(matrix := TallUnfolding(self, mode)) else None
 
     def _is_small(self) -> bool:
@@ -90,7 +92,7 @@ class Sharded(Tensor):
             product = self._deferred(matrix if earlier is None else matrix @ earlier, mode)
         # A term has the size of the whole product, which may be more than a slab. Then the
         # product along the sharded mode waits until others have made it smaller.
-        fits = product.size <= max(TERM_SHARE * self._room, MIN_BLOCK)
+        fits = product.size <= max(TERM_SHARE * self._reference_size, MIN_BLOCK)
         return product._with_pending_taken() if fits else product
 
     def _product(self, matrix: Array, mode: int) -> Sharded:
@@ -135,8 +137,12 @@ class Sharded(Tensor):
 
     def _block_entries(self, reduction: Reduction) -> int:
         """Small beside a slab, and large beside the value that a block gives."""
-        wanted = max(self.backend.block_bytes // self.dtype.itemsize, AMPLE * reduction.entries)
-        return max(min(wanted, self._room // BLOCKS_IN_A_SLAB), MIN_BLOCK, 2 * reduction.entries)
+        wanted = max(
+            self.backend.block_bytes // self.dtype.itemsize, BLOCK_PER_VALUE * reduction.entries
+        )
+        return max(
+            min(wanted, self._reference_size // BLOCKS_IN_A_SLAB), MIN_BLOCK, 2 * reduction.entries
+        )
 
 
 class TallUnfolding(Unfolding):
@@ -170,13 +176,13 @@ class TallUnfolding(Unfolding):
         """Xᴴ @ basis."""
         return adjoint(self.projected(basis))
 
-    def adjoint(self) -> Small:
+    def adjoint(self) -> StoredMatrix:
         """A square L with L Lᴴ = Xᴴ X, which has the left singular vectors and values of Xᴴ."""
         return self._adjoint
 
     @cached_property
-    def _adjoint(self) -> Small:
-        return Small(self.backend, self.backend.contiguous(self.square_factor().conj()))
+    def _adjoint(self) -> StoredMatrix:
+        return StoredMatrix(self.backend, self.backend.contiguous(self.square_factor().conj()))
 
 
 def _left_out(

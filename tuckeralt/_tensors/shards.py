@@ -65,8 +65,10 @@ class Shard:
         """The values in a region of the whole tensor. Of a slab, that lies within it."""
         assert self.array is not None
         if self.slab:
-            cut, first = region[self.layout.mode], self.slab.start
-            region = _with(region, self.layout.mode, slice(cut.start - first, cut.stop - first))
+            interval, first = region[self.layout.mode], self.slab.start
+            region = _with(
+                region, self.layout.mode, slice(interval.start - first, interval.stop - first)
+            )
         block = backend.asarray(self.array[region], self.layout.dtype)
         return times_power_of_two(backend, block, self.exponent)
 
@@ -75,8 +77,8 @@ class Shard:
         return _with(region, self.layout.mode, self.slab) if self.slab else region
 
 
-def _with(region: Region, mode: int, cut: slice) -> Region:
-    return (*region[:mode], cut, *region[mode + 1 :])
+def _with(region: Region, mode: int, interval: slice) -> Region:
+    return (*region[:mode], interval, *region[mode + 1 :])
 
 
 def multiply(processes: Processes, key: int, parent: int, matrix: Array, mode: int) -> None:

@@ -17,9 +17,9 @@ from .._base.coordinates import Coords, changes, sorting
 from .._base.linalg import Factors, fibres, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import block_shape, everything, extent, tiles
-from .budget import BudgetError, Room, format_bytes
+from .budget import BudgetError, Workspace, format_bytes
 from .contraction import Contraction
-from .matrices import Small
+from .matrices import StoredMatrix
 from .memory import SMALL
 from .sparse_distance import squared_distance
 from .sparse_matrix import SparseMatrix
@@ -68,8 +68,10 @@ class Sparse(Tensor):
         other.values = values
         return other
 
-    def reserve(self, room: Room) -> None:
-        check_room(self.backend, self._whole, self.stored, self.dtype, room.ranks, self._memory)
+    def reserve(self, workspace: Workspace) -> None:
+        check_workspace(
+            self.backend, self._whole, self.stored, self.dtype, workspace.ranks, self._memory
+        )
 
     def array(self) -> Array:
         backend, contraction = self.backend, self._contraction()
@@ -82,11 +84,11 @@ class Sparse(Tensor):
         stored = out.reshape([self.shape[mode] for mode in contraction.axes])
         return backend.permute(stored, np.argsort(contraction.axes).tolist())
 
-    def unfolded(self, mode: int) -> Small:
+    def unfolded(self, mode: int) -> StoredMatrix:
         width = prod(self.shape[other] for other in self._pending)
         last = len(self._pending) == len(self.shape) - 1
         if last or (self._pending and self.size <= DENSE_SHARE * self._runs() * width):
-            return Small(self.backend, fibres(self.backend, self.array(), mode))
+            return StoredMatrix(self.backend, fibres(self.backend, self.array(), mode))
         return SparseMatrix(self.backend, self._compact(mode))
 
     def energy(self) -> NDArray[np.float64]:
@@ -173,7 +175,7 @@ class Sparse(Tensor):
             yield self.backend.asarray(dense, self.dtype), region
 
 
-def check_room(
+def check_workspace(
     backend: Backend,
     shape: tuple[int, ...],
     count: int,
@@ -191,12 +193,12 @@ def check_room(
 
 def refuse_above(backend: Backend, needed: int, memory: int | None, ranks: Any) -> None:
     if needed > (free := memory or backend.free_bytes()):
-        raise RoomError(
+        raise WorkspaceError(
             f"the sparse tensor needs about {format_bytes(needed)} at rank "
             f"{tuple(ranks.values())}, and there are {format_bytes(free)}. "
             "Lower the ranks, or compress every mode."
         )
 
 
-class RoomError(BudgetError, MemoryError):
+class WorkspaceError(BudgetError, MemoryError):
     """A run on a sparse tensor would not fit."""

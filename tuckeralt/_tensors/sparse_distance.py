@@ -22,7 +22,7 @@ from .._base.linalg import multiply
 from .._base.pattern import Pattern
 from .contraction import Contraction
 
-RESOLVED = 1e-8  # of a squared norm: a difference above this keeps half its digits
+RESOLVED_SHARE = 1e-8  # of a squared norm: a difference above this keeps half its digits
 DENSE_ENTRIES = 2**16  # fibres that span so few entries are made dense rather than split again
 
 
@@ -100,7 +100,7 @@ def _projected(
 def _dropped(fibres: _Fibres, basis: NDArray[Any]) -> float:
     """Σ ‖x − basis c‖² over the fibres x with coefficients c, for orthonormal columns."""
     energy = _energy(fibres.blocks)
-    if (difference := energy - _energy(fibres.coefficients)) >= RESOLVED * energy:
+    if (difference := energy - _energy(fibres.coefficients)) >= RESOLVED_SHARE * energy:
         return difference
     # Where all these fibres are zero only a norm is needed, so the R of those rows stands in.
     used, rows = np.unique(fibres.rows, return_inverse=True)

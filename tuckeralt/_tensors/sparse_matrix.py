@@ -13,13 +13,13 @@ from tuckeralt_backends import Array, Backend
 from .._base.linalg import adjoint, transpose
 from .._base.pattern import Pattern
 from .budget import format_bytes
-from .matrices import Small, is_tall, joint_factor
+from .matrices import StoredMatrix, is_tall, joint_factor
 from .memory import SMALL
 
 GRAM_COPIES = 4
 
 
-class SparseMatrix(Small):
+class SparseMatrix(StoredMatrix):
     def __init__(self, backend: Backend, matrix: Any) -> None:
         """From SciPy's, on the host."""
         self.backend, self.on_host, self.shape = backend, matrix, matrix.shape
@@ -27,21 +27,21 @@ class SparseMatrix(Small):
 
     @cached_property
     def array(self) -> Array:
-        self._check_room(self.shape[0] * self.shape[1])
+        self._check_workspace(self.shape[0] * self.shape[1])
         return self._on_device(self.on_host)
 
-    def adjoint(self) -> Small:
+    def adjoint(self) -> StoredMatrix:
         return self._adjoint
 
     def gram(self) -> Array:
         if self._gram is None:
-            self._check_room(min(self.shape) ** 2)
+            self._check_workspace(min(self.shape) ** 2)
             short = self.on_host.T if is_tall(self) else self.on_host
             self._gram = self._on_device(short @ short.conj().T)
         return self._gram
 
     def square_factor(self) -> Array:
-        self._check_room(min(self.shape) ** 2)
+        self._check_workspace(min(self.shape) ** 2)
         blocks = self._blocks(self.on_host.T if is_tall(self) else self.on_host)
         nothing = self.backend.zeros((min(self.shape), 0), self.on_host.dtype)
         return reduce(partial(joint_factor, self.backend), blocks, nothing)
@@ -63,7 +63,9 @@ class SparseMatrix(Small):
         return np.sort(values)[::-1] ** 2
 
     def left_out(self, basis: Array) -> Array:
-        return sum(Small(self.backend, x).left_out(basis) for x in self._blocks(self.on_host))
+        return sum(
+            StoredMatrix(self.backend, x).left_out(basis) for x in self._blocks(self.on_host)
+        )
 
     def times(self, right: Array) -> Array:
         return self.backend.sparse_product(*self._entries, right)[:, 0]
@@ -94,7 +96,7 @@ class SparseMatrix(Small):
     def _on_device(self, matrix: Any) -> Array:
         return self.backend.asarray(matrix.toarray(), matrix.dtype)
 
-    def _check_room(self, entries: int) -> None:
+    def _check_workspace(self, entries: int) -> None:
         needed = GRAM_COPIES * entries * np.dtype(self.on_host.dtype).itemsize
         if needed > self.backend.free_bytes():
             raise MemoryError(

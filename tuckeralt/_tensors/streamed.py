@@ -16,7 +16,7 @@ from .._base.arrays import moved
 from .._base.linalg import Factors, dense, multiply, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, extent, shifted, tiles
-from .budget import SUM_COPIES, Budget, Room
+from .budget import SUM_COPIES, Budget, Workspace
 from .memory import BLOCKS_IN_FLIGHT, InMemory
 from .slabs import Slabs
 
@@ -37,12 +37,12 @@ class Streamed(Tensor):
         self.shape = self._slabs.shape
         self._unchecked = True
 
-    def reserve(self, room: Room) -> None:
+    def reserve(self, workspace: Workspace) -> None:
         shape, chunks, itemsize = self._slabs.shape, self._slabs.chunks, self.dtype.itemsize
         # Fibres that cross many chunks are best read together with their neighbours.
-        fibres = max(prod(chunks) // chunks[mode] * shape[mode] for mode in room.ranks)
+        fibres = max(prod(chunks) // chunks[mode] * shape[mode] for mode in workspace.ranks)
         good = max(2 * self.backend.block_bytes // itemsize, fibres)
-        budget = Budget.share(self._memory, shape, itemsize, prod(chunks), room, good)
+        budget = Budget.share(self._memory, shape, itemsize, prod(chunks), workspace, good)
         self._slab, self.gram_side = budget.slab, budget.gram_side
         self.keep_entries, self.matrix_entries = budget.keep, budget.matrix
         self.spare_entries = budget.keep / SUM_COPIES
@@ -68,8 +68,8 @@ class Streamed(Tensor):
         total: list[Any] = []
 
         def add(region: Region, block: Array) -> None:
-            room = self._slab * BLOCKS_IN_FLIGHT
-            value = InMemory(self.backend, block).reduce_at(reduction, region, room)
+            reference_size = self._slab * BLOCKS_IN_FLIGHT
+            value = InMemory(self.backend, block).reduce_at(reduction, region, reference_size)
             total[:] = [reduction.combine(self.backend, total[0], value) if total else value]
 
         whole = {*reduction.whole, *self._pending}
@@ -92,13 +92,15 @@ class Streamed(Tensor):
         def add(part: Region, slab: Array) -> None:
             nonlocal out
             place = tuple(
-                slice(None) if mode in pending else cut
-                for mode, cut in enumerate(shifted(part, region, -1))
+                slice(None) if mode in pending else interval
+                for mode, interval in enumerate(shifted(part, region, -1))
             )
             matrices = {mode: matrix[:, part[mode]] for mode, matrix in pending.items()}
             out = backend.added_at(out, place, multiply(backend, slab, matrices))
 
-        needed = tuple(source[mode] if mode in pending else cut for mode, cut in enumerate(region))
+        needed = tuple(
+            source[mode] if mode in pending else interval for mode, interval in enumerate(region)
+        )
         fastest = [mode for mode in self._slabs.order if mode in pending][-1:]
         thick = {mode: SHRINKAGE * self.shape[mode] for mode in fastest}
         self._each(self._tiles(needed, self._slab, thick=thick), add)

@@ -16,14 +16,14 @@ from .._api.result import TuckerResult
 from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, multiply
 from .._engine.data import Data
-from .._engine.needs import Route
 from .._engine.run_state import Start
 from .._engine.starting import starts
+from .._engine.workspace import Route
 from .._setup import methods
 from .._setup.given import orthonormal
 from .._setup.init import Starter
 from .._setup.options import Options
-from .._setup.problem import pose
+from .._setup.problem import build_problem
 
 
 class Model(NamedTuple):
@@ -70,7 +70,7 @@ def hooi_from(
     options = Options(modes=list(ranks), init=init, tol=0, max_sweeps=sweeps, callback=callback)
     method = replace(methods.hooi(), open=methods.filled)
     return solve(
-        pose(tensor, method, options, list(ranks.values()), mask=mask, fixed=fixed)
+        build_problem(tensor, method, options, list(ranks.values()), mask=mask, fixed=fixed)
     ).result()
 
 
@@ -106,11 +106,11 @@ class Blend:
         if start is None:
             factors = Factors()
             for mode, rank in self._ranks.items():
-                cut = hosvd(tensor := self._tensor, rank, modes=[mode])
+                interval = hosvd(tensor := self._tensor, rank, modes=[mode])
                 for _ in range(repeats):
-                    tensor = self._blended(tensor, cut.to_tensor())
-                    cut = hosvd(tensor, rank, modes=[mode])
-                factors[mode] = self._backend.to_numpy(cut.factors[0])
+                    tensor = self._blended(tensor, interval.to_tensor())
+                    interval = hosvd(tensor, rank, modes=[mode])
+                factors[mode] = self._backend.to_numpy(interval.factors[0])
             start = Model(None, factors)
         self.result = hooi_from(start, self._tensor, self._ranks, self._fixed, 0)
         self._start, self._parts = start, start.beside(self._tensor, self.result)

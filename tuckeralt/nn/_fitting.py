@@ -10,9 +10,9 @@ from .._api.driver import ConvergenceWarning
 from .._base.linalg import Factors, epsilon
 from .._base.warn import warn
 from .._engine import finish, stopping, sweeps, updates
-from .._engine.needs import Route
 from .._engine.run_state import Settings, Start, State
 from .._engine.starting import starts, truncation
+from .._engine.workspace import Route
 from .._setup import checks
 from .._tensors.samples import Samples
 from ._loader import Batches

@@ -19,7 +19,7 @@ from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two, unfold
 from .._base.warn import warn
 from .._engine.hessian import Hessian
-from .._engine.needs import Route, room
+from .._engine.workspace import Route, workspace_for
 from .._setup import checks
 from .._setup.checks import Integers, Rank, Seed
 from .._setup.intake import Input
@@ -27,7 +27,7 @@ from .._setup.options import Options
 
 Result = TypeVar("Result", TuckerResult, BatchResult)
 # A gradient needs the factors to many digits. A small tensor can afford more of them.
-SMALL_TOL, LARGE_TOL, SINGLE_TOL = 1e-11, 1e-7, 3e-6
+SMALL_TOL, LARGE_TOL, GRADIENT_SINGLE_TOL = 1e-11, 1e-7, 3e-6
 LARGE = 2**18  # entries
 
 
@@ -173,7 +173,7 @@ def _check(tensor: object, options: Mapping[str, object]) -> None:
 
 def _default_tol(tensor: torch.Tensor, dtype: Any) -> float:
     if epsilon(dtype_of(tensor) if dtype is None else checks.precision(dtype)) > SMALL_TOL:
-        return SINGLE_TOL
+        return GRADIENT_SINGLE_TOL
     return LARGE_TOL if tensor.numel() > LARGE else SMALL_TOL
 
 
@@ -246,10 +246,10 @@ class _Optimum(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, of_core: Any, *of_factors: Any) -> Any:
         (tensor,), (_, factors, free, batch_axes, tol) = context.saved_tensors, context.solution
-        source = Input(tensor, lead=batch_axes, shortcut=True)
+        source = Input(tensor, batch_axes=batch_axes, shortcut=True)
         backend, dtype = source.backend, source.dtype
         with backend.running():
-            whole = source.open(lambda: room(source.shape, {}, Route()))
+            whole = source.open(lambda: workspace_for(source.shape, {}, Route()))
             hessian = Hessian(
                 whole, {m: moved(f, backend, dtype) for m, f in factors.items()}, free
             )

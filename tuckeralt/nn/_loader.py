@@ -15,7 +15,7 @@ from .._tensors.samples import cascade
 
 # Smaller batches are joined. That saves launches, and a back end takes the norm of a small array
 # in double precision, which would add up to work of the data's size.
-BLOCK_ENTRIES = 2**18
+LOADER_BLOCK_ENTRIES = 2**18
 
 
 def check_batches(loader: object) -> None:
@@ -61,7 +61,7 @@ class Batches:
         for batch in self._checked():
             # Either way it is a copy, since a loader may fill the same buffer again.
             waiting.append(batch.clone() if self.mean is None else batch - self.mean)
-            if (entries := entries + batch.numel()) >= BLOCK_ENTRIES:
+            if (entries := entries + batch.numel()) >= LOADER_BLOCK_ENTRIES:
                 yield waiting[0] if len(waiting) == 1 else torch.cat(waiting)
                 waiting, entries = [], 0
         if waiting:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 # Patches repeat each input once for every kernel position, so they are formed in blocks this big.
-BLOCK_ENTRIES = 2**23
+MOMENT_BLOCK_ENTRIES = 2**23
 
 
 class Moments:
@@ -89,8 +89,8 @@ def patches(layer: Any, x: Tensor) -> Iterator[Tensor]:
 def _blocks(x: Tensor, depth: int) -> Iterator[Tensor]:
     """Slices along axis 0, or along up to `depth` further axes where one slice is too large."""
     entries = prod(x.shape[1:])
-    if entries > BLOCK_ENTRIES and depth:
+    if entries > MOMENT_BLOCK_ENTRIES and depth:
         for item in x:
             yield from _blocks(item, depth - 1)
     else:
-        yield from torch.split(x, max(1, BLOCK_ENTRIES // entries))
+        yield from torch.split(x, max(1, MOMENT_BLOCK_ENTRIES // entries))

@@ -22,7 +22,7 @@ from ._loader import Batches
 # Gram matrices square the data, so single precision resolves errors only well above √ε = 3.5e-4.
 # At this error it was measured to cost under 1e-3 of the error, even with one dominant component.
 SINGLE_ERROR = 5e-3
-SINGLE_TOL = 1e-5  # about 100 ε: a KKT residual is not sure to fall further
+PROJECTION_SINGLE_TOL = 1e-5  # about 100 ε: a KKT residual is not sure to fall further
 
 
 class Projection(torch.nn.Module):
@@ -119,7 +119,7 @@ class Projection(torch.nn.Module):
         checks.one_target(rank, error)
         Options(tol=tol, max_sweeps=max_sweeps)  # which checks them
         double = (error is not None and checks.real(error, "error") < SINGLE_ERROR) or (
-            0 < (tol or 0) < SINGLE_TOL
+            0 < (tol or 0) < PROJECTION_SINGLE_TOL
         )
         with tqdm(desc="fit", unit=" batches", disable=not progress) as bar:
             data: Any = Batches(loader, center, device, bar, double)

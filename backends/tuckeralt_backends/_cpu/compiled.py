@@ -14,7 +14,7 @@ from .layout import ROWS, Kernel, Layout
 from .threads import parallel_map, split
 
 MIN_BYTES = 2**26  # a smaller tensor does not repay the tens of milliseconds of compiling
-MIN_SLAB_BYTES = 2**22  # but many slabs of one shape do
+MIN_COMPILED_SLAB_BYTES = 2**22  # but many slabs of one shape do
 MAX_RANK = 32  # with more rows, BLAS repays its copy
 MAX_WEIGHT_BYTES = 2**23  # along the last mode, the weights must stay in cache
 compiling = threading.Lock()
@@ -25,7 +25,7 @@ def compiled_product(
 ) -> NDArray[Any] | None:
     """`matrix` times each matrix of a (left, n, right) stack, or None to leave it to BLAS."""
     if not (
-        stack.nbytes >= (MIN_SLAB_BYTES if in_slabs else MIN_BYTES)
+        stack.nbytes >= (MIN_COMPILED_SLAB_BYTES if in_slabs else MIN_BYTES)
         and (stack.ndim, matrix.ndim) == (3, 2)
         and stack.shape[1] == matrix.shape[1]
         and 0 < len(matrix) <= MAX_RANK

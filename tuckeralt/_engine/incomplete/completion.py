@@ -16,7 +16,7 @@ from tuckeralt_backends import Array
 from ..._base.linalg import Factors
 from ..data import Data, Starting
 from ..kkt import KktParts
-from ..measures import Tally
+from ..measures import SweepStatistics
 from ..products import Products
 from ..run_state import Start, State, Sweep
 from .growth import grown
@@ -60,7 +60,7 @@ class Entries(Data):
     def _start(self, model: Model) -> Start:
         return Start(Products(self.known), model.factors, error=1.0, core=model.core)
 
-    def _sweep(self, state: State) -> Tally:
+    def _sweep(self, state: State) -> SweepStatistics:
         problem, total = self.problem, self.backend.asarray(state.energy, np.float64)
         model = problem.model(state.core(), state.factors)
         before, error = problem.cost(model), state.report.error**0.5 if state.report else 1.0
@@ -69,4 +69,6 @@ class Entries(Data):
         after, misfit = problem.cost(model), self.backend.squared_norm(model.residual)
         terms = [KktParts(g / (problem.density + problem.ridge), total, total) for g in gradients]
         gains, scales = [before - after], [(after * total) ** 0.5]
-        return Tally(total - before, total - after, gains, scales, terms, misfit, model.core)
+        return SweepStatistics(
+            total - before, total - after, gains, scales, terms, misfit, model.core
+        )

@@ -16,8 +16,10 @@ from .completion import Entries
 from .missing import Observed
 
 INFLATED = 1.5  # times the root mean square of the observed values: more is seldom chance
-AMPLE = 2  # observed entries for each unknown: with fewer, any start may fit them
-EXACT = 1e-8  # a squared relative error that a wrong model does not reach on ample entries
+AMPLE_OBSERVATIONS = 2  # observed entries for each unknown: with fewer, any start may fit them
+EXACT_SQUARED_ERROR = (
+    1e-8  # a squared relative error that a wrong model does not reach on ample entries
+)
 
 
 class Determinacy(NamedTuple):
@@ -42,7 +44,9 @@ def unknowns(shape: Sequence[int], ranks: Mapping[int, int]) -> int:
 def determinacy(data: Data, fit: Fit) -> Determinacy:
     """Compare the size of a model with that of the entries which it was fitted to."""
     backend, core, factors = data.known.backend, fit.run.core, fit.run.factors
-    needed = AMPLE * unknowns(data.known.shape, {m: f.shape[1] for m, f in factors.items()})
+    needed = AMPLE_OBSERVATIONS * unknowns(
+        data.known.shape, {m: f.shape[1] for m, f in factors.items()}
+    )
     if isinstance(data, Entries):
         count, share = data.problem.known.stored, data.problem.density
         core, factors = data.problem.as_tucker(core, factors)
@@ -52,4 +56,4 @@ def determinacy(data: Data, fit: Fit) -> Determinacy:
     grams = {mode: adjoint(factor) @ factor for mode, factor in factors.items()}
     energy = abs(float(backend.to_numpy(dot(backend, core, multiply(backend, core, grams)))))
     inflation = (share * energy / (float(data.energy()) or 1.0)) ** 0.5
-    return Determinacy(inflation, count >= needed, bool(fit.error <= EXACT))
+    return Determinacy(inflation, count >= needed, bool(fit.error <= EXACT_SQUARED_ERROR))

@@ -123,8 +123,10 @@ class Filled:
         core = self._unpermuted(backend.contiguous(backend.permute(core, self._order)))
 
         def part(region: Region) -> Array:
-            cuts = tuple(slice(None) if mode in factors else cut for mode, cut in enumerate(region))
-            return multiply(backend, core[cuts], {m: f[region[m]] for m, f in factors.items()})
+            intervals = tuple(
+                slice(None) if mode in factors else interval for mode, interval in enumerate(region)
+            )
+            return multiply(backend, core[intervals], {m: f[region[m]] for m, f in factors.items()})
 
         return part
 

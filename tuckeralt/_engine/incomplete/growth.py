@@ -17,17 +17,17 @@ from ..._base.coordinates import changes, sorting
 from ..._base.linalg import Factors, adjoint, epsilon, unfold
 from .least_squares import LeastSquares, Model
 
-STAGES = 6  # at most: above this rank, a stage adds several columns
+GROWTH_STAGES = 6  # at most: above this rank, a stage adds several columns
 STAGE_SWEEPS, LAST_SWEEPS = 10, 30  # at most, below the full rank and at it
 LEAST_SWEEPS = 3  # new columns take a sweep or two before they begin to gain
-STAGE_GAIN = 0.02  # a stage ends when a sweep changes the cost by less than this share
+GROWTH_STAGE_GAIN = 0.02  # a stage ends when a sweep changes the cost by less than this share
 EXCHANGES = 4  # of a weak column for a new one, at most
 EXCHANGE_GAIN = 0.1  # of the cost: a further column that gains less has only fitted noise
-CORE_STEPS = 3  # of conjugate gradients, to give new columns their part of the core
+NEW_COLUMN_CG_STEPS = 3  # of conjugate gradients, to give new columns their part of the core
 POWER_STEPS, OVERSAMPLING = 12, 4  # of the subspace iteration: least squares corrects its vectors
 CLIPPED = 2  # times the root mean square: no single entry may decide a direction
 SLICE_FLOOR = 0.3  # of the mean energy of a slice, so that nearly empty slices are not amplified
-EXACT = 100  # in ε: a relative error that is only rounding
+EXACT_FIT = 100  # in ε: a relative error that is only rounding
 
 
 def grown(
@@ -58,7 +58,7 @@ def grown(
     core = backend.zeros([0 if mode in ranks else size for mode, size in enumerate(shape)], dtype)
     factors = {mode: backend.zeros((shape[mode], 0), dtype) for mode in ranks}
     model, directions = Model(core, factors, problem.zero_residual()), _Directions(problem, rng)
-    stages = min(STAGES, max(ranks.values(), default=1))
+    stages = min(GROWTH_STAGES, max(ranks.values(), default=1))
     for stage in range(1, stages + 1):
         widths = {mode: ceil(rank * stage / stages) for mode, rank in ranks.items()}
         sweeps = LAST_SWEEPS if stage == stages else STAGE_SWEEPS
@@ -82,7 +82,7 @@ def _without_spurious_columns(problem: LeastSquares, model: Model, new: _Directi
         if _cost_and_error(problem, wide)[0] > (1 - EXCHANGE_GAIN) * cost:
             break
         narrow = settled(problem, _truncated(problem, wide, ranks), LAST_SWEEPS)
-        if _cost_and_error(problem, narrow)[0] > (1 - STAGE_GAIN) * cost:
+        if _cost_and_error(problem, narrow)[0] > (1 - GROWTH_STAGE_GAIN) * cost:
             break
         model = narrow
     return model
@@ -107,7 +107,11 @@ def _cost_and_error(problem: LeastSquares, model: Model) -> tuple[float, float]:
 
 
 def settled(
-    problem: LeastSquares, model: Model, sweeps: int, gain: float = STAGE_GAIN, shrink: bool = True
+    problem: LeastSquares,
+    model: Model,
+    sweeps: int,
+    gain: float = GROWTH_STAGE_GAIN,
+    shrink: bool = True,
 ) -> Model:
     """Sweep at most `sweeps` times, until the cost changes by less than the share `gain`.
 
@@ -116,7 +120,7 @@ def settled(
     known, before = problem.known, np.inf
     for sweep in range(sweeps):
         cost, error = _cost_and_error(problem, model)
-        if error <= EXACT * epsilon(known.dtype):
+        if error <= EXACT_FIT * epsilon(known.dtype):
             break
         if sweep >= LEAST_SWEEPS and abs(before - cost) < gain * cost:
             break
@@ -143,7 +147,7 @@ class _Directions:
             factors[mode] = backend.asarray(basis, dtype)
         padding = [(0, widths.get(mode, k) - k) for mode, k in enumerate(model.core.shape)]
         core = backend.asarray(np.pad(backend.to_numpy(model.core), padding), dtype)
-        return problem.better_core(problem.model(core, factors), CORE_STEPS)[0]
+        return problem.better_core(problem.model(core, factors), NEW_COLUMN_CG_STEPS)[0]
 
     def _balanced(self, residual: Any, resample: bool) -> Any:
         """The residual with outliers clipped, and with slices of about equal energy.

@@ -18,8 +18,10 @@ from ..kkt import TINY
 from ..products import Products
 from .sampling import Sampler
 
-CORE_STEPS = 2  # of conjugate gradients in a sweep: the factor updates move the core as well
-DAMPING = 0.3  # times the relative error and the mean weight: the cost of changing the model
+CORE_CG_STEPS = 2  # of conjugate gradients in a sweep: the factor updates move the core as well
+LEAST_SQUARES_DAMPING = (
+    0.3  # times the relative error and the mean weight: the cost of changing the model
+)
 INDEX_BYTES = 56  # for each entry and mode: its index, and the orders that sort the entries
 SOLVER_BYTES = 2**23  # of the matrices in one call of a batched solver, which bounds its workspace
 
@@ -127,15 +129,18 @@ class LeastSquares:
         gradients : list of scalars
             The squared norm of the gradient before each update.
         """
-        damping, gradients = max(DAMPING * error, epsilon(self.known.dtype) ** 0.5), []
+        damping, gradients = (
+            max(LEAST_SQUARES_DAMPING * error, epsilon(self.known.dtype) ** 0.5),
+            [],
+        )
         for mode in modes:
             model, gradient = self._better_factor(model, mode, damping, noise)
             gradients.append(gradient)
-        model, gradient = self.better_core(model, CORE_STEPS, damping)
+        model, gradient = self.better_core(model, CORE_CG_STEPS, damping)
         return model, [*gradients, gradient]
 
     def better_core(
-        self, model: Model, steps: int, damping: float = DAMPING
+        self, model: Model, steps: int, damping: float = LEAST_SQUARES_DAMPING
     ) -> tuple[Model, Array]:
         """Take `steps` of conjugate gradients on the core.
 

@@ -14,10 +14,10 @@ from tuckeralt_backends import Array, Backend
 from ..._base.linalg import Factors
 from ..data import Data, Starting
 from ..kkt import KktParts
-from ..measures import Tally
-from ..needs import Route
+from ..measures import SweepStatistics
 from ..run_state import Start, State, Sweep
 from ..starting import starts
+from ..workspace import Route
 from .filled import Filled
 
 STAGES = 6  # of rising rank, in the first guess
@@ -109,7 +109,7 @@ class Imputing:
         self._streak, self._error = 0, np.nan
         self._total = observed.backend.asarray(observed.energy(), np.float64)
 
-    def __call__(self, state: State) -> Tally:
+    def __call__(self, state: State) -> SweepStatistics:
         observed, backend, total = self._observed, self._observed.backend, self._total
         old, momentum = self._model, {}
         self._streak += 1
@@ -120,10 +120,10 @@ class Imputing:
             self._error = state.report.error
             state.turn_to(observed.tensor)
             momentum = {"older": old[:2], "momentum": self._streak / (self._streak + 3)}
-        tally = self._sweep(state)
-        core = state.projection() if tally.core is None else tally.core
+        statistics = self._sweep(state)
+        core = state.projection() if statistics.core is None else statistics.core
         misfit, moved = observed.fill(core, state.factors, **momentum)
-        new = _Model(core, state.factors, misfit, misfit + tally.penalty)
+        new = _Model(core, state.factors, misfit, misfit + statistics.penalty)
         before, old = old.cost if old else total, old or new
 
         # The choice is made on the device, so that a sweep waits for it only once.
@@ -136,6 +136,6 @@ class Imputing:
         )
         self._model = _Model(core, state.factors, misfit, cost)
         # The core is stationary only once the model agrees with the guesses.
-        residuals = [*tally.residuals, KktParts(moved, total, total)]
+        residuals = [*statistics.residuals, KktParts(moved, total, total)]
         gains, scales = [abs(before - new.cost)], [(misfit * total) ** 0.5]
-        return Tally(total - before, total - cost, gains, scales, residuals, misfit, core)
+        return SweepStatistics(total - before, total - cost, gains, scales, residuals, misfit, core)

@@ -19,12 +19,14 @@ from ..._base.linalg import Factors, dot, multiply, transpose, unfold
 from ..._tensors.base import Tensor
 from ..._tensors.matrices import Unfolding
 from ..kkt import KktParts
-from ..measures import Tally
+from ..measures import SweepStatistics
 from ..run_state import State
 from .placement import Placement
 from .steps import better_core, better_factor, grams_of, positive, unit_columns
 
-CORE_STEPS = 25  # of projected gradient in a sweep: the core's problem is the worse conditioned
+CORE_GRADIENT_STEPS = (
+    25  # of projected gradient in a sweep: the core's problem is the worse conditioned
+)
 # The extrapolation weight starts here, grows while it helps and falls back when it does not.
 FIRST_MOMENTUM, GROWTH, SETBACK = 0.5, 1.08, 1.5
 CEILING_GROWTH = 1.01  # a weight that has failed is approached again only slowly
@@ -68,7 +70,7 @@ class Hals:
             self._placement = Placement(state.backend, state.tensor.shape, state.factors)
         return self._placement
 
-    def __call__(self, state: State, core: Array = None) -> Tally:
+    def __call__(self, state: State, core: Array = None) -> SweepStatistics:
         """Sweep from the state's core, or from `core`, which lies where the steps are taken."""
         place, sparsity = self.placement(state), self._given.scaled(int(state.tensor.exponent))
         backend, factors = place.backend, place.fetch_all(state.factors)
@@ -82,7 +84,9 @@ class Hals:
             steps.append(step)
         projection = place.fetch(state.projection()) if projection is None else projection
         grams = grams_of(factors)
-        core, step = better_core(backend, core, projection - sparsity.core, grams, CORE_STEPS)
+        core, step = better_core(
+            backend, core, projection - sparsity.core, grams, CORE_GRADIENT_STEPS
+        )
 
         total = backend.asarray(state.energy, np.float64)
         fit = dot(backend, core, 2 * projection - multiply(backend, core, grams))
@@ -92,7 +96,9 @@ class Hals:
             [total, before, after, abs(after - before), total - fit, penalty, *steps, step]
         )
         terms = [KktParts(square, total, total) for square in steps]
-        return Tally(before, after, [gain], [total], terms, misfit, place.send(core), penalty)
+        return SweepStatistics(
+            before, after, [gain], [total], terms, misfit, place.send(core), penalty
+        )
 
     def _update(
         self, state: State, core: Array, factors: Factors, mode: int, sparsity: Sparsity
@@ -153,9 +159,9 @@ class Extrapolated:
     def __init__(self, sweep: Hals) -> None:
         self._sweep, self._momentum, self._ceiling = sweep, FIRST_MOMENTUM, 1.0
         self._older: _Point | None = None
-        self._last: Tally | None = None
+        self._last: SweepStatistics | None = None
 
-    def __call__(self, state: State) -> Tally:
+    def __call__(self, state: State) -> SweepStatistics:
         backend, now = state.backend, _Point(state.core(), state.factors)
         place = self._sweep.placement(state)
         here = _Point(place.fetch(now.core), place.fetch_all(now.factors))
@@ -167,28 +173,28 @@ class Extrapolated:
                 core, ahead = unit_columns(place.backend, core, ahead, mode)
                 factors[mode] = place.send(ahead)
             state.move_to(factors)
-            if self._gains(backend, tally := self._sweep(state, core)):
+            if self._gains(backend, statistics := self._sweep(state, core)):
                 self._momentum = min(self._ceiling, GROWTH * self._momentum)
                 self._ceiling = min(1.0, CEILING_GROWTH * self._ceiling)
-                return tally
+                return statistics
             self._momentum, self._ceiling = self._momentum / SETBACK, self._momentum
             state.move_to(now.factors)
-        if self._gains(backend, tally := self._sweep(state, here.core)):
-            return tally
+        if self._gains(backend, statistics := self._sweep(state, here.core)):
+            return statistics
         state.move_to(now.factors)  # only rounding is left
         last = self._last
         assert last  # the first sweep always counts as a gain
         return last._replace(
-            previous=last.objective, gains=[0 * last.objective], residuals=tally.residuals
+            previous=last.objective, gains=[0 * last.objective], residuals=statistics.residuals
         )
 
     def _beyond(self, new: Array, old: Array) -> Array:
         return positive(new + self._momentum * (new - old))
 
-    def _gains(self, backend: Backend, tally: Tally) -> bool:
-        if self._last and not backend.to_numpy(tally.objective >= self._last.objective):
+    def _gains(self, backend: Backend, statistics: SweepStatistics) -> bool:
+        if self._last and not backend.to_numpy(statistics.objective >= self._last.objective):
             return False
-        self._last = tally
+        self._last = statistics
         return True
 
 

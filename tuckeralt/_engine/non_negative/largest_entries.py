@@ -84,7 +84,7 @@ def _of_block(count: int, backend: Backend, block: Array, region: Region) -> Lar
     values = backend.to_numpy(block).ravel()
     flat = np.flatnonzero(values > 0)
     flat = flat[np.argsort(-values[flat], kind="stable")[:count]]
-    corner = np.array([[cut.start] for cut in region])
+    corner = np.array([[interval.start] for interval in region])
     return np.array(np.unravel_index(flat, tuple(block.shape))) + corner, values[flat]
 
 

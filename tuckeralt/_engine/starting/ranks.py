@@ -19,7 +19,7 @@ from ..run_state import Settings, Start, State
 from ..spectrum import Spectrum, gram_floor
 
 MAX_ROUNDS = 20
-PROGRESS = 0.005  # of the storage: a round that saves less is the last
+LEAST_SAVING = 0.005  # of the storage: a round that saves less is the last
 PROBES = 2
 NEAR_MISS = 1.02  # of what is allowed
 WORTH_PROBING = 0.015  # of the storage
@@ -55,7 +55,7 @@ def smallest(start: Start, modes: Sequence[int], allowed: float, shape: Sequence
         before = least
         if errors[choice] <= allowed and sizes[choice] < least:
             best, least = _leading_part(point, wide, options, choice), sizes[choice]
-        if least <= (1 - PROGRESS) * before:
+        if least <= (1 - LEAST_SAVING) * before:
             point = best
             continue
         # Smaller ranks that just miss the bound may meet it after a sweep of their own.

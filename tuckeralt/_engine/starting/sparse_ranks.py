@@ -9,10 +9,10 @@ from typing import cast
 from ..._tensors.base import Tensor
 from ..._tensors.budget import format_bytes
 from ..._tensors.matrices import unfolding
-from ..._tensors.sparse import RoomError
+from ..._tensors.sparse import WorkspaceError
 from ..._tensors.sparse_matrix import SparseMatrix
-from ..needs import Route, room
 from ..run_state import Start
+from ..workspace import Route, workspace_for
 from .ranks import ranks_of, storage, widened_sweep
 from .truncation import error_of
 
@@ -46,8 +46,8 @@ def grown(start: Start, allowed: float) -> Start:
                     reached,
                 )
         try:
-            tensor.reserve(room(tensor.shape, widths, Route()))
-        except RoomError:
+            tensor.reserve(workspace_for(tensor.shape, widths, Route()))
+        except WorkspaceError:
             reason = "higher ranks do not fit in the memory"
             raise _out_of_reach(reason, reached) from None
         start = Start(start.products, widened_sweep(start, widths, allowed))
@@ -66,9 +66,9 @@ def _least_ranks(tensor: Tensor, modes: Sequence[int], allowed: float) -> dict[i
     return ranks
 
 
-def _out_of_reach(reason: str, reached: Mapping[float, tuple[int, ...]]) -> RoomError:
+def _out_of_reach(reason: str, reached: Mapping[float, tuple[int, ...]]) -> WorkspaceError:
     error, rank = min(reached.items())
-    return RoomError(
+    return WorkspaceError(
         f"this error bound is out of reach for the sparse tensor: {reason}. An error of "
         f"{error:g} is reached at rank {rank}. Ask for that error, or give a rank."
     )

@@ -15,9 +15,9 @@ from ..._tensors.base import Tensor
 from ..._tensors.budget import MAX_GRAM_SIDE
 from .. import truncated_svd
 from ..data import Data
-from ..needs import Route
 from ..products import Products
 from ..run_state import Start
+from ..workspace import Route
 
 Truncate = Callable[[Tensor, int], tuple[Array | None, Any]]
 """Gives a factor for one mode (None at full rank), and the share of the energy that it drops."""
@@ -55,13 +55,13 @@ def at_ranks(ranks: Mapping[int, int]) -> Truncate:
 
 def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -> Start:
     """The paper's orth(randn(n, k)) (6.1), complex for a complex tensor."""
-    lead = tensor.shape[: tensor.lead]
+    batch_axes = tensor.shape[: tensor.batch_axes]
     draws = {
-        mode: gaussian(tensor.backend, rng, (*lead, tensor.shape[mode], rank), tensor.dtype)
+        mode: gaussian(tensor.backend, rng, (*batch_axes, tensor.shape[mode], rank), tensor.dtype)
         for mode, rank in ranks.items()
     }
     factors = {mode: positive_qr(tensor.backend, draw) for mode, draw in draws.items()}
-    return Start(Products(tensor), factors, error=None if lead else 0.0)
+    return Start(Products(tensor), factors, error=None if batch_axes else 0.0)
 
 
 def given(data: Data, factors: Factors) -> Start:

@@ -16,10 +16,10 @@ from ..._tensors.matrices import Matrix, in_single_precision, sketched, unfoldin
 from .. import subspace, truncated_svd
 from ..finish import squared_error
 from ..incomplete.missing import Observed
-from ..needs import Route, room
 from ..products import Products
 from ..run_state import Start
 from ..spectrum import Spectrum, gram_floor
+from ..workspace import Route, workspace_for
 from . import starts
 
 TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
@@ -73,7 +73,7 @@ def truncated(
         ranks[mode] = rank = (
             tensor.shape[mode] if spare and rank > FULL * tensor.shape[mode] else rank
         )
-        tensor.reserve(room(tensor.shape, ranks, route))
+        tensor.reserve(workspace_for(tensor.shape, ranks, route))
         return (leading(rank) if rank < tensor.shape[mode] else None), tails[rank] / energy
 
     def few(current: Tensor, matrix: Matrix, mode: int) -> Options | None:
@@ -81,7 +81,7 @@ def truncated(
         count, is_resolved = FEW + spare, share > gram_floor(tensor.dtype, 1)
         while is_resolved and subspace.pays(matrix.shape, count, tensor.gram_side):
             limit = share / wide * float(tensor.energy())
-            tensor.reserve(room(tensor.shape, ranks | {mode: count}, route))
+            tensor.reserve(workspace_for(tensor.shape, ranks | {mode: count}, route))
             squares, vectors = truncated_svd.converged(matrix, count, tensor.dtype)
             kept = np.cumsum([0, *squares])
             if (tails := current.energy() - kept)[-1] <= limit:
@@ -93,7 +93,9 @@ def truncated(
 
     def every(matrix: Matrix, mode: int) -> Options:
         if min(matrix.shape) > tensor.gram_side:  # the whole spectrum needs the room of a high rank
-            tensor.reserve(room(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route))
+            tensor.reserve(
+                workspace_for(tensor.shape, ranks | {mode: min(matrix.shape) // 4}, route)
+            )
         precise = share < gram_floor(tensor.dtype, 1 + min(matrix.shape) // 8)
         if spare and share > SINGLE_SHARE:
             matrix, precise = sketched(matrix) or in_single_precision(matrix) or matrix, False

@@ -21,8 +21,7 @@ from ..._tensors.base import Tensor
 from ..._tensors.memory import InMemory
 from .. import truncated_svd
 from ..loop import iterate
-from ..measures import Report
-from ..needs import Route
+from ..measures import SweepReport
 from ..plan import ending_with
 from ..products import Products
 from ..run_state import Settings, Start, State
@@ -31,6 +30,7 @@ from ..stopping import when_little_is_left
 from ..subspace import GUARDS
 from ..sweeps import gauss_seidel
 from ..updates import WarmStarted
+from ..workspace import Route
 from . import starts
 from .ranks import smallest
 
@@ -57,7 +57,7 @@ def at_ranks(
         state = State(Start(Products(core), leading, None), Settings(route.modes, floor), energy)
         rule = when_little_is_left(None, epsilon(dtype))
         run = iterate(state, gauss_seidel(WarmStarted(rng)), rule, CORE_SWEEPS, None)
-        return Start(Products(core), run.factors, cast(Report, run.last).error)
+        return Start(Products(core), run.factors, cast(SweepReport, run.last).error)
 
     start = _inside(wide, hooi)
     # The first product is kept, so these modes can leave their bases without a pass.

@@ -17,8 +17,8 @@ from . import binary
 def nifti(path: Path, _: ExitStack) -> list[Entry]:
     proxy = require("nibabel", "nifti").load(path, mmap=False, keep_file_open=True).dataobj
     data = Path(proxy.file_like)
-    room = data.stat().st_size * (MAX_INFLATION if data.suffix.lower() == ".gz" else 1)
-    npy.check_holds(room - proxy.offset, proxy.shape, proxy.dtype)
+    available = data.stat().st_size * (MAX_INFLATION if data.suffix.lower() == ".gz" else 1)
+    npy.check_holds(available - proxy.offset, proxy.shape, proxy.dtype)
     dtype, name = proxy[(slice(0, 1),) * proxy.ndim].dtype, path.name.partition(".")[0]
     return [Entry(path, name, proxy.shape, dtype, sliceable(proxy).__getitem__, order="F")]
 

@@ -50,10 +50,10 @@ def _check_classic(path: Path, root: Any) -> None:
     """The NetCDF library reads zeros beyond the end of a truncated classic file."""
     from scipy.io import netcdf_file
 
-    room = path.stat().st_size
+    available = path.stat().st_size
     for variable in root.variables.values():
-        npy.check_holds(room, variable.shape, variable.dtype)
-        room -= int(variable.size) * variable.dtype.itemsize
+        npy.check_holds(available, variable.shape, variable.dtype)
+        available -= int(variable.size) * variable.dtype.itemsize
     if root.data_model != "NETCDF3_64BIT_DATA":  # SciPy maps the others, and so finds the exact end
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             try:

@@ -161,16 +161,16 @@ class Table:
 
     def _decimal_mark(self, first_line: int, skipped: int) -> str:
         """The mark of the first number that can only be read in one way, as 1,5 can."""
-        usual, doubt = "," if self.delimiter == ";" else ".", None
+        usual, ambiguous = "," if self.delimiter == ";" else ".", None
         for line, fields, *_ in self.rows(first_line):
             for word in (word for word in fields[skipped:] if "." in word or "," in word):
                 marks = [mark for mark in _MARK_NAMES if number(word, mark) is not None]
                 if len(marks) == 1:
                     return marks[0]
                 if marks and usual not in word:
-                    doubt = doubt or (line, word)
-        if doubt:
-            line, word = doubt
+                    ambiguous = ambiguous or (line, word)
+        if ambiguous:
+            line, word = ambiguous
             raise ValueError(
                 f"line {line} has {word!r}, which may mean {number(word, '.'):g} or "
                 f"{number(word, ','):g}. Save the file without thousands separators, and with a "

@@ -81,25 +81,27 @@ def _check_data(series: Any) -> None:
 
 def _entry(path: Path, name: str, series: Any) -> Entry:
     shape, page = tuple(series.shape), tuple(series.keyframe.shape)
-    lead = len(shape) - len(page)
+    batch_axes = len(shape) - len(page)
     _check_data(series)
-    paged = lead > 0 and shape[lead:] == page and prod(shape[:lead]) == len(series)
+    paged = (
+        batch_axes > 0 and shape[batch_axes:] == page and prod(shape[:batch_axes]) == len(series)
+    )
 
     def read(region: Region) -> Any:
         with _needing_codecs(), _refusing_logged_losses():
             if not paged or extent(region) == shape:
                 return series.asarray()[region]
-            numbers = np.arange(len(series)).reshape(shape[:lead])[region[:lead]]
+            numbers = np.arange(len(series)).reshape(shape[:batch_axes])[region[:batch_axes]]
             slab = np.empty(extent(region), series.dtype)
             for index, number in np.ndenumerate(numbers):
-                slab[index] = series.asarray(key=int(number)).reshape(page)[region[lead:]]
+                slab[index] = series.asarray(key=int(number)).reshape(page)[region[batch_axes:]]
             return slab
 
     if not paged and series.dataoffset is not None and not series.is_multifile:
         dtype = series.dtype.newbyteorder(series.parent.byteorder)
         whole = np.memmap(path, dtype, "r", series.dataoffset, shape)
         return Entry(path, name, shape, dtype, whole.__getitem__, mapped=whole)
-    return Entry(path, name, shape, series.dtype, read, (1,) * lead + page, in_slabs=paged)
+    return Entry(path, name, shape, series.dtype, read, (1,) * batch_axes + page, in_slabs=paged)
 
 
 def _stacked(path: Path, pages: list[Entry]) -> Entry:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
-from .._tensors.budget import MAX_GRAM_SIDE, Room
+from .._tensors.budget import MAX_GRAM_SIDE, Workspace
 from . import subspace
 
 
@@ -19,12 +19,12 @@ class Route:
     """Whether each truncation sees only what the earlier ones left."""
 
 
-def room(
+def workspace_for(
     shape: Sequence[int],
     ranks: Mapping[int, int],
     route: Route,
     widths: Mapping[int, int] | None = None,
-) -> Room:
+) -> Workspace:
     """For a start along `route`, and sweeps that multiply by `widths` columns, or by the ranks."""
     widths = {mode: min(shape[mode], width) for mode, width in (widths or ranks).items()}
     core = prod(widths.get(mode, size) for mode, size in enumerate(shape))
@@ -39,4 +39,4 @@ def room(
         grams.append(gram if gram <= MAX_GRAM_SIDE**2 else 0)
         if route.sequential:
             left = columns * ranks[mode]
-    return Room(widths, max(matrices), max(grams))
+    return Workspace(widths, max(matrices), max(grams))

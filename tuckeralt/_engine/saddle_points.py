@@ -1,7 +1,7 @@
 """Signs that a run has ended at a saddle, or below the model that keeps the largest entry.
 
 Sweeps leave a saddle by themselves unless structure holds them in a subspace: zeros, symmetries
-or ties. That shows in the result, so ordinary data is cleared without another look at it.
+or ties. That shows in the result, so ordinary data is cleared without another pass.
 """
 
 from __future__ import annotations
@@ -17,11 +17,11 @@ from .._tensors.base import Tensor
 from .loop import Fit
 
 SAFE_GAP = 2  # where each kept direction holds this many times the error, no other fit is near
-EXACT = 100  # in ε: a relative error that is only rounding
-UNSEEN = 1e-8  # a factor with a squared row norm below this does not see that slice
+EXACT_FIT = 100  # in ε: a relative error that is only rounding
+ZERO_ROW = 1e-8  # a factor with a squared row norm below this ignores that slice
 TIE = 1e-4  # squared row norms this close are the same
 TIED_SHARE = 0.25  # of the rows, or of the core: too many ties or zeros for chance
-STILL = 1e-11  # a residual that ordinary data does not start with
+STATIONARY = 1e-11  # a residual that ordinary data does not start with
 FIXED_POINT = 1e-4  # of the squared error: a residual at rounding level means little above this
 
 
@@ -30,13 +30,13 @@ class Signs:
 
     def __init__(self, tensor: Tensor, fit: Fit, free: Sequence[int]) -> None:
         self._tensor, self._fit = tensor, fit
-        inexact = fit.error**0.5 > EXACT * epsilon(tensor.dtype)
-        self._doubtful = inexact & (fit.weakest <= SAFE_GAP * fit.error * tensor.energy())
+        inexact = fit.error**0.5 > EXACT_FIT * epsilon(tensor.dtype)
+        self._may_improve = inexact & (fit.weakest <= SAFE_GAP * fit.error * tensor.energy())
         self._rows: dict[int, Any] = {}
-        if np.count_nonzero(self._doubtful):
+        if np.count_nonzero(self._may_improve):
             backend, factors = tensor.backend, fit.run.factors
             for mode in free:
-                rows = backend.squared_norm(factors[mode], tensor.lead + 1)
+                rows = backend.squared_norm(factors[mode], tensor.batch_axes + 1)
                 self._rows[mode] = backend.to_numpy(rows)
 
     def below_largest_entry(self) -> Any:
@@ -46,45 +46,51 @@ class Signs:
         model = kept
         for rows in self._rows.values():
             model = model * rows.max(-1)
-        possible = self._doubtful & (model**0.5 + error**0.5 > kept**0.5)
+        possible = self._may_improve & (model**0.5 + error**0.5 > kept**0.5)
         possible &= self._tensor.ceiling > kept * self._tensor.energy()
         if not np.count_nonzero(possible):
             return possible
-        slack = 1 - EXACT * epsilon(self._tensor.dtype)
+        slack = 1 - EXACT_FIT * epsilon(self._tensor.dtype)
         peak = np.asarray(self._tensor.peak(), np.float64)
         return possible & (slack * peak**2 > kept * self._tensor.energy())
 
     def of_saddle(self) -> Any:
         """Whether structure may have held the run at a saddle."""
         if not self._rows:
-            return self._doubtful
-        signs, eps = self._stayed_real() | self._stood_still(), epsilon(self._tensor.dtype)
-        if self._has_telling_core():
-            signs = signs | self._has_hollow_core()
+            return self._may_improve
+        signs, eps = self._stayed_real() | self._began_stationary(), epsilon(self._tensor.dtype)
+        if self._has_generic_core_shape():
+            signs = signs | self._has_sparse_core()
         for mode, rows in self._rows.items():
-            signs = signs | _has_ties(rows, eps) | self._misses_slices(mode, rows < UNSEEN)
-        return self._doubtful & self._fit.run.converged & signs
+            signs = signs | _has_ties(rows, eps) | self._misses_slices(mode, rows < ZERO_ROW)
+        return self._may_improve & self._fit.run.converged & signs
 
-    def _stood_still(self) -> Any:
+    def _began_stationary(self) -> Any:
         """The first or the second sweep began at a fixed point."""
         kkt = np.full(np.shape(self._fit.error), np.inf)
-        for each in self._fit.run.rounds[:2]:
+        for each in self._fit.run.history[:2]:
             kkt[... if each.items is None else each.items] = each.kkt
-        still = max(EXACT * epsilon(self._tensor.dtype), STILL)
-        return (kkt < still) & (kkt < FIXED_POINT * self._fit.error)
+        limit = max(EXACT_FIT * epsilon(self._tensor.dtype), STATIONARY)
+        return (kkt < limit) & (kkt < FIXED_POINT * self._fit.error)
 
-    def _has_telling_core(self) -> bool:
-        """A matrix, a rank that cannot be filled, or a mode with no factor has zeros anyway."""
-        shape = self._fit.run.core.shape[self._tensor.lead :]
+    def _has_generic_core_shape(self) -> bool:
+        """False for a matrix, an unattainable rank or an uncompressed mode, which cause zeros."""
+        shape = self._fit.run.core.shape[self._tensor.batch_axes :]
         sides = [size for size in shape if size > 1]
         is_whole = len(self._fit.run.factors) == len(shape)
         return is_whole and len(sides) > 2 and max(sides) ** 2 <= prod(sides)
 
-    def _has_hollow_core(self) -> Any:
+    def _has_sparse_core(self) -> Any:
         """The canonical core shows the zeros of a tensor in whatever basis that was given."""
-        backend, lead, core = self._tensor.backend, self._tensor.lead, self._fit.run.core
-        sizes = abs(core).reshape((*core.shape[:lead], -1))
-        floor = np.sqrt(UNSEEN * np.asarray(self._fit.weakest) / sizes.shape[-1] ** 0.5)[..., None]
+        backend, batch_axes, core = (
+            self._tensor.backend,
+            self._tensor.batch_axes,
+            self._fit.run.core,
+        )
+        sizes = abs(core).reshape((*core.shape[:batch_axes], -1))
+        floor = np.sqrt(ZERO_ROW * np.asarray(self._fit.weakest) / sizes.shape[-1] ** 0.5)[
+            ..., None
+        ]
         zeros = (sizes < backend.asarray(floor, backend.dtype(sizes))).sum(-1)
         return backend.to_numpy(zeros) >= TIED_SHARE * sizes.shape[-1]
 
@@ -93,21 +99,23 @@ class Signs:
         if self._tensor.dtype.kind != "c":
             return False
         backend, factors = self._tensor.backend, [self._fit.run.factors[m] for m in self._rows]
-        imaginary = sum(backend.squared_norm(f - f.conj(), self._tensor.lead) for f in factors)
-        return backend.to_numpy(imaginary) < UNSEEN
+        imaginary = sum(
+            backend.squared_norm(f - f.conj(), self._tensor.batch_axes) for f in factors
+        )
+        return backend.to_numpy(imaginary) < ZERO_ROW
 
-    def _misses_slices(self, mode: int, unseen: Any) -> Any:
+    def _misses_slices(self, mode: int, zero_rows: Any) -> Any:
         """The factor is zero on slices that hold about as much as a kept direction."""
-        if not np.count_nonzero(unseen):
+        if not np.count_nonzero(zero_rows):
             return False
-        return 4 * (self._tensor.slice_energies(mode) * unseen).sum(-1) > self._fit.weakest
+        return 4 * (self._tensor.slice_energies(mode) * zero_rows).sum(-1) > self._fit.weakest
 
 
 def _has_ties(rows: Any, eps: float) -> Any:
     rows, size = np.sort(rows, -1), rows.shape[-1]
     lower, upper = rows[..., :-1], rows[..., 1:]
     closeness = min(TIE, 0.01 / size)  # many rows lie close by chance, and near 1 at a high rank
-    if np.count_nonzero(lower > (1 - closeness - EXACT * eps) * upper) < TIED_SHARE * size:
+    if np.count_nonzero(lower > (1 - closeness - EXACT_FIT * eps) * upper) < TIED_SHARE * size:
         return False
-    gap = closeness * np.minimum(upper, 1 - lower) + EXACT * eps * upper
-    return ((upper - lower < gap) & (upper > UNSEEN)).sum(-1) >= TIED_SHARE * size
+    gap = closeness * np.minimum(upper, 1 - lower) + EXACT_FIT * eps * upper
+    return ((upper - lower < gap) & (upper > ZERO_ROW)).sum(-1) >= TIED_SHARE * size

@@ -1,4 +1,4 @@
-"""Who is still running: one tensor, or the items of a batch, which leave as they converge."""
+"""The tensors that are still being swept. The items of a batch leave as they converge."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
 from .._tensors.memory import InMemory
-from .measures import Report
+from .measures import SweepReport
 from .products import Products
 from .run_state import Start, State
 
 IDLE_SHARE = 0.2  # of the items: leaving them out then repays the copy and the lost products
 
 
-class Alone:
-    """One tensor."""
+class ActiveSet:
+    """The active set of a run on one tensor."""
 
     items: Any = None
     """The items that the last sweep counts for."""
@@ -32,8 +32,8 @@ class Alone:
         """Of the last sweep's values, those of `items`."""
         return values
 
-    def mark(self, met: Any, report: Report) -> None:
-        """Note who has met the stopping rule."""
+    def mark(self, met: Any, report: SweepReport) -> None:
+        """Note which tensors have met the stopping rule."""
         self.converged, self.done = np.bool_(met), bool(met)
 
     def outcome(self) -> tuple[Array, Factors]:
@@ -43,7 +43,7 @@ class Alone:
         return core, self.state.factors
 
 
-class Batch(Alone):
+class ActiveBatch(ActiveSet):
     """Each item keeps the factors of the sweep at which it converged."""
 
     def __init__(self, state: State) -> None:
@@ -56,7 +56,7 @@ class Batch(Alone):
     def own(self, values: Any) -> Any:
         return values[self._running]
 
-    def mark(self, met: Any, report: Report) -> None:
+    def mark(self, met: Any, report: SweepReport) -> None:
         self._running = ~self.converged[self._held]
         self.items = self._held[self._running]
         self._keep(met & self._running)
