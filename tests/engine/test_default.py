@@ -139,3 +139,20 @@ def test_a_file_whose_spectrum_decays_is_read_four_times_at_most(large):
     result = ta.tucker(source, 10, memory="20MB")
     assert source.passes < 4.001
     assert result.relative_error <= ta.hooi(large, 10, tol=1e-6).relative_error * (1 + 1e-4)
+
+
+def test_a_loose_bound_is_used_up():
+    noise = tb.gaussian((90, 90, 90))
+    assert 0.94 < ta.tucker(noise, error=0.95, tol=0, max_sweeps=0).relative_error <= 0.95
+
+
+def test_a_matrix_gets_the_rank_of_its_svd():
+    matrix = np.random.default_rng(0).standard_normal((600, 500)).cumsum(0)
+    tails = np.cumsum(np.linalg.svd(matrix, compute_uv=False)[::-1] ** 2)
+    least = int(np.sum(tails > 0.01**2 * tails[-1]))
+    assert least <= max(ta.tucker(matrix, error=0.01).rank) <= least + 2
+
+
+def test_a_budget_for_a_search_says_that_it_may_grow():
+    with pytest.raises(ValueError, match=r"at rank \(\d+, \d, \d+\).*may need more"):
+        ta.tucker(tb.gaussian((40, 9, 50)), error=0.1, memory="300kB")

@@ -39,8 +39,7 @@ def _solve(problem: Problem) -> Solution:
     rule = method.rule(options.tol, epsilon(problem.source.dtype))
     rng = checks.generator(options.seed)
     with backend.running():
-        data = problem.open()
-        start = problem.starter.make(data, rng)
+        data, start = problem.begin(rng)
     free = [mode for mode in problem.ranks if mode in start.factors and mode not in problem.fixed]
     with Watcher(problem) as watcher:
         attempt = partial(_attempt, problem, free, rule, watcher)

@@ -36,7 +36,7 @@ def pays(shape: tuple[int, int], rank: int, side: int = DIRECT_SIDE) -> bool:
 
 def entries(shape: tuple[int, int], rank: int) -> int:
     """The size of the blocks on both sides, or of the Gram matrix if that is taken instead."""
-    return 2 * (rank + GUARDS) * sum(shape) if pays(shape, rank) else min(shape) ** 2
+    return 3 * (rank + GUARDS) // 2 * sum(shape) if pays(shape, rank) else min(shape) ** 2
 
 
 def power_step(matrix: Matrix, block: Array, precise: bool) -> RitzPairs:

@@ -29,8 +29,8 @@ def workspace_for(
     widths = {mode: min(shape[mode], width) for mode, width in (widths or ranks).items()}
     core = prod(widths.get(mode, size) for mode, size in enumerate(shape))
     matrices, grams, left = [core], [0], prod(shape)
-    for mode, width in widths.items():  # C as it is or as a square factor, or a few blocks
-        columns = max(core // width, 2 * (width + subspace.GUARDS))
+    for mode, width in widths.items():  # C as it is or as a square factor, or a wide basis
+        columns = max(core // width, width + subspace.GUARDS)
         matrices.append(shape[mode] * min(shape[mode], columns))
     for mode in route.modes:
         size, columns = shape[mode], left // shape[mode]

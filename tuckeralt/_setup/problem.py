@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._engine import search
 from .._engine.data import Data
+from .._engine.run_state import Start
 from .._engine.workspace import workspace_for
-from .._tensors.budget import Workspace
+from .._tensors.budget import BudgetError, Workspace
 from . import checks, init
 from .given import modes_of
 from .intake import Input
@@ -27,6 +30,19 @@ class Problem:
     options: Options
     restarts: int
     by_rank: bool
+
+    def begin(self, rng: np.random.Generator) -> tuple[Data, Start]:
+        """The data, and the start that is made from it."""
+        try:
+            data = self.open()
+            return data, self.starter.make(data, rng)
+        except BudgetError as error:
+            if self.by_rank or self.source.is_sparse:
+                raise
+            raise BudgetError(
+                f"{error} for that rank. The search for ranks has only come so far, and may need "
+                "more. With a rank instead of error=, the figure is final."
+            ) from None
 
     def open(self) -> Data:
         """The data, with room for the start and the sweeps."""

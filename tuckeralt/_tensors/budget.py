@@ -83,9 +83,10 @@ class Budget:
         summed = max(prod(ranks.values()) // rank * shape[mode] for mode, rank in ranks.items())
         small = MATRIX_COPIES * matrix + SUM_COPIES * summed + 2 * chunk
         if (needed := (small + SLAB_COPIES * fibre) * itemsize) > memory:
+            rank = tuple(ranks[mode] for mode in sorted(ranks))
             raise BudgetError(
                 f"a memory budget of {memory:,} bytes is too small for a tensor of shape "
-                f"{tuple(shape)} at rank {tuple(ranks.values())}: {format_bytes(needed)} would do"
+                f"{tuple(shape)} at rank {rank}: {format_bytes(needed)} would do"
             )
         spare = memory // itemsize - small
         if 0 < (more := MATRIX_COPIES * (workspace.gram - matrix)) <= spare - SLAB_COPIES * fibre:

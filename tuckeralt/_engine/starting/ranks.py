@@ -37,12 +37,11 @@ def smallest(start: Start, modes: Sequence[int], allowed: float, shape: Sequence
     tensor, best, point = start.products.tensor, start, start
     least, probes = storage(shape, ranks_of(best, modes)), PROBES
     count = min(MAX_OPTIONS, int(MAX_CANDIDATES ** (1 / len(modes))))
-    for _ in range(MAX_ROUNDS):
+    for number in range(MAX_ROUNDS):
         ranks = ranks_of(point, modes)
+        is_survey = not (number or point.factors)  # a coarse look at all ranks comes first
         options = {
-            m: _nearby(ranks[m], tensor.shape[m], count)
-            if point.factors
-            else _spread(ranks[m], count)
+            m: _spread(ranks[m], count) if is_survey else _nearby(ranks[m], tensor.shape[m], count)
             for m in sorted(modes)
         }
         wide = widened_sweep(point, {mode: int(options[mode][-1]) for mode in modes}, allowed)
@@ -55,7 +54,7 @@ def smallest(start: Start, modes: Sequence[int], allowed: float, shape: Sequence
         before = least
         if errors[choice] <= allowed and sizes[choice] < least:
             best, least = _leading_part(point, wide, options, choice), sizes[choice]
-        if least <= (1 - LEAST_SAVING) * before:
+        if is_survey or least <= (1 - LEAST_SAVING) * before:
             point = best
             continue
         # Smaller ranks that just miss the bound may meet it after a sweep of their own.

@@ -73,7 +73,7 @@ def within_bound(wide: Start, modes: Sequence[int], allowed: float, shape: Seque
 
     `wide.error` has been measured, and meets that bound. Storage is that of a tensor of `shape`.
     """
-    left = max(allowed - wide.error, 0.0) / max(1 - wide.error, allowed)  # as a share of the core
+    left = max(allowed - wide.error, 0.0) / (1 - wide.error)  # as a share of the core
 
     def search(core: Tensor) -> Start:
         logger.info("start: a search for the ranks within a core of shape %s", core.shape)
