@@ -50,16 +50,15 @@ def test_scipys_npz(tmp_path, kind):
     check(tmp_path / "data.npz", matrix.toarray())
 
 
-@pytest.mark.filterwarnings("ignore:the output has")
 def test_npz_of_order_three_from_either_library(tmp_path):
     scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.coo_array(1j * X))
     sparse.save_npz(tmp_path / "b.npz", sparse.COO.from_numpy(1j * X))
     np.savez(tmp_path / "c.npz", coords=COORDS, values=1j * X[X != 0], shape=X.shape, days=[1, 2])
     for name in "abc":
         check(tmp_path / f"{name}.npz", 1j * X)
-    assert (
-        main(["compress", str(tmp_path / "b.npz"), "-o", str(tmp_path / "r"), "--rank", "2"]) == 0
-    )
+    arguments = ["compress", str(tmp_path / "b.npz"), "-o", str(tmp_path / "r"), "--rank", "2"]
+    with pytest.warns(UserWarning, match="more than the input's"):
+        assert main(arguments) == 0
     assert ta.load(tmp_path / "r").shape == X.shape
 
 
