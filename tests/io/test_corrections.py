@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
 from tuckeralt._cli import main
-from tuckeralt._engine import corrections, inpainting, quantised
+from tuckeralt._engine.packing import corrections, inpainting, quantised
 from tuckeralt._io import packed
 
 from .. import textbook as tb

@@ -48,10 +48,10 @@ def collective_solver(solve: Callable[[Problem], Outcome]) -> Callable[[Problem]
         def everyones(iterate: Any) -> bool:
             return any(processes.each(call_held, "callback", iterate))
 
-        def batch_axes() -> Outcome:
+        def on_first_process() -> Outcome:
             callback = everyones if any(processes.each(call_held, "has callback")) else None
             return solve(replace(problem, options=replace(problem.options, callback=callback)))
 
-        return cast(Outcome, source.run(batch_axes))
+        return cast(Outcome, source.run(on_first_process))
 
     return call

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.linalg import times_power_of_two
-from .._engine import corrections, finish, quantised, residuals
-from .._engine.corrections import Corrections
-from .._engine.quantised import Quantised, Quantiser
-from .._engine.residuals import Residual
+from .._engine import finish
+from .._engine.packing import corrections, quantised, residuals
+from .._engine.packing.corrections import Corrections
+from .._engine.packing.quantised import Quantised, Quantiser
+from .._engine.packing.residuals import Residual
 from .._engine.starting import truncation
 from .._io import entropy, packed, saved
 from .._tensors.base import Tensor

@@ -13,7 +13,7 @@ from tuckeralt_backends import Array
 from .._base.arrays import refuse_sparse, to_host, with_masks
 from .._base.extras import require
 from .._base.warn import warn
-from .._engine import inpainting
+from .._engine.packing import inpainting
 from .._engine.workspace import Route, workspace_for
 from .._io import packed
 from .._io.atomic import replacing

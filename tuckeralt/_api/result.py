@@ -15,8 +15,8 @@ from tuckeralt_backends import Array, Backend, get_backend
 from .._base.arrays import held, moved, to_host, working_dtype
 from .._base.coordinates import as_sparse, checked_coords
 from .._base.linalg import Factors, adjoint, multiply, times_power_of_two
-from .._engine.corrections import Corrections
 from .._engine.incomplete.sampling import Sampler
+from .._engine.packing.corrections import Corrections
 from .._engine.products import Products
 from .._io import saved
 from .._tensors.sparse import Sparse

@@ -126,11 +126,14 @@ def left_singular(backend: Backend, matrix: Array) -> tuple[Array, Array]:
 
 def completed(backend: Backend, columns: Array, rank: int, spare: Array | None = None) -> Array:
     """`rank` orthonormal columns that begin with the span of `columns`, then draw on `spare`."""
-    *batch_axes, size, known = columns.shape
+    *batch_shape, size, known = columns.shape
     if known < rank:
         if spare is None:
             spare = gaussian(
-                backend, np.random.default_rng(0), (*batch_axes, size, rank), backend.dtype(columns)
+                backend,
+                np.random.default_rng(0),
+                (*batch_shape, size, rank),
+                backend.dtype(columns),
             )
         columns = backend.concatenate([columns, spare[..., known:rank]], -1)
     return backend.orthonormal(columns)

@@ -12,7 +12,7 @@ from typing import Any
 from .._api.regions import region_indices
 from .._api.result import TuckerResult
 from .._base.extras import require
-from .._engine.corrections import as_index
+from .._engine.packing.corrections import as_index
 from .._io import catalogue, saved
 from .._io.atomic import replacing
 from .._io.writers import Slabs, writer_for

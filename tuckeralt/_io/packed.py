@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.corrections import Corrections
-from .._engine.quantised import Quantised
+from .._engine.packing.corrections import Corrections
+from .._engine.packing.quantised import Quantised
 from . import entropy, packed_corrections
 
 MAGIC, VERSION = b"\x89TUCKER\n", 2  # a file with no corrections is written as version 1

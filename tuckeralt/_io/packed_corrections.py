@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.corrections import Corrections
+from .._engine.packing.corrections import Corrections
 from . import entropy
 
 _HEAD = struct.Struct("<3dQQIHQQI")

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import get_backend
 
-from .._engine.corrections import Corrections
+from .._engine.packing.corrections import Corrections
 from . import npy, packed
 from .atomic import replacing
 

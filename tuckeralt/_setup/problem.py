@@ -45,7 +45,7 @@ class Problem:
             ) from None
 
     def open(self) -> Data:
-        """The data, with room for the start and the sweeps."""
+        """The data, with the workspace for the start and the sweeps."""
         source, route = self.source, self.starter.route
 
         def workspace() -> Workspace:
@@ -68,7 +68,7 @@ def build_problem(
     restarts: int = 0,
     batch_axes: int = 0,
 ) -> Problem:
-    """Check a call's arguments. With a `batch_axes` of 1, axis 0 counts the tensors of a batch."""
+    """Check a call's arguments. If `batch_axes` is 1, axis 0 counts the tensors of a batch."""
     checks.one_target(rank, error)
     source = method.intake(
         tensor, options.backend, options.device, options.memory, mask, batch_axes

@@ -92,11 +92,6 @@ class Tensor(ABC):
         """The entries that a pass reads."""
         return self.size
 
-    @property
-    def scannable(self) -> bool:
-        """Whether there is time for `reduce`, which visits the zeros too."""
-        return True
-
     def unfolded(self, mode: int) -> Any:
         """Its unfolding as a `StoredMatrix`, if it has a way of its own to that."""
         return None

@@ -67,11 +67,11 @@ class Processes:
     def run(self, work: Callable[[], Value]) -> Value:
         """Call `work` on the first process. Every process returns its value or raises its error."""
         try:
-            return self._follow() if self.index else self._batch_axes(work)
+            return self._follow() if self.index else self._lead(work)
         finally:
             self.held.clear()
 
-    def _batch_axes(self, work: Callable[[], Value]) -> Value:
+    def _lead(self, work: Callable[[], Value]) -> Value:
         try:
             message = self._encoded((None, value := work(), None))
         except Exception as error:

@@ -24,7 +24,6 @@ from .memory import SMALL
 from .sparse_distance import squared_distance
 from .sparse_matrix import SparseMatrix
 
-SCANNED = 2**28  # entries, zeros included, that may be visited block by block
 DENSE_SHARE = 4  # a product is made dense if that is at most so many times its blocks
 C_COPIES, FACTOR_COPIES, ENTRY_BYTES = 3, 8, 48  # what a run holds at its peak
 
@@ -53,14 +52,6 @@ class Sparse(Tensor):
     @property
     def stored(self) -> int:
         return len(self._sizes)
-
-    @property
-    def scannable(self) -> bool:
-        return self.size <= max(SCANNED, 16 * self.stored)
-
-    @property
-    def is_unmultiplied(self) -> bool:
-        return not self._pending
 
     def with_values(self, values: Array) -> Sparse:
         """Other values at the same places, for products only."""

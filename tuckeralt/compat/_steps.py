@@ -106,11 +106,11 @@ class Blend:
         if start is None:
             factors = Factors()
             for mode, rank in self._ranks.items():
-                interval = hosvd(tensor := self._tensor, rank, modes=[mode])
+                truncation = hosvd(tensor := self._tensor, rank, modes=[mode])
                 for _ in range(repeats):
-                    tensor = self._blended(tensor, interval.to_tensor())
-                    interval = hosvd(tensor, rank, modes=[mode])
-                factors[mode] = self._backend.to_numpy(interval.factors[0])
+                    tensor = self._blended(tensor, truncation.to_tensor())
+                    truncation = hosvd(tensor, rank, modes=[mode])
+                factors[mode] = self._backend.to_numpy(truncation.factors[0])
             start = Model(None, factors)
         self.result = hooi_from(start, self._tensor, self._ranks, self._fixed, 0)
         self._start, self._parts = start, start.beside(self._tensor, self.result)

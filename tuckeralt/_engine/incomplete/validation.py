@@ -57,10 +57,10 @@ def chosen_ridge(
     count, shape = len(entries.values), entries.shape
     if count < 2:
         return 0.0, 1.0
-    order, interval = rng.permutation(count), max(1, round(HELD_OUT * count))
+    order, held_out = rng.permutation(count), max(1, round(HELD_OUT * count))
     unit = abs(entries.values).max() or 1
     entries = entries._replace(values=entries.values / unit)
-    test, train = entries.part(order[:interval]), entries.part(order[interval:])
+    test, train = entries.part(order[:held_out]), entries.part(order[held_out:])
     problem = WithOffsets(backend, train) if offsets else LeastSquares(backend, train)
     sampler, shrinkage = Sampler(backend, test.coords, shape), 1.0
     weights = None if test.weights is None else test.weights / test.weights.max()

@@ -55,9 +55,9 @@ def at_ranks(ranks: Mapping[int, int]) -> Truncate:
 
 def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -> Start:
     """The paper's orth(randn(n, k)) (6.1), complex for a complex tensor."""
-    batch_axes = tensor.shape[: tensor.batch_axes]
+    batch_shape = tensor.shape[: tensor.batch_axes]
     draws = {
-        mode: gaussian(tensor.backend, rng, (*batch_axes, tensor.shape[mode], rank), tensor.dtype)
+        mode: gaussian(tensor.backend, rng, (*batch_shape, tensor.shape[mode], rank), tensor.dtype)
         for mode, rank in ranks.items()
     }
     factors = {mode: positive_qr(tensor.backend, draw) for mode, draw in draws.items()}

@@ -81,27 +81,25 @@ def _check_data(series: Any) -> None:
 
 def _entry(path: Path, name: str, series: Any) -> Entry:
     shape, page = tuple(series.shape), tuple(series.keyframe.shape)
-    batch_axes = len(shape) - len(page)
+    outer = len(shape) - len(page)
     _check_data(series)
-    paged = (
-        batch_axes > 0 and shape[batch_axes:] == page and prod(shape[:batch_axes]) == len(series)
-    )
+    paged = outer > 0 and shape[outer:] == page and prod(shape[:outer]) == len(series)
 
     def read(region: Region) -> Any:
         with _needing_codecs(), _refusing_logged_losses():
             if not paged or extent(region) == shape:
                 return series.asarray()[region]
-            numbers = np.arange(len(series)).reshape(shape[:batch_axes])[region[:batch_axes]]
+            numbers = np.arange(len(series)).reshape(shape[:outer])[region[:outer]]
             slab = np.empty(extent(region), series.dtype)
             for index, number in np.ndenumerate(numbers):
-                slab[index] = series.asarray(key=int(number)).reshape(page)[region[batch_axes:]]
+                slab[index] = series.asarray(key=int(number)).reshape(page)[region[outer:]]
             return slab
 
     if not paged and series.dataoffset is not None and not series.is_multifile:
         dtype = series.dtype.newbyteorder(series.parent.byteorder)
         whole = np.memmap(path, dtype, "r", series.dataoffset, shape)
         return Entry(path, name, shape, dtype, whole.__getitem__, mapped=whole)
-    return Entry(path, name, shape, series.dtype, read, (1,) * batch_axes + page, in_slabs=paged)
+    return Entry(path, name, shape, series.dtype, read, (1,) * outer + page, in_slabs=paged)
 
 
 def _stacked(path: Path, pages: list[Entry]) -> Entry:

@@ -10,9 +10,9 @@ import numpy as np
 
 from tuckeralt_backends import Backend
 
-from .._base.linalg import Factors, multiply
-from .._tensors.base import Reduction, Tensor
-from .._tensors.blocks import Region, extent
+from ..._base.linalg import Factors, multiply
+from ..._tensors.base import Reduction, Tensor
+from ..._tensors.blocks import Region, extent
 from . import corrections
 
 COST_SAMPLE = 2**15  # entries of a residual, from which the cost of its corrections is predicted

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.linalg import epsilon
+from ..._base.linalg import epsilon
 from .quantised import joined, split
 
 # Two BLAS libraries differ at an entry of the model by about ε times the norm of a fibre through

@@ -11,14 +11,14 @@ import numpy as np
 
 from tuckeralt_backends import Backend
 
-from .._base.linalg import Factors, positive_qr
-from .._tensors.base import Tensor
-from .._tensors.matrices import unfolding
-from . import finish
-from .products import Products
-from .spectrum import Spectrum
-from .starting import starts
-from .workspace import Route
+from ..._base.linalg import Factors, positive_qr
+from ..._tensors.base import Tensor
+from ..._tensors.matrices import unfolding
+from .. import finish
+from ..products import Products
+from ..spectrum import Spectrum
+from ..starting import starts
+from ..workspace import Route
 
 FIRST_TRUNCATION = 0.02  # of the squared bound: what is dropped before anything is weighed
 ROUNDING_OFFSET = 0.34  # below a half, which gives a dead zone: small integers cost fewer bits

@@ -13,9 +13,9 @@ import numpy as np
 
 from tuckeralt_backends import Backend
 
-from .._base.arrays import with_precision
-from .._base.linalg import multiply
-from .._tensors.memory import InMemory
+from ..._base.arrays import with_precision
+from ..._base.linalg import multiply
+from ..._tensors.memory import InMemory
 from .quantised import truncated_hosvd
 
 MOST_STEPS = 100  # a fill that is not done by then only makes the file larger

@@ -1,0 +1,1 @@
+"""The integers of a packed file: a quantised model, and corrections to its entries."""
