@@ -53,6 +53,10 @@ class Sparse(Tensor):
     def stored(self) -> int:
         return len(self._sizes)
 
+    @property
+    def is_unmultiplied(self) -> bool:
+        return not self._pending
+
     def with_values(self, values: Array) -> Sparse:
         """Other values at the same places, for products only."""
         other = copy(self)

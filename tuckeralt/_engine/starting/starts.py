@@ -61,7 +61,7 @@ def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -
         for mode, rank in ranks.items()
     }
     factors = {mode: positive_qr(tensor.backend, draw) for mode, draw in draws.items()}
-    return Start(Products(tensor), factors, error=None if batch_axes else 0.0)
+    return Start(Products(tensor), factors, error=None if batch_shape else 0.0)
 
 
 def given(data: Data, factors: Factors) -> Start:
