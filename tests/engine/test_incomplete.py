@@ -199,3 +199,29 @@ def test_a_packed_result_with_holes_is_a_start(tmp_path):
     packed = ta.pack(tensor, tmp_path / "x.tucker", error=0.05, mask=seen)
     result = ta.tucker(tensor, packed.rank, mask=seen, init=packed)
     assert result.relative_error <= 0.05
+
+
+@pytest.mark.parametrize("seed", [7, 14, 18])
+def test_filling_in_does_not_settle_on_its_own_guesses(seed):
+    tensor, seen = graded(seed, (20, 15, 10), (1, 0.1, 0.01), 0.27)
+    assert hidden_error(ta.tucker(tensor, 3, mask=seen), tensor, seen) < 1e-4
+
+
+def test_a_bound_on_few_entries_finds_the_true_ranks():
+    tensor, seen = graded(0, (30, 25, 20), (1, 0.1, 0.01), 0.1)
+    result = ta.tucker(tensor, error=1e-3, mask=seen)
+    assert result.rank == (3, 3, 3)
+    assert hidden_error(result, tensor, seen) < 0.01
+
+
+def test_a_bound_that_needs_more_unknowns_than_entries_warns(rng):
+    noise, seen = rng.standard_normal((12, 10, 8)), rng.random((12, 10, 8)) < 0.2
+    with pytest.warns(UserWarning, match="not determined. Allow a larger error"):
+        ta.tucker(noise, error=0.01, mask=seen)
+
+
+def test_a_result_with_offsets_is_refused_as_the_start_of_the_same_call():
+    coords, values, _ = ratings()
+    first = ta.complete(coords, values, 2, offsets=True, ridge=0.1)
+    with pytest.raises(ValueError, match="holds offsets"):
+        ta.complete(coords, values, 2, offsets=True, ridge=0.1, init=first)

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, cast
+
+import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import times_power_of_two
 from .._engine import finish
-from .._setup import methods
+from .._setup import coverage, methods
 from .._setup.checks import Integers, Rank, Seed
+from .._setup.given import is_result
 from .._setup.listed import Observations, ObservedInput
 from .._setup.options import Options
 from .._setup.problem import Problem, build_problem
@@ -137,8 +141,25 @@ def complete(
         dtype=dtype,
     )
     given = Observations(coords, values, shape, weights, ridge, offsets, seed)
-    problem = build_problem(given, methods.COMPLETING, options, rank, restarts=restarts)
+    method = methods.COMPLETING
+    if not isinstance(ridge, str):
+        advice = "Lower the rank, try restarts, or pass ridge='auto'."
+        method = replace(method, check=partial(coverage.check_fit, advice=advice))
+    if offsets is True and is_result(init):
+        _refuse_start_with_offsets(init, rank)
+    problem = build_problem(given, method, options, rank, restarts=restarts)
     return _solve_with_offsets(problem) if offsets else solve(problem).result()
+
+
+def _refuse_start_with_offsets(start: Any, rank: Any) -> None:
+    """Explain why a result that holds offsets is too wide to start the call that made it."""
+    widths, asked = np.array([factor.shape[1] for factor in start.factors]), np.asarray(rank)
+    if asked.dtype.kind in "iu" and asked.shape in ((), widths.shape) and (widths > asked).any():
+        raise ValueError(
+            f"init has rank {tuple(widths.tolist())}, but rank is {rank}. With offsets=True, init "
+            "starts only the model on top of the offsets. A result that holds offsets has ranks "
+            "up to two higher, and cannot start the same call: leave init out."
+        )
 
 
 def _solve_with_offsets(problem: Problem) -> TuckerResult:

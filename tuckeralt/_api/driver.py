@@ -77,12 +77,21 @@ def _warn(problem: Problem, rule: Rule, run: Run) -> None:
     who, detail = problem.method.name, ""
     if problem.source.batch_axes:
         who += f", on {(~run.converged).sum()} of {len(run.converged)} items,"
+    advice = "Raise max_sweeps or tol."
     if last := run.last:
-        detail = (
-            f": the {rule.quantity} is {np.max(rule.measure(last)):.2e} (tol {rule.tol:.1e}), "
-            "and the last sweep changed the objective by "
-            f"{np.max(abs(last.objective - last.previous)):.1e} of the squared norm"
-        )
+        measure = np.max(rule.measure(last))
+        change = f"{np.max(abs(last.objective - last.previous)):.1e} of the squared norm"
+        if measure > rule.tol:
+            detail = (
+                f": the {rule.quantity} is {measure:.2e} (tol {rule.tol:.1e}), "
+                f"and the last sweep changed the objective by {change}"
+            )
+        else:
+            detail = (
+                f": the {rule.quantity} is small enough ({measure:.2e}), but the error was still "
+                f"falling. The last sweep changed its square by {change}"
+            )
+            if problem.options.tol is None:
+                advice = f"Raise max_sweeps, or pass a tol to stop on the {rule.quantity}."
     sweeps = problem.options.max_sweeps
-    message = f"{who} did not converge in {sweeps} sweeps{detail}. Raise max_sweeps or tol."
-    warn(message, ConvergenceWarning)
+    warn(f"{who} did not converge in {sweeps} sweeps{detail}. {advice}", ConvergenceWarning)

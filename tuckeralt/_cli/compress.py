@@ -173,8 +173,10 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
     if options.missing and (options.method != "tucker" or options.memory):
         raise ValueError("--missing needs --method tucker and the whole tensor, so no --memory")
     if options.non_negative:
-        if options.method != "tucker" or rank is None:
-            raise ValueError("--non-negative needs --rank, and takes no --method")
+        if options.method != "tucker":
+            raise ValueError("--non-negative takes no --method")
+        if rank is None:
+            raise ValueError("--non-negative needs --rank, and takes no --error")
         common["sparsity"] = options.sparsity
     elif options.sparsity is not None:
         raise ValueError("--sparsity is for --non-negative")

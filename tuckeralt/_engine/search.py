@@ -89,7 +89,7 @@ class Search:
         restarts: Restarts,
     ) -> None:
         self.best, self.data, self._attempt, self._restarts = fit, data, attempt, restarts
-        self._modes, self._free, self._rng = list(start.factors), free, rng
+        self.modes, self._free, self.rng = list(start.factors), free, rng
         self._backend, self._batch_axes = data.tensor.backend, data.tensor.batch_axes
 
     def escape(self) -> None:
@@ -113,12 +113,16 @@ class Search:
 
     def restart(self) -> bool:
         """One random start. Returns whether it found a better optimum."""
-        start = partial(self._restarts.start, free=self._free, rng=self._rng)
+        start = partial(self._restarts.start, free=self._free, rng=self.rng)
         return bool(self._free and self._try(np.True_, start))
+
+    def start_from(self, start: Start) -> None:
+        """One further run, from a start that the caller has made."""
+        self._try(np.True_, lambda *_: start)
 
     def _perturbed(self, size: float, data: Data, factors: Factors) -> Start:
         def noise(factor: Array) -> Array:
-            draw = gaussian(self._backend, self._rng, factor.shape, data.known.dtype)
+            draw = gaussian(self._backend, self.rng, factor.shape, data.known.dtype)
             return draw * (size / factor.shape[-2] ** 0.5)
 
         return _spanning(data, factors, {m: factors[m] + noise(factors[m]) for m in self._free})
@@ -139,7 +143,7 @@ class Search:
         if best.run.interrupted or not np.count_nonzero(chosen):
             return np.zeros_like(chosen)
         with backend.running():
-            factors = {mode: best.run.factors[mode] for mode in self._modes}
+            factors = {mode: best.run.factors[mode] for mode in self.modes}
             if self._batch_axes:
                 items = np.flatnonzero(chosen)
                 data = Data(cast(InMemory, data.tensor).items(items))

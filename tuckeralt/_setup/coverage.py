@@ -21,7 +21,12 @@ def counts(coords: Coords, shape: Sequence[int]) -> list[Any]:
     return [np.bincount(row, minlength=size) for row, size in zip(coords, shape, strict=True)]
 
 
-def check(counts: Sequence[Any], ranks: Mapping[int, int], regularised: bool = False) -> None:
+def check(
+    counts: Sequence[Any],
+    ranks: Mapping[int, int],
+    regularised: bool = False,
+    advice: str = "Lower the rank.",
+) -> None:
     """Warn, before a run, of slices or of a whole tensor with too few entries for the ranks."""
     for mode, seen in enumerate(counts):
         if not seen.all():
@@ -29,21 +34,26 @@ def check(counts: Sequence[Any], ranks: Mapping[int, int], regularised: bool = F
         rank = ranks.get(mode, 0)
         if not regularised and (few := (seen > 0) & (seen < rank)).any():
             warn(f"too few entries are observed in {_slices(few, mode)} for its rank of {rank}")
-    needed = unknowns([len(seen) for seen in counts], ranks)
-    if ranks and not regularised and (total := int(counts[0].sum())) < needed:
+    if ranks and not regularised:
+        check_count([len(seen) for seen in counts], int(counts[0].sum()), ranks, advice)
+
+
+def check_count(shape: Sequence[int], total: int, ranks: Mapping[int, int], advice: str) -> None:
+    """Warn if `total` observed entries are fewer than the unknowns of a model."""
+    if total < (needed := unknowns(shape, ranks)):
         warn(
             f"too few entries are observed for rank {tuple(ranks.values())}: {total}, for "
-            f"{needed} unknowns. Lower the rank, or give complete() a ridge."
+            f"{needed} unknowns, so the model is not determined. {advice}"
         )
 
 
-def check_fit(data: Data, fit: Fit) -> None:
+def check_fit(data: Data, fit: Fit, advice: str = "Lower the rank, or try restarts.") -> None:
     """Warn, after a run, of a model that is far larger off the observed entries than on them."""
     if (signs := determinacy(data, fit)).is_doubtful:
         warn(
             "the model is not determined by the observed entries: its root mean square over the "
             f"whole tensor is {signs.inflation:.3g} times theirs, so do not trust its other "
-            "entries. Lower the rank, try restarts=, or give complete() ridge='auto'."
+            f"entries. {advice}"
         )
 
 

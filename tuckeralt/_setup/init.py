@@ -26,7 +26,7 @@ from .._engine.subspace import GUARDS
 from .._engine.workspace import Route, workspace_for
 from .._tensors.base import Tensor
 from .._tensors.budget import MAX_GRAM_SIDE, BudgetError
-from . import checks
+from . import checks, coverage
 from .given import given_factors, is_result
 from .intake import Input
 
@@ -143,7 +143,10 @@ def by_search(init: Any, source: Input, modes: Sequence[int], error: float) -> S
         if not isinstance(data, Observed):
             return search(data.tensor, allowed, rng)
         truncation.fill_in(data, list(modes), allowed)
-        return rank_search.smallest(data, partial(search, rng=rng), modes, allowed)
+        start = rank_search.smallest(data, partial(search, rng=rng), modes, allowed, rng)
+        ranks, advice = ranks_of(start, modes), "Allow a larger error, or give a lower rank."
+        coverage.check_count(source.shape, data.filled.count, ranks, advice)
+        return start
 
     def search(tensor: Tensor, allowed: float, rng: np.random.Generator) -> Start:
         shape = source.whole_shape

@@ -135,7 +135,8 @@ class ObservedInput(Input):
         if ridge is None:
             rng = checks.generator(self._seed)
             ridge, shrinkage = chosen_ridge(backend, entries, ranks, self._offsets, rng)
-        coverage.check(coverage.counts(entries.coords, self.shape), ranks, ridge > 0)
+        advice = "Lower the rank." if self._ridge is None else "Lower the rank, or give a ridge."
+        coverage.check(coverage.counts(entries.coords, self.shape), ranks, ridge > 0, advice)
         if self._offsets:
             self.problem = WithOffsets(backend, entries, ridge, shrinkage)
         else:

@@ -180,13 +180,19 @@ def non_negative(sparsity: Sparsity) -> Method:
     filling = replace(
         method,
         sweep=lambda _: Hals(sparsity),  # filling in has a momentum of its own
-        improve=restarts.if_undetermined,
+        improve=_improve_non_negative,
         check=coverage.check_fit,
     )
     return replace(method, with_mask=filling)
 
 
+def _improve_non_negative(search: Search) -> None:
+    restarts.if_least_squares_fits_better(search, ends.interpolating)
+    restarts.if_undetermined(search)
+
+
 def _improve_masked(search: Search) -> None:
+    restarts.if_least_squares_fits_better(search)
     restarts.if_undetermined(search)
     search.escape()
 

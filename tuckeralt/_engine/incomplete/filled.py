@@ -77,6 +77,17 @@ class Filled:
         tensor.is_input, tensor.exponent = True, self.known.exponent
         return tensor
 
+    def sample(self, share: float, rng: np.random.Generator) -> tuple[Any, Any]:
+        """The coordinates and values, on the host, of a random `share` of the observed entries."""
+        backend, coords, values = self._backend, [], []
+        for region in self._regions:
+            seen = np.array(np.nonzero(backend.to_numpy(self._mask[region])))
+            chosen = seen[:, rng.random(seen.shape[1]) < share]
+            index = tuple(backend.asarray(row, np.int64) for row in chosen)
+            values.append(backend.to_numpy(self._array[region][index]))
+            coords.append(chosen + np.array([[interval.start or 0] for interval in region]))
+        return np.hstack(coords), np.concatenate(values)
+
     def misfit(self, core: Array, factors: Factors) -> Array:
         """The squared distance of a model from the observed entries."""
         model = self._expansion(core, factors)

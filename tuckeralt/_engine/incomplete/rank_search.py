@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from tuckeralt_backends import Array
 
 from ..._base.linalg import Factors
@@ -18,7 +20,9 @@ from ..products import Products
 from ..run_state import Settings, Start, State
 from ..spectrum import gram_floor
 from ..starting.ranks import ranks_of, storage
+from .determinacy import AMPLE_OBSERVATIONS, unknowns
 from .missing import Imputing, Observed
+from .sampled import Proposal, from_sample
 
 FIRST_STEP = 1.05  # the factor on the squared bound that is tried first, and the finest step
 MAX_SEARCHES = 20
@@ -29,7 +33,13 @@ Search = Callable[[Tensor, float], Start]
 """The smallest model of a tensor, for a share of its energy that may be dropped."""
 
 
-def smallest(observed: Observed, search: Search, modes: Sequence[int], allowed: float) -> Start:
+def smallest(
+    observed: Observed,
+    search: Search,
+    modes: Sequence[int],
+    allowed: float,
+    rng: np.random.Generator,
+) -> Start:
     """The model of least storage that is found to miss the observed entries by at most `allowed`.
 
     The factor that loosens the bound is squared until a fit fails, and is then bisected.
@@ -44,6 +54,8 @@ def smallest(observed: Observed, search: Search, modes: Sequence[int], allowed: 
         The modes to compress.
     allowed : float
         The bound on the squared relative error.
+    rng : numpy.random.Generator
+        For the least-squares fits that are tried where few entries are observed.
 
     Returns
     -------
@@ -62,7 +74,10 @@ def smallest(observed: Observed, search: Search, modes: Sequence[int], allowed: 
     core, factors, least = first.products.core(first.factors), first.factors, size(first)
     lowest = storage(observed.known.shape, dict.fromkeys(modes, 1))
     low, high, loosening, failed = 1.0, None, FIRST_STEP, 0
+    needed = AMPLE_OBSERVATIONS * unknowns(observed.known.shape, ranks_of(first, modes))
     del first  # its products take room
+    if observed.filled.count < needed and (grown := _grown(observed, modes, allowed, least, rng)):
+        (core, factors, _), least = grown
     for _ in range(MAX_SEARCHES):
         if least <= lowest or (high and high <= low * FIRST_STEP):
             break
@@ -80,6 +95,27 @@ def smallest(observed: Observed, search: Search, modes: Sequence[int], allowed: 
         loosening = (low * high) ** 0.5 if high else low**2
     observed.fill(core, factors)
     return Start(Products(observed.tensor), factors, allowed / 2)
+
+
+def _grown(
+    observed: Observed, modes: Sequence[int], allowed: float, least: int, rng: np.random.Generator
+) -> tuple[Proposal, int] | None:
+    """The least-squares model of lowest rank that meets the bound, and its storage below `least`.
+
+    With few entries observed, a search on the filled-in tensor mostly fits the guesses.
+    """
+    shape = observed.known.shape
+    for rank in range(1, max(shape)):
+        ranks = {mode: min(rank, shape[mode]) for mode in modes}
+        size = int(storage(shape, ranks))
+        if size >= least or unknowns(shape, ranks) >= observed.filled.count:
+            break
+        if not (model := from_sample(observed, {m: rank for m in modes if rank < shape[m]}, rng)):
+            break
+        if model.error <= allowed:
+            logger.info("start: least squares meets the bound at the ranks %s", ranks)
+            return model, size
+    return None
 
 
 def _fitted(observed: Observed, start: Start, allowed: float) -> tuple[Array, Factors] | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,10 +10,15 @@ from ..._base.linalg import Factors
 from ..._base.log import logger
 from ..data import Data
 from ..loop import Run
+from ..products import Products
 from ..run_state import Start
 from ..search import Search, narrowed
 from .completion import Entries
-from .determinacy import determinacy
+from .determinacy import EXACT_SQUARED_ERROR, determinacy
+from .missing import Observed
+from .sampled import from_sample
+
+CLEARLY_BETTER = 0.8  # of the squared error: a model that fits so much better is another optimum
 
 
 def at_random(data: Data, best: Factors, free: Sequence[int], rng: np.random.Generator) -> Start:
@@ -31,6 +36,28 @@ def penalty(data: Data, run: Run) -> float:
     size = float(backend.to_numpy(backend.squared_norm(run.core)))
     total = problem.ridge * size + problem.model(run.core, run.factors).penalty
     return total / (float(data.energy()) or 1.0)
+
+
+def if_least_squares_fits_better(
+    search: Search, adapted: Callable[[Start], Start] = lambda start: start
+) -> None:
+    """After filling in has settled, run again from a least-squares model that clearly beats it.
+
+    `adapted` makes the method's own kind of start from one with orthonormal factors.
+    """
+    data, (run, error, _) = search.data, search.best
+    settled = np.all(run.converged) and not run.interrupted
+    if not (isinstance(data, Observed) and settled and error > EXACT_SQUARED_ERROR):
+        return
+    with data.backend.running():
+        ranks = {mode: run.factors[mode].shape[1] for mode in search.modes}
+        model = from_sample(data, ranks, search.rng)
+        if not (model and model.error < CLEARLY_BETTER * error):
+            return
+        logger.info("a second start, from least squares on a sample of the entries")
+        data.fill(model.core, model.factors)
+        start = adapted(Start(Products(data.tensor), model.factors, model.error))
+    search.start_from(start)
 
 
 def if_undetermined(search: Search) -> None:
