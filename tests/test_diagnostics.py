@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
 
 import tuckeralt as ta
 from tuckeralt.diagnostics import Recorder, align, canonical_angles, check, sin_theta
@@ -164,3 +165,25 @@ def test_a_saddle_that_passes_the_other_checks():
 def test_what_hooi_finds_is_a_local_maximum(dtype, noise, rank, modes):
     tensor = tb.low_rank((9, 8, 7), (3, 3, 3), dtype, noise)
     assert ta.diagnostics.check(tensor, ta.hooi(tensor, rank, modes=modes)).local_maximum
+
+
+def test_idle_columns_do_not_make_a_saddle_point():
+    tensor = np.random.default_rng(0).standard_normal((20, 18, 16))
+    verdict = check(tensor, ta.hooi(tensor, (5, 2, 2)))
+    assert verdict.local_maximum
+    assert verdict.unique == {0: False, 1: True, 2: True}
+
+
+@pytest.mark.parametrize(("dtype", "mean"), [("float32", 290), ("float64", 1e4)])
+def test_a_large_mean_does_not_end_hooi_early(dtype, mean):
+    field = gaussian_filter(np.random.default_rng(0).standard_normal((40, 30, 20)), 2)
+    tensor = (field / field.std() + mean).astype(dtype)
+    best = ta.hooi(tensor.astype(float), 4, tol=0, max_sweeps=40)
+    for ours, right in zip(ta.hooi(tensor, 4).factors, best.factors, strict=True):
+        assert canonical_angles(ours, right).max() < 0.04
+
+
+def test_a_plot_says_that_it_needs_a_result():
+    tensor = np.ones((3, 4, 5))
+    with pytest.raises(TypeError, match="must be a TuckerResult"):
+        ta.plot.summary(tensor, ta.tucker(tensor, 1))

@@ -30,7 +30,7 @@ def random_tucker(
 ) -> tuple[NDArray[Any], list[NDArray[Any]]]:
     """Make a random tensor of low multilinear rank, and add Gaussian noise.
 
-    The tensor is T ×₁ P₁ ⋯ ×ₘ Pₘ + η E. The entries of the core T and of E are standard normal, in
+    The tensor is T ×₀ P₀ ×₁ P₁ ⋯ + η E. The entries of the core T and of E are standard normal, in
     both parts if `dtype` is complex, and the factors Pᵢ have random orthonormal columns. It is made
     in blocks, so it needs hardly more memory than its own size.
 

@@ -53,7 +53,7 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
         runs = {f"run {number}": run for number, run in enumerate(runs, 1)}
     residual, objective = _grid(1, 2)[0] if axes is None else axes
     for label, run in runs.items():
-        style = {"label": label, "marker": "." if run.sweeps < 40 else None}
+        style = {"label": label, "marker": "." if _checked(run).sweeps < 40 else None}
         sweeps = np.arange(1, run.sweeps + 1)
         residual.plot(sweeps, _positive(run.history.kkt), **style)
         objective.plot(sweeps, run.history.objective, **style)
@@ -124,7 +124,7 @@ def factors(result: TuckerResult, axes: Any = None) -> Figure:
     matplotlib.figure.Figure
         The figure that was drawn in.
     """
-    count = len(result.modes)
+    count = len(_checked(result).modes)
     panels = _grid(1, count)[0] if axes is None else np.ravel(axes)
     for panel, mode, factor in zip(panels, result.modes, result.factors, strict=True):
         columns = to_host(factor)[:, :SHOWN_COLUMNS]
@@ -164,6 +164,7 @@ def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
     >>> summary(ta.tucker(tensor, 1), tensor).get_suptitle().split(", ")[-2:]
     ['488 bytes', '16.4 times smaller than the tensor']
     """
+    _checked(result)
     if tensor is not None and tuple(tensor.shape) != result.shape:
         raise ValueError(f"the tensor has shape {tuple(tensor.shape)}, the result {result.shape}")
     panels = _grid(1 + (tensor is not None) + result.non_negative, 3)
@@ -179,6 +180,12 @@ def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
             panels[1],
         )
     return figure
+
+
+def _checked(result: Any) -> TuckerResult:
+    if not isinstance(result, TuckerResult):
+        raise TypeError(f"the first argument must be a TuckerResult, not {type(result).__name__}")
+    return result
 
 
 def _title(result: TuckerResult, tensor: Array | None) -> str:

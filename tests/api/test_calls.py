@@ -81,7 +81,7 @@ def test_a_wrong_choice_lists_the_right_ones(name):
 
 
 def test_only_tucker_takes_a_masked_array():
-    with pytest.raises(ValueError, match="only tucker"):
+    with pytest.raises(ValueError, match="takes no missing values"):
         ta.hooi(np.ma.masked_less(G, -1), 2)
 
 

@@ -213,3 +213,11 @@ def test_real_matlab_files(data):
     assert ta.read_tensor(data / "aminoacids.mat").shape == (5, 201, 61)
     expected = scipy.io.loadmat(data / "big_endian_complex.mat")["a1"]
     assert_array_equal(ta.read_tensor(data / "big_endian_complex.mat", "a1"), expected)
+
+
+def test_a_file_given_to_the_wrong_call_is_pointed_to_the_right_one(tmp_path):
+    ta.tucker(np.ones((4, 5, 6)), 2).save(path := tmp_path / "result.npz")
+    with pytest.warns(UserWarning, match="is a saved result"):
+        ta.read_tensor(path)
+    with pytest.raises(TypeError, match="call read_tensor"):
+        ta.tucker(path, 2)

@@ -40,8 +40,8 @@ def tucker(
 ) -> TuckerResult:
     """Compute a Tucker decomposition, at given ranks or within a given error.
 
-    For a tensor B with m modes, this finds a core T and nᵢ × kᵢ factors Pᵢ with orthonormal columns
-    that make ‖B − T ×₁ P₁ ⋯ ×ₘ Pₘ‖ small. It is the fastest way to a good local optimum.
+    For a tensor B, this finds a core T and nᵢ × kᵢ factors Pᵢ with orthonormal columns
+    that make ‖B − T ×₀ P₀ ×₁ P₁ ⋯‖ small. It is the fastest way to a good local optimum.
 
     It finds subspaces that are a little wider than the ranks, and chooses the factors inside them
     by HOOI on a small tensor. It then sweeps over the whole tensor until the error has settled,

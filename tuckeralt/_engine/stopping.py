@@ -13,6 +13,7 @@ from .measures import SweepReport
 ROUNDING = 16  # a measured gain below this many ε may be rounding alone
 DOUBLE_TOL = 1e-8  # the paper's
 SINGLE_TOL = 50  # in ε: rounding holds the residual at a tenth of this
+STRICT_GAIN = 1e-5  # of the squared error: under a large mean, this ends a run of `hooi` or `asi`
 SETTLED_KKT = 1e-3
 SETTLED_GAIN = 1e-4  # at every error this is stricter than TensorLy's and pyttb's default rules
 SETTLED_SWEEPS = 3  # TensorLy never takes fewer
@@ -43,11 +44,16 @@ def on_kkt(tol: float | None, eps: float) -> Rule:
     """The paper's cheap KKT residual (4.4).
 
     It is taken before each update, and so is blind to a sweep that leaves a saddle. The gain is
-    not.
+    not. Both are relative to ‖B‖², which a large mean inflates, so by default the gain must also
+    be small beside the error.
     """
     bound = _default(eps) if tol is None else tol
-    calm = max(bound, ROUNDING * eps)
-    return Rule(bound, "KKT residual", lambda r: r.kkt, lambda r, _: r.gain <= calm)
+
+    def calm(r: SweepReport, sweeps: int) -> Any:
+        settled = tol is not None or r.gain <= STRICT_GAIN * r.error + _rounding(r, sweeps, eps)
+        return settled & (r.gain <= max(bound, ROUNDING * eps))
+
+    return Rule(bound, "KKT residual", lambda r: r.kkt, calm)
 
 
 def on_objective(tol: float | None, eps: float) -> Rule:

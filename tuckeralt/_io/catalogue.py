@@ -18,7 +18,9 @@ from numpy.typing import DTypeLike
 
 from .._base.arrays import working_dtype
 from .._base.extras import require
+from .._base.warn import warn
 from .._setup import checks
+from . import saved
 from .entry import Entry, InputFileError, naming
 from .formats import (
     binary,
@@ -76,7 +78,10 @@ class Raw:
         if shape is None and dtype is None:
             return None
         if shape is None or dtype is None:
-            raise ValueError("raw binary needs both a shape and a dtype")
+            raise ValueError(
+                "raw binary needs both a shape and a dtype, and other files take neither. To set "
+                "the working precision, use --precision, or the dtype of tucker()"
+            )
         working_dtype(dtype, "the file")
         orders: dict[str, Literal["C", "F"]] = {"C": "C", "F": "F"}
         sizes = tuple(checks.integer(size, "each size of the shape", 1) for size in shape)
@@ -137,6 +142,8 @@ def read_tensor(
     """
     with ExitStack() as stack:
         entry = choose(Path(path), _entries(Path(path), Raw.of(shape, dtype, order), stack), var)
+        if var is None and Path(path).is_file() and saved.is_result(path):
+            warn(f"{path} is a saved result, and this is one of its arrays. Use load() instead.")
         if entry.sparse:
             return entry.sparse
         if not lazy:

@@ -173,6 +173,6 @@ def error_bound(value: Any, dtype: np.dtype[Any]) -> float:
         raise ValueError(f"error is relative to the tensor's norm and must be below 1; got {value}")
     if error < least:
         raise ValueError(
-            f"error={value} cannot be guaranteed in {dtype}, whose limit is {least:.1e}"
+            f"error={value} cannot be guaranteed in {dtype}, whose limit is {1.005 * least:.2e}"
         )
     return error

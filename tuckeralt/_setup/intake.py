@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from math import prod
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,8 @@ class Input:
         self._mask, self.batch_axes = mask, batch_axes
         self._memory = None if memory is None else parse_bytes(memory)
         self._hidden = None
+        if isinstance(value, str | PathLike):
+            raise TypeError("the tensor is text, not numbers. For a file, call read_tensor first")
         if type(value).__module__.startswith("xarray."):
             value = _inside_xarray(value, streamed=memory is not None)
         value = sliceable(with_masks(value))
@@ -132,7 +135,8 @@ class Input:
             return InMemory.of_input(backend, self._whole("a batch"), self.batch_axes)
         if self._hidden is not None:
             raise ValueError(
-                "the tensor has masked entries, and only tucker() takes missing values"
+                "the tensor has masked entries, and this call takes no missing values. tucker, "
+                "non_negative_tucker and pack do."
             )
         if self._dask:
             from .._tensors.distributed import Distributed

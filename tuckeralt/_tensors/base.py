@@ -201,8 +201,8 @@ def _normalising_exponent(peak: NDArray[Any]) -> Any:
     if np.isinf(peak.flat[first]):
         raise NotFiniteError(f"{what} holds infinity; every entry must be finite")
     raise MissingValuesError(
-        f"{what} holds NaN. If these are missing values, call tucker() with "
-        "mask=~np.isnan(tensor), which is true where an entry is observed."
+        f"{what} holds NaN. If these are missing values, give mask=~np.isnan(tensor) to tucker, "
+        "non_negative_tucker or pack. The mask is true where an entry is observed."
     )
 
 

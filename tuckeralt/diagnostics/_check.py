@@ -72,11 +72,14 @@ class Check:
             for mode, unique in self.unique.items()
             if not unique
         ] or ["Every gap is wide enough to make the factors' subspaces unique."]
-        if self.stationary:
-            kind = (
-                "a local maximum" if self.local_maximum else "a saddle, which restarts would leave"
+        curvature = f"the largest scaled curvature is {self.curvature:.2g}."
+        if self.local_maximum:
+            lines.append(f"It is a local maximum: {curvature}")
+        elif self.stationary and self.curvature > 0:
+            lines.append(
+                f"It is at or near a saddle point: {curvature} Run hooi with init=result, which "
+                "finishes a run that stopped early, or else use restarts."
             )
-            lines.append(f"It is {kind}: the largest scaled curvature is {self.curvature:.2g}.")
         return "\n".join(lines)
 
 
@@ -125,11 +128,12 @@ def check(
         values, inside = (np.pad(svdvals(x), (0, k + 1)) for x in (C, P.conj().T @ C))
         slack = tol * values[k - 1] + 100 * eps * values[0]
         # P is the top space if its weakest direction is as strong as any that it leaves out.
-        top[problem.mode] = bool(inside[k - 1] >= svdvals(C - P @ (P.conj().T @ C))[0] - slack)
+        # Columns of P beyond those of C are idle, and do not count.
+        weakest, rest = inside[min(k, C.shape[1]) - 1], svdvals(C - P @ (P.conj().T @ C))[0]
+        top[problem.mode] = bool(weakest >= rest - slack)
         unique[problem.mode] = bool(values[k - 1] - values[k] > slack)
     kkt, curvature = inspection.kkt_residual(), -1.0
     if len(top) == 1:  # a singular value problem
-        rest, weakest = svdvals(C - P @ (P.conj().T @ C))[0], inside[k - 1]
         curvature = float((rest / weakest) ** 2 - 1) if weakest > slack else curvature
     elif top:
         with inspection.backend.running():

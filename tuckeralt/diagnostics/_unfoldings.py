@@ -27,7 +27,7 @@ def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
     Parameters
     ----------
     tensor : array of order 2 or more
-        Of any kind that `tuckeralt.tucker` takes.
+        Of any kind that `tuckeralt.tucker` takes, but with no missing values.
     mode : int
         The mode whose index numbers the rows of the unfolding.
 
@@ -56,7 +56,7 @@ def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
     Parameters
     ----------
     tensor : array of order 2 or more
-        Of any kind that `tuckeralt.tucker` takes.
+        Of any kind that `tuckeralt.tucker` takes, but with no missing values.
     mode : int
         The mode whose index numbers the rows of the unfolding.
 
