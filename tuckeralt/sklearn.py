@@ -111,7 +111,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         mean = X.mean(0, np.float64).astype(X.dtype)
         self.mean_ = mean if self.center else np.zeros_like(mean)
         modes = [mode + 1 for mode in checks.modes(self.modes, mean.ndim)]
-        if np.ndim(self.rank) == 1 and len(self.rank) != len(modes):
+        if isinstance(self.rank, list | tuple) and len(self.rank) != len(modes):
             raise ValueError(f"rank is {self.rank}, but a sample has {len(modes)} modes to reduce")
         rank = max(mean.shape) if self.rank is None and self.error is None else self.rank
         state = self.random_state

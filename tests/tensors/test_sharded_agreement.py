@@ -4,6 +4,7 @@ import inspect
 import io
 import warnings
 from contextlib import nullcontext, redirect_stderr
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -98,6 +99,24 @@ def test_a_failure_on_one_process_raises_in_all(job, index, failing):
 
     refused(job.outcomes(3, work), MemoryError, "out of memory")
     assert same(job.run(3, lambda mesh: ta.hooi(sharded(X, mesh, 0), RANK))).converged
+
+
+class Unusual(Exception):
+    def __init__(self, first, second):
+        super().__init__(f"{first} and {second}")
+
+
+@pytest.mark.parametrize("index", [0, 1])
+@pytest.mark.parametrize("make", [KeyboardInterrupt, SystemExit, partial(Unusual, 1, 2)])
+def test_any_exception_of_a_callback_reaches_all_as_it_is(job, index, make):
+    def work(mesh):
+        callback = mock.Mock(side_effect=make()) if mesh.get_local_rank() == index else None
+        try:
+            ta.hooi(sharded(X, mesh, 0), RANK, callback=callback)
+        except BaseException as error:
+            return type(error), str(error)
+
+    assert job.run(2, work) == [(type(make()), str(make()))] * 2
 
 
 # What is refused.

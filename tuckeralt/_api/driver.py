@@ -86,6 +86,8 @@ def _warn(problem: Problem, rule: Rule, run: Run) -> None:
                 f": the {rule.quantity} is {measure:.2e} (tol {rule.tol:.1e}), "
                 f"and the last sweep changed the objective by {change}"
             )
+            if 0 < rule.tol < epsilon(problem.source.dtype):
+                advice = f"Raise tol, which is below the precision of {problem.source.dtype}."
         else:
             detail = (
                 f": the {rule.quantity} is small enough ({measure:.2e}), but the error was still "

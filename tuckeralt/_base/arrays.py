@@ -51,7 +51,7 @@ def check_range(peaks: Any, dtype: np.dtype[Any]) -> None:
         if float(limits.max) < peak < np.inf or 0 < peak < float(limits.tiny / limits.eps):
             raise ValueError(
                 f"the largest entry has magnitude {peak:.1e}, which is out of the range of "
-                f"{dtype}. Scale the tensor first, or leave dtype out."
+                f"{dtype}. Scale the tensor first, or work in double precision."
             )
 
 

@@ -38,8 +38,8 @@ def unwrapped(value: Any, what: str) -> Any:
     if is_sharded(value):
         raise TypeError(
             f"{what} is a DTensor with placements {value.placements}, and here each process "
-            "needs all of it. Gradients, masks, batches and packing do not run on shards: "
-            "pass its full_tensor() if that fits."
+            "needs all of it. Gradients, masks, batches, packing and a result's methods do not "
+            "run on shards: pass its full_tensor() if that fits."
         )
     return local_part(value, what)
 

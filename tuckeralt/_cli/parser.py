@@ -119,7 +119,7 @@ def _compress(parser: ArgumentParser) -> None:
     add("--seed", type=values.integer, help="for a random start; default: 0")
     add(
         "--precision",
-        type=values.word,
+        type=values.precision,
         choices=["single", "double"],
         help="of the work and the result; default: single for floats up to 32 bits, else double",
     )

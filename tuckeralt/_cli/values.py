@@ -110,3 +110,8 @@ def dtype(text: str) -> np.dtype[Any]:
         raise ArgumentTypeError(
             f"expected a type with its width, such as float32, int16 or '>f8'; got {text!r}"
         ) from None
+
+
+def precision(text: str) -> str:
+    """The name of a precision, which may be given as that of its real dtype."""
+    return {"float32": "single", "float64": "double"}.get(word(text), word(text))

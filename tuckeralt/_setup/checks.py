@@ -172,7 +172,9 @@ def error_bound(value: Any, dtype: np.dtype[Any]) -> float:
     if error >= 1:
         raise ValueError(f"error is relative to the tensor's norm and must be below 1; got {value}")
     if error < least:
+        advice = ". Work in double precision" if epsilon(dtype) > epsilon(np.float64) else ""
         raise ValueError(
-            f"error={value} cannot be guaranteed in {dtype}, whose limit is {1.005 * least:.2e}"
+            f"error={value} cannot be guaranteed in {dtype}, whose limit is "
+            f"{1.005 * least:.2e}{advice}"
         )
     return error

@@ -14,7 +14,7 @@ from tuckeralt_backends import Array
 from .._base.arrays import check_range, held, loses_range, working_dtype
 from .._base.dtensors import check_membership, local_part
 from .._base.linalg import dense
-from .._tensors.base import NotFiniteError, Tensor
+from .._tensors.base import MissingValuesError, NotFiniteError, Tensor
 from .._tensors.budget import Workspace
 from .._tensors.processes import Processes
 from .._tensors.sharded import Sharded
@@ -88,7 +88,13 @@ class ShardedInput(Input):
     def run(self, work: Callable[[], Any]) -> Any:
         """The value of `work` on the first process, which may open the tensor, on all of them."""
         self.processes.held["input"] = self
-        return self.processes.run(work)
+        try:
+            return self.processes.run(work)
+        except MissingValuesError:
+            raise MissingValuesError(
+                "the tensor holds NaN. A sharded DTensor can have no missing values: replace them "
+                "in each shard, or pass its full_tensor() with a mask if that fits."
+            ) from None
 
     def open(self, workspace: Callable[[], Workspace]) -> Tensor:
         tensor = self._in(self.dtype)

@@ -86,7 +86,8 @@ class Budget:
             rank = tuple(ranks[mode] for mode in sorted(ranks))
             raise BudgetError(
                 f"a memory budget of {memory:,} bytes is too small for a tensor of shape "
-                f"{tuple(shape)} at rank {rank}: {format_bytes(needed)} would do"
+                f"{tuple(shape)} at rank {rank}: {format_bytes(needed)} would do. Set the "
+                "budget with memory= or --memory; by default it is a quarter of the free memory."
             )
         spare = memory // itemsize - small
         if 0 < (more := MATRIX_COPIES * (workspace.gram - matrix)) <= spare - SLAB_COPIES * fibre:

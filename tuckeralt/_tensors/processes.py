@@ -15,6 +15,7 @@ from __future__ import annotations
 import io
 import pickle
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from math import prod
 from typing import Any, TypeVar, cast
 
@@ -59,7 +60,7 @@ class Processes:
         self.index, self.count = dist.get_rank(group), dist.get_world_size(group)
         self.held: dict[Any, Any] = {}
         self._postponed: list[tuple[Command, tuple[Any, ...]]] = []
-        self._failure: Exception | None = None
+        self._failure: BaseException | None = None
         self._in_command = False
 
     # The course of a call.
@@ -74,7 +75,7 @@ class Processes:
     def _lead(self, work: Callable[[], Value]) -> Value:
         try:
             message = self._encoded((None, value := work(), None))
-        except Exception as error:
+        except BaseException as error:
             if not self._in_command:  # else a collective has failed, and so would the next
                 self._broadcast(self._encoded((None, None, _portable(error))))
             raise
@@ -141,7 +142,7 @@ class Processes:
         if self._failure is None:
             try:
                 return work()
-            except Exception as error:
+            except BaseException as error:  # an interrupt or an exit must reach the others too
                 self._failure = error
         return None
 
@@ -246,10 +247,24 @@ def _summed(
     return flat
 
 
-def _portable(error: Exception | None) -> bytes:
+def _portable(error: BaseException | None) -> bytes:
     """The pickled error, or its description if it does not survive pickling."""
-    try:
-        pickle.loads(data := pickle.dumps(error))
-    except Exception:
-        return pickle.dumps(RuntimeError(f"{type(error).__name__}: {error}"))
-    return data
+    for form in error, _WithoutInit(error):
+        with suppress(Exception):
+            pickle.loads(data := pickle.dumps(form))
+            return data
+    return pickle.dumps(RuntimeError(f"{type(error).__name__}: {error}"))
+
+
+class _WithoutInit:
+    """Pickles an error whose `__init__` does not take its `args`."""
+
+    def __init__(self, error: Any) -> None:
+        self._error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _new_error, (type(self._error), self._error.args), vars(self._error)
+
+
+def _new_error(kind: type[BaseException], args: tuple[Any, ...]) -> BaseException:
+    return kind.__new__(kind, *args)
