@@ -1,0 +1,83 @@
+"""How closely the layers that are fitted to data give the outputs of the originals."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from benchmarks import resnet
+from tuckeralt.nn import _moments, _sensitivity, compress
+
+from .. import textbook as tb
+from .networks import change, images, network, size
+
+pytestmark = pytest.mark.usefixtures("seeded")
+
+
+def test_data_keeps_the_output_far_better_than_the_weights_do():
+    model, x, fresh = network(), images(256), images()
+    plain = change(compress(model, rank=6), model, fresh)
+    assert change(compress(model, rank=6, data=x.split(64)), model, fresh) < plain / 2
+    budget = size(compress(model, rank=6)) / size(model)
+    small = compress(model, keep=budget, data=x.split(64))
+    assert change(small, model, fresh) < plain / 2
+    assert small.tucker_report.output_change == pytest.approx(change(small, model, fresh), rel=0.3)
+
+
+def test_a_linear_layer_reaches_the_optimum_of_reduced_rank_regression():
+    layer = nn.Linear(12, 10, dtype=torch.float64)
+    x = torch.randn(4000, 12).double() @ torch.randn(12, 12).double() + 5
+    small = compress(layer, 3, layers=[""], data=x.split(1000))
+    y = layer(x).detach()
+    least = torch.linalg.svdvals(y - y.mean(0))[3:].norm() / y.norm()
+    assert least <= change(small, layer, x) < 1.01 * least
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: nn.Conv1d(12, 16, 5, stride=2, padding=3, padding_mode="circular"),
+        lambda: nn.Conv2d(12, 16, (3, 2), padding="same", dilation=2, padding_mode="reflect"),
+        lambda: nn.Conv2d(12, 16, 3, stride=(2, 1), padding=(2, 0), dtype=torch.complex64),
+        lambda: nn.Conv2d(12, 16, 1, stride=2, padding=1, dtype=torch.complex128),
+        lambda: nn.Conv3d(12, 16, 2, padding=1, bias=False, dtype=torch.float64),
+    ],
+)
+@pytest.mark.parametrize("widest", [8192, 4])
+def test_a_low_rank_convolution_is_reproduced(make, widest, monkeypatch):
+    monkeypatch.setattr(_moments, "MOMENT_BLOCK_ENTRIES", 2000)
+    monkeypatch.setattr(_sensitivity, "WIDEST", widest)
+    layer = make()
+    shape, dtype = tuple(layer.weight.shape), layer.weight.dtype
+    numpy_dtype = layer.weight.detach().numpy().dtype
+    layer.weight.data = torch.tensor(tb.low_rank(shape, (3, 3, *shape[2:]), numpy_dtype))
+    x = torch.randn(8, 12, *[6] * (len(shape) - 2), dtype=dtype) + 1
+    small = compress(layer, error=1e-3, data=[x])
+    assert small.tucker_report.layers[0].rank == (3, 3)
+    assert change(small, layer, torch.randn_like(x)) < 1e-4
+    assert all(p.dtype == dtype and p.requires_grad for p in small.parameters())
+
+
+def test_a_later_layer_makes_up_for_an_earlier_one():
+    model = nn.Sequential(nn.Linear(16, 16), nn.ReLU(), nn.Linear(16, 64))
+    x, ranks = torch.randn(2000, 16), {"0": 4, "2": 10}
+    apart = copy.deepcopy(model)
+    for name, rank in ranks.items():
+        apart[int(name)] = compress(model, layers={name: rank}, data=[x])[int(name)]
+    together = compress(model, layers=ranks, data=[x])
+    assert change(together, model, x) < 0.98 * change(apart, model, x)
+
+
+def test_the_trained_resnet(data):
+    model, x, _ = resnet.load(data)
+    original = resnet.predict(model, x[24:])
+    with pytest.warns(UserWarning, match="data="):
+        guessed = compress(model, keep=0.5)
+    plain, guessed, fitted = (
+        np.mean(resnet.predict(small, x[24:]) == original)
+        for small in (compress(model, 0.5), guessed, compress(model, keep=0.5, data=[x[:24]]))
+    )
+    assert plain + 0.15 < guessed < fitted
+    assert fitted > 0.8
