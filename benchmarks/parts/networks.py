@@ -67,14 +67,15 @@ def _classifier(model, images, labels, shares):
 
 @torch.no_grad()
 def distilbert(full, folder):
-    """DistilBERT's Linear layers, fitted on 48 passages of 64 tokens and judged on 16 others"""
+    """DistilBERT's Linear layers, fitted on 56 passages of 64 tokens and judged on 16 others"""
     if not full:
         return
     from transformers import AutoModel, AutoTokenizer
 
     name = "distilbert/distilbert-base-uncased"
     model, tokens = AutoModel.from_pretrained(name).eval(), _passages(AutoTokenizer, name)
-    data, judged = [{"input_ids": batch} for batch in tokens[:48].split(16)], tokens[48:]
+    # The widest layers have 3,072 inputs, and need at least that many tokens that are not held out.
+    data, judged = [{"input_ids": batch} for batch in tokens[:56].split(14)], tokens[56:]
     linears = {n: m for n, m in model.named_modules() if isinstance(m, nn.Linear)}
     original = model(judged).last_hidden_state
     small, row = _compressed(model, keep=0.7, layers=list(linears), data=data)
@@ -98,14 +99,14 @@ def distilbert(full, folder):
 
 
 def _passages(tokenizers, name):
-    """64 passages of the Python language reference, which every Python installation holds."""
+    """72 passages of the Python language reference, which every Python installation holds."""
     from pydoc_data.topics import topics
 
     tokenizer = tokenizers.from_pretrained(name)
     paragraphs = sorted({part for text in topics.values() for part in text.split("\n\n")})
     rows = tokenizer(paragraphs, truncation=True, max_length=64)["input_ids"]
     rows = np.array([row for row in rows if len(row) == 64])
-    return torch.tensor(np.random.default_rng(0).permutation(rows)[:64])
+    return torch.tensor(np.random.default_rng(0).permutation(rows)[:72])
 
 
 def _compressed(model, **arguments):

@@ -1,5 +1,7 @@
 """The data that a network is fitted to, the report on it, and bad arguments."""
 
+import re
+import warnings
 import weakref
 from collections import OrderedDict, UserDict
 
@@ -95,6 +97,8 @@ def test_the_multiply_adds_are_those_that_pytorch_counts():
         ({"data": iter([])}, TypeError, "one-shot"),
         ({"data": torch.ones(2, 3, 8, 8)}, TypeError, "one array"),
         ({"data": {"input": torch.ones(2, 3, 8, 8)}}, TypeError, "one dict"),
+        ({"data": TensorDataset(torch.ones(2, 3))}, TypeError, r"TensorDataset.*DataLoader\(data"),
+        ({"data": 5}, TypeError, "iterable of batches; got int"),
         ({"data": []}, ValueError, "no sample"),
         ({"data": ["cat.jpg"]}, TypeError, "a batch must be a tensor"),
         ({"data": [torch.full((2, 3, 8, 8), torch.nan)]}, ValueError, "NaN"),
@@ -104,3 +108,25 @@ def test_the_multiply_adds_are_those_that_pytorch_counts():
 def test_bad_arguments(arguments, kind, words):
     with pytest.raises(kind, match=words):
         compress(**{"model": network(), "keep": 0.7, "data": [images(2)]} | arguments)
+
+
+@pytest.mark.parametrize("wrap", [lambda y: y[:, :0], lambda y: y.detach() - torch.inf])
+def test_an_output_with_nothing_to_compare_has_no_change(wrap):
+    small = compress(Wrapped(network(), wrap), 4, data=[images(32)])
+    assert small.tucker_report.output_change is None
+    assert "held-out" not in str(small.tucker_report)
+
+
+@pytest.mark.parametrize("target", [{"keep": 0.6}, {"rank": 4}, {"error": 0.5}], ids=str)
+def test_too_few_samples_give_a_warning(target):
+    with pytest.warns(UserWarning, match="too few samples to fit '3'.* 27 rows.* 144 inputs"):
+        compress(network(), data=[images(4)], **target)
+    with warnings.catch_warnings(action="error"):
+        compress(network(), data=[images(32)], **target)
+
+
+def test_the_progress_bar_has_one_colon_after_each_step(capsys):
+    compress(network(), keep=0.7, data=[images(32)], progress=True)
+    shown = capsys.readouterr().err
+    assert re.search(r"measuring the layers: \d", shown)
+    assert ": :" not in shown

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from tuckeralt.nn import compress
+from tuckeralt.nn import compress, restore
 
 from .networks import change, images, network, rows, size
 
@@ -82,3 +82,106 @@ def test_layers_whose_weight_or_input_is_zero(target):
     nn.init.zeros_(model[0].weight)
     small = compress(model, data=[x], **target)
     assert change(small, model, x) < 1e-5
+
+
+class Around(nn.Module):
+    """Three layers, with `step(middle_layer, x)` between the first and the last."""
+
+    def __init__(self, step):
+        super().__init__()
+        self.step = step
+        with torch.random.fork_rng([]):
+            torch.manual_seed(1)
+            self.a, self.b, self.c = (nn.Conv1d(12, 12, 3, padding=1) for _ in range(3))
+
+    def forward(self, x):
+        return self.c(self.step(self.b, self.a(x)))
+
+
+def signals():
+    return torch.randn(32, 12, 10).split(16)
+
+
+def assert_same_and_trainable(small, expected):
+    torch.testing.assert_close(small.state_dict(), expected.state_dict(), rtol=0, atol=0)
+    assert not any(tensor.is_inference() for tensor in [*small.parameters(), *small.buffers()])
+    small.train()(images(4)).sum().backward()
+    assert all(parameter.grad is not None for parameter in small.parameters())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("in_place", "ordinary"),
+    [
+        (lambda b, x: b(x).tanh().relu_(), lambda b, x: b(x).tanh().relu()),
+        (lambda b, x: x.add_(b(x)), lambda b, x: x + b(x)),
+        (lambda b, x: b(x).sigmoid().mul_(x), lambda b, x: b(x).sigmoid() * x),
+    ],
+)
+def test_overwriting_what_the_backward_pass_needs_changes_nothing(in_place, ordinary):
+    data = signals()
+    small, expected = (compress(Around(f), keep=0.5, data=data) for f in (in_place, ordinary))
+    assert change(small, expected, data[0]) < 1e-4
+    assert rows(small)["a"].multiply_adds_before == 12 * 12 * 3 * 10
+
+
+def overwrites_a_chunk(b, x):
+    gate, value = b(x).chunk(2, 1)
+    return torch.cat([gate.sigmoid_(), value], 1)
+
+
+@pytest.mark.parametrize(
+    ("step", "words"),
+    [
+        (overwrites_a_chunk, "cannot be backpropagated.*is a view"),
+        (lambda b, x: torch.tanh(b(x), out=torch.empty_like(x)), "cannot be backpropagated.*out="),
+        (lambda b, x: torch.from_numpy(b(x).numpy()), "cannot be backpropagated.*numpy"),
+        (torch.no_grad()(lambda b, x: b(x)), "no gradient reaches 'a', 'b'.*no_grad"),
+        (torch.inference_mode()(lambda b, x: b(x)), "no gradient reaches 'a', 'b'.*no_grad"),
+        (lambda b, x: b(x.detach()), "no gradient reaches 'a',"),
+    ],
+)
+def test_a_network_without_gradients_is_compressed_with_a_warning(step, words):
+    model, data = Around(step), signals()
+    with pytest.warns(UserWarning, match=words) as caught:
+        small = compress(model, keep=0.5, data=data)
+    assert [each.filename for each in caught] == [__file__]
+    assert size(small) <= 0.5 * size(model)
+    assert change(small, model, data[0]) < change(compress(model, 0.5), model, data[0])
+    assert rows(small)["c"].multiply_adds_before == 12 * 12 * 3 * 10
+
+
+def test_the_models_own_error_on_a_later_batch_is_raised():
+    with pytest.raises(RuntimeError, match="to have 3 channels"):
+        compress(network(), keep=0.7, data=[images(8), torch.randn(8, 2, 10, 10)])
+
+
+@pytest.mark.filterwarnings("ignore:keep without data")
+@pytest.mark.parametrize("target", [{"keep": 0.7}, {"rank": 4}, {"error": 0.4}], ids=str)
+@pytest.mark.parametrize("with_data", [False, True])
+def test_inference_mode_and_autocast_change_nothing(target, with_data):
+    model, arguments = network(), target | {"data": [images(32)] if with_data else None}
+    expected = compress(model, **arguments)
+    with torch.inference_mode():
+        built, copies = copy.deepcopy(model), copy.deepcopy(arguments)
+        inside = compress(model, **arguments)
+        restored = restore(built, expected.state_dict())
+        assert torch.is_inference_mode_enabled()
+    with torch.autocast("cpu"):
+        cast = compress(model, **arguments)
+        assert torch.is_autocast_enabled("cpu")
+    for small in compress(built, **copies), inside, restored, cast:
+        assert_same_and_trainable(small, expected)
+
+
+@pytest.mark.parametrize("target", [{"keep": 0.5}, {"error": 0.6}], ids=str)
+def test_a_network_that_needs_autocast_or_turns_it_on(target):
+    data, plain = signals(), Around(lambda b, x: b(x))
+    expected = compress(plain, data=data, **target).tucker_report.output_change
+    own = Around(torch.autocast("cpu")(lambda b, x: b(x.bfloat16()).float()))
+    results = [compress(own, data=data, **target)]
+    with torch.autocast("cpu"):
+        results.append(compress(Around(lambda b, x: b(x.bfloat16())), data=data, **target))
+    for small in results:
+        assert small.tucker_report.output_change == pytest.approx(expected, rel=0.1)
+        assert {parameter.dtype for parameter in small.parameters()} == {torch.float32}

@@ -1,6 +1,7 @@
 """Restoring a compressed network, compressing it again, and folding its batch norms."""
 
 import pickle
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 from tuckeralt.nn import compress, restore
 
-from .networks import images, network, size
+from .networks import images, network, rows, size
 
 pytestmark = pytest.mark.usefixtures("seeded")
 
@@ -43,3 +44,32 @@ def test_naming_a_compressed_layer_says_what_replaced_it():
     small = compress(nn.Sequential(nn.Linear(40, 30)), layers={"0": 8})
     with pytest.raises(ValueError, match=r"already compressed.*'0\.\w+', '0\.\w+'"):
         compress(small, layers={"0": 4})
+
+
+@pytest.mark.parametrize("rank", [3, 16])  # the second leaves the first convolution alone
+def test_a_folded_network_is_restored_into_a_folded_architecture(rank):
+    small, fresh, x = compress(network(), rank), network(), images(4)
+    if rows(small)["0"].left_alone:
+        small[0] = fuse_conv_bn_eval(small[0], small[1])
+    else:
+        small[0][-1] = fuse_conv_bn_eval(small[0][-1], small[1])
+    small[1] = nn.Identity()
+    with pytest.raises(RuntimeError, match=r"Missing key.*1\.running_mean"):
+        restore(fresh, small.state_dict())
+    fresh[0], fresh[1] = fuse_conv_bn_eval(fresh[0], fresh[1]), nn.Identity()
+    assert torch.equal(restore(fresh, small.state_dict())(x), small(x))
+
+
+@pytest.mark.parametrize(
+    ("state", "words"),
+    [
+        ("small.pt", r"got str.*torch\.load"),
+        (Path("small.pt"), r"Path.*torch\.load"),
+        (nn.ReLU(), r"got ReLU.*\.state_dict\(\)"),
+        (None, "got NoneType"),
+        ({0: torch.ones(1)}, "keys.*got int"),
+    ],
+)
+def test_restore_needs_a_state_dict(state, words):
+    with pytest.raises(TypeError, match=words):
+        restore(network(), state)

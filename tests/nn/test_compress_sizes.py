@@ -1,6 +1,7 @@
 """Choosing the ranks of a network, for a budget or an error bound."""
 
 import itertools
+import re
 from math import floor
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import nn
 from tuckeralt.nn import compress
 from tuckeralt.nn._budget import Frontier, allocate
 
-from .networks import images, network, rows, size
+from .networks import change, images, network, rows, size
 
 pytestmark = pytest.mark.usefixtures("seeded")
 
@@ -85,3 +86,54 @@ def test_error_bounds_the_output_of_each_layer(error, dtype):
         actual = (new - old).norm() / (old - old.mean((0, 2, 3), keepdim=True)).norm()
         assert layer.error == pytest.approx(float(actual), rel=1e-3)
         assert layer.error <= error
+
+
+@pytest.mark.parametrize(
+    ("error", "dtype"), [(0.05, torch.float32), (0.01, torch.float32), (1e-5, torch.float64)]
+)
+@pytest.mark.parametrize(
+    ("make", "positions"),
+    [
+        (lambda: nn.Linear(32, 32), ()),
+        (lambda: nn.Conv1d(32, 32, 1), (5,)),
+        (lambda: nn.Conv1d(32, 32, 3), (5,)),
+    ],
+)
+def test_error_finds_the_rank_of_the_inputs(make, positions, error, dtype):
+    layer, mixing = make().to(dtype), torch.randn(3, 32, dtype=dtype)
+    x, fresh = (torch.randn(2, 256, *positions, 3, dtype=dtype) @ mixing).movedim(-1, 2)
+    small = compress(layer, error=error, layers=[""], data=[x])
+    assert rows(small)[""].rank[-1] == 3
+    assert rows(small)[""].rank[0] <= 3 * layer.weight[0, 0].numel()
+    assert change(small, layer, fresh) <= error
+
+
+def test_error_finds_the_rank_of_inputs_that_are_alike_at_every_position():
+    layer, x = nn.Conv1d(4, 64, 9), torch.randn(128, 4, 1).expand(-1, -1, 12)
+    assert rows(compress(layer, error=0.01, data=[x]))[""].rank == (4, 4)
+
+
+def encoder():
+    return nn.TransformerEncoder(nn.TransformerEncoderLayer(16, 2, 64, batch_first=True), 2)
+
+
+@pytest.mark.parametrize("layers", [None, ["layers.0.linear1", "layers.1.linear2"]])
+def test_an_unreachable_keep_names_the_layers_that_cannot_be_compressed(layers):
+    words = "4,256 are in 'layers.0.linear1'.*TransformerEncoderLayer, reads its weight directly"
+    with pytest.raises(ValueError, match=words) as caught:
+        compress(encoder(), keep=0.5, layers=layers)
+    assert "MultiheadAttention" in str(caught.value)
+    assert "layers=" not in str(caught.value)
+
+
+def test_an_unreachable_keep_names_the_fixed_ranks_and_a_share_that_works():
+    layers, data = {"0": None, "3": 14, "5": None, "7": None}, [images()]
+    with pytest.raises(ValueError, match="2,348 are in '3', at the ranks that layers=") as caught:
+        compress(network(), keep=0.2, layers=layers, data=data)
+    assert "a Linear is compressed only" not in str(caught.value)
+    least = float(re.search(r"keep to at least ([\d.]+)", str(caught.value))[1])
+    assert size(compress(network(), keep=least, layers=layers, data=data)) <= least * size(
+        network()
+    )
+    with pytest.raises(ValueError, match="keep to at least"):
+        compress(network(), keep=least - 0.001, layers=layers, data=data)

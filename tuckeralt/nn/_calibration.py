@@ -35,7 +35,8 @@ class Calibration:
         check_batches(data)
         self._data, self._runner, self._bar = data, runner, bar
         self._multipliers = torch.empty(0)
-        self._by_sample = self._has_independent_samples(next(self._batches()))
+        runner.choose_precision(first := next(self._batches()))
+        self._by_sample = self._has_independent_samples(first)
         count, smallest = 0, list[int]()
         for batch in self._batches():
             hashes = self._hashes(batch)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from .._setup import checks
 from ._compression import Compression
 from ._layers import copied, count_parameters, stand_in
 from ._measures import Usage
+from ._modes import active_autocasts, ordinary_modes
 from ._plain import compress_weight
 from ._report import LayerReport, Report  # Saved models look for these two in this module.
 from ._runner import Runner
@@ -73,7 +75,8 @@ def compress(
     Warns
     -----
     UserWarning
-        If `keep` is given without `data`.
+        If `keep` is given without `data`, or no gradient reaches a layer whose rank it is to
+        choose, or `data` has too few samples to fit a layer.
 
     Examples
     --------
@@ -88,6 +91,22 @@ def compress(
     _check_model(model)
     selection = chosen(model, layers)
     _check_targets(rank, error, keep, [each for _, each in selection.values()])
+    autocasts = active_autocasts(model.parameters())
+    with ordinary_modes(model.parameters()):
+        return _compressed(model, selection, rank, error, keep, data, progress, autocasts)
+
+
+def _compressed(
+    model: nn.Module,
+    selection: Mapping[str, tuple[Any, Any]],
+    rank: Any,
+    error: float | None,
+    keep: float | None,
+    data: Iterable[Any] | None,
+    progress: bool,
+    autocasts: Mapping[str, torch.dtype],
+) -> Any:
+    """The work of `compress`, on checked arguments. `autocasts` are those that its caller had."""
     uses = Counter(id(p) for module in model.modules() for p in module.parameters(recurse=False))
     reports, free, ranks = {}, {}, {}
     for name, (layer, own) in selection.items():
@@ -116,15 +135,13 @@ def compress(
             )
             run.fit(ranks, budget)
         else:
-            with torch.inference_mode(False), torch.no_grad():
-                runner = Runner(model)
-                bar = tqdm(unit=" batches", disable=not progress)
-                with runner.forked_generators(), bar:
-                    run.read(data, runner, Usage(runner, selection), bar, gradients=error is None)
-                    if error is not None:
-                        run.fit_within(error, [name for name in free if name not in ranks])
-                    run.fit(ranks, budget)
-                    change = run.finish()
+            runner = Runner(model, autocasts)
+            with runner.forked_generators(), tqdm(unit=" batches", disable=not progress) as bar:
+                run.read(data, runner, Usage(runner, selection), bar, gradients=error is None)
+                if error is not None:
+                    run.fit_within(error, [name for name in free if name not in ranks])
+                run.fit(ranks, budget)
+                change = run.finish()
     small = copied(model, memo)
     sizes = count_parameters(model), count_parameters(small)
     small.tucker_report = Report([reports[name] for name in selection], *sizes, change)
@@ -137,7 +154,8 @@ def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor]) -> Any:
     Parameters
     ----------
     model : torch.nn.Module
-        The original architecture, with any weights. It is not changed.
+        The original architecture, with any weights. It is not changed. If batch norms were folded
+        before the state was saved, fold the same ones in this model first.
     state_dict : mapping of str to torch.Tensor
         Of a result of `compress`, which may have been compressed more than once.
 
@@ -154,13 +172,15 @@ def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor]) -> Any:
     True
     """
     _check_model(model)
+    _check_state(state_dict)
     memo: dict[int, Any] = {}
-    for name, layer in model.named_modules():
-        prefix = f"{name}.".lstrip(".")
-        if isinstance(layer, PLAIN) and _saved_channels(state_dict, f"{prefix}1."):
-            memo[id(layer)] = _rebuilt(layer, state_dict, prefix, memo)
-    small = copied(model, memo)
-    small.load_state_dict(state_dict)
+    with ordinary_modes(model.parameters()):
+        for name, layer in model.named_modules():
+            prefix = f"{name}.".lstrip(".")
+            if isinstance(layer, PLAIN) and _saved_channels(state_dict, f"{prefix}1."):
+                memo[id(layer)] = _rebuilt(layer, state_dict, prefix, memo)
+        small = copied(model, memo)
+        small.load_state_dict(state_dict)
     return small
 
 
@@ -192,6 +212,19 @@ def _check_model(model: object) -> None:
         raise TypeError(
             f"model must be a torch.nn.Module that is not scripted; got {type(model).__name__}"
         )
+
+
+def _check_state(state: object) -> None:
+    if not isinstance(state, Mapping):
+        advice = ""
+        if isinstance(state, str | PathLike) or hasattr(state, "read"):
+            advice = ". Read the file first, with torch.load"
+        elif isinstance(state, nn.Module):
+            advice = ". Pass its .state_dict()"
+        raise TypeError(f"state_dict must map names to tensors; got {type(state).__name__}{advice}")
+    for key in state:
+        if not isinstance(key, str):
+            raise TypeError(f"the keys of state_dict must be strings; got {type(key).__name__}")
 
 
 def _check_targets(rank: Any, error: Any, keep: Any, own_ranks: list[Any]) -> None:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from math import floor
+from math import ceil, floor
 from typing import Any
 
 from torch import Tensor, nn
 
+from .._base.warn import warn
 from ._batch_norms import from_weights
 from ._budget import Frontier, Pair, allocate, chain_size
 from ._calibration import Calibration
@@ -20,7 +21,9 @@ from ._plain import compress_weight, ranks_for
 from ._regression import Regression
 from ._report import LayerReport
 from ._runner import Runner, widened
-from ._sensitivity import Statistics, Survey, survey
+from ._selection import listed
+from ._sensitivity import INPUT_DAMPING, Statistics, Survey, survey
+from ._shortfall import shortfall
 from ._weighted import Weighted
 
 # A layer that breaks the error bound is fitted again at higher ranks, this many times in all.
@@ -52,33 +55,40 @@ class Compression:
     def budget(self, keep: float, ranks: Mapping[str, Any]) -> int:
         """The entries that `keep` leaves for the weights of the layers not named in `ranks`."""
         total = count_parameters(self._model)
-        others, least = total, 0
+        others, least, savings = total, 0, {}
         for name, layer in self._layers.items():
             pair = _pair(layer, ranks.get(name, 1))
             size = min(self._size(name, pair), layer.weight.numel())
+            savings[id(layer)] = layer.weight.numel() - size
             others += (size if name in ranks else 0) - layer.weight.numel()
             least += 0 if name in ranks else size
-        if others + least > floor(keep * total):
+        if (smallest := others + least) > floor(keep * total):
+            fixed = {id(self._layers[name]) for name in ranks}
+            # Half a parameter more keeps the rounding of this share from losing one.
+            share = min(1, ceil(1000 * (smallest + 0.5) / total) / 1000)
             raise ValueError(
                 f"keep={keep} allows {floor(keep * total):,} parameters, but the model has "
-                f"{others + least:,} ({(others + least) / total:.1%}) even at the lowest ranks. "
-                "Raise keep, or name more in layers=; a Linear is compressed only if named there"
+                f"{smallest:,} {'with the given ranks' if ranks else 'even at the lowest ranks'}. "
+                f"Of these, {shortfall(self._model, self._uses, savings, fixed)}. "
+                f"With these layers, raise keep to at least {share}"
             )
         return floor(keep * total) - others
 
     def read(self, data: Any, runner: Runner, usage: Usage, bar: Any, gradients: bool) -> None:
         """Gather each layer's statistics. Without this step, all is done from the weights."""
         self._runner, self._usage, self._bar = runner, usage, bar
-        bar.set_description("reading the data")
+        bar.set_description_str("reading the data")
         self._data = Calibration(data, runner, bar)
-        bar.set_description("measuring the layers")
-        batches = usage.counting(self._data.fitted())
-        self._survey = survey(runner, batches, list(self._layers), gradients)
+        bar.set_description_str("measuring the layers")
+        self._survey = survey(
+            runner, lambda: usage.counting(self._data.fitted()), list(self._layers), gradients
+        )
 
     def fit(self, ranks: Mapping[str, Any], budget: int | None) -> None:
         """Compress the layers in `ranks` as it says, and the others to `budget` together."""
         shared = [] if budget is None else [name for name in self._layers if name not in ranks]
         weighted = {name: self._weighted(name) for name in [*ranks, *shared]}
+        self._warn_of_missing_gradients(shared)
         pairs: dict[str, Pair | None] = {}
         for name, rank in ranks.items():
             pair = _pair(self._layers[name], rank)
@@ -97,7 +107,7 @@ class Compression:
         groups = [group for group in groups if group]
         for index, group in enumerate(groups, 1):
             if self._survey.layers:
-                self._bar.set_description(f"fitting {group[0]} ({index} of {len(groups)})")
+                self._bar.set_description_str(f"fitting {group[0]} ({index} of {len(groups)})")
             chains = self._fitted({name: (weighted[name], pairs[name]) for name in group}, True)
             for name, chain in chains.items():
                 self._replace(name, chain, weight_error(self._layers[name], chain))
@@ -107,7 +117,8 @@ class Compression:
         weighted = {}
         for name in names:
             if name in self._survey.layers:
-                weighted[name] = self._weighted(name)
+                # Damping counts as squared error, so it must be small beside the bound's square.
+                weighted[name] = self._weighted(name, INPUT_DAMPING * error**2)
             else:
                 layer = self._layers[name]
                 self._reports[name] = compress_weight(name, layer, None, error, self._memo)
@@ -123,7 +134,7 @@ class Compression:
                     self._leave(name, "it would not shrink")
             if not plans:
                 return
-            self._bar.set_description(f"fitting {len(plans)} layers")
+            self._bar.set_description_str(f"fitting {len(plans)} layers")
             chains, allowed = self._fitted(plans, False), {}
             for name, actual in layer_errors(self._runner, self._data.fitted(), chains).items():
                 if actual <= error:
@@ -135,6 +146,7 @@ class Compression:
 
     def finish(self) -> float | None:
         """Add the multiply-adds to the reports, and measure the change of the output."""
+        self._warn_of_few_samples()
         for name, report in self._reports.items():
             # The parent of a layer that cannot be compressed may use its weight without a call.
             if name in self._layers or self._usage.was_called(name):
@@ -142,8 +154,35 @@ class Compression:
                 self._reports[name] = replace(
                     report, multiply_adds_before=before, multiply_adds_after=after
                 )
-        self._bar.set_description("checking the result")
+        self._bar.set_description_str("checking the result")
         return output_change(self._runner, self._data.held_out(), self._chains)
+
+    def _warn_of_missing_gradients(self, names: list[str]) -> None:
+        seen = self._survey.layers
+        if missing := [repr(n) for n in names if n in seen and not seen[n].gradients.count]:
+            cause = (
+                f"the model cannot be backpropagated. PyTorch says: {self._survey.failure}"
+                if self._survey.failure
+                else "the forward pass uses no_grad, inference_mode or detach, or the output does "
+                "not depend on them"
+            )
+            warn(
+                f"no gradient reaches {listed(missing)}, so keep cannot tell what these layers "
+                "cost the output. Each gives up the average share, which may lose much more "
+                f"accuracy. The cause is that {cause}"
+            )
+
+    def _warn_of_few_samples(self) -> None:
+        """With fewer equations than a layer has inputs, the data cannot determine its output."""
+        inputs = {name: self._layers[name].weight[0].numel() for name in self._chains}
+        rows = {name: self._usage.rows(name) for name in self._chains}
+        few = [name for name in self._chains if 0 < rows[name] < inputs[name]]
+        if few := sorted(few, key=lambda name: rows[name] / inputs[name]):
+            warn(
+                f"data has too few samples to fit {listed(map(repr, few))} well: {few[0]!r} saw "
+                f"{rows[few[0]]:,} rows, one for each sample and position, but each of its outputs "
+                f"has {inputs[few[0]]:,} inputs. The result may be poor on other samples; give more"
+            )
 
     def _fitted(self, plans: Mapping[str, Any], in_place: bool) -> dict[str, Any]:
         """Fit layers to the original's outputs, in one pass.
@@ -165,18 +204,19 @@ class Compression:
                 inputs, sources = actual[name], originals[name]
                 if not (inputs is sources or _correspond(statistics[name], inputs, sources)):
                     sources = inputs
+                dtype = self._layers[name].weight.dtype  # under autocast, the input's may differ
                 for x, source in zip(inputs, sources, strict=True):
-                    fits[name].add(x, self._runner.original(name, source))
+                    fits[name].add(x.to(dtype), self._runner.original(name, source.to(dtype)))
         return {
             name: filled(self._layers[name], *fit.solve(), self._memo) for name, fit in fits.items()
         }
 
-    def _weighted(self, name: str) -> Weighted:
+    def _weighted(self, name: str, damping: float = INPUT_DAMPING) -> Weighted:
         # A bias inside an earlier chain would be missing from the `bias` that the chain reports.
         layer = self._layers[name]
         may_have_bias = id(layer) not in self._inner
         if name in self._survey.layers:
-            return self._survey.layers[name].weighted(may_have_bias)
+            return self._survey.layers[name].weighted(may_have_bias, damping)
         weighted = from_weights(self._model, layer, may_have_bias)
         return replace(weighted, importance=None) if self._survey.layers else weighted
 

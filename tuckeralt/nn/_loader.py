@@ -20,7 +20,15 @@ LOADER_BLOCK_ENTRIES = 2**18
 
 def check_batches(loader: object) -> None:
     """Refuse what cannot be read several times as a series of batches."""
-    if isinstance(loader, Iterator) or not isinstance(loader, Iterable):
+    if not isinstance(loader, Iterable):
+        kind = type(loader).__name__
+        if hasattr(loader, "__getitem__") and hasattr(loader, "__len__"):
+            raise TypeError(
+                f"got a {kind}, which holds samples, not batches: pass "
+                "torch.utils.data.DataLoader(dataset, batch_size)"
+            )
+        raise TypeError(f"fitting needs a DataLoader or another iterable of batches; got {kind}")
+    if isinstance(loader, Iterator):
         raise TypeError(
             "fitting reads the data several times, so it needs a DataLoader or another "
             f"re-iterable of batches, not a one-shot iterator; got {type(loader).__name__}"

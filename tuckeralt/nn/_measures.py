@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from math import inf, sqrt
@@ -28,7 +28,7 @@ def output_change(
             counted = before.isfinite()  # a model may mask some of its logits with -inf
             lost += _energy((widened(after) - before).where(counted, 0))
             total += _energy(before.where(counted, 0))
-            compared = True
+            compared = compared or bool(counted.any())
     return _ratio(lost, total) if compared else None
 
 
@@ -61,8 +61,12 @@ class Usage:
         self._layers = {name: runner.layer(name) for name in names}
         self._samples, self._read, self._written = 0, Counter[str](), Counter[str]()
 
-    def counting(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """The same batches. The caller must run the network once on each."""
+    def counting(self, batches: Iterable[Batch]) -> Generator[Batch]:
+        """The same batches. The caller must run the network once on each.
+
+        Every call counts from zero.
+        """
+        self._samples, self._read, self._written = 0, Counter(), Counter()
         with ExitStack() as hooks:
             for name, layer in self._layers.items():
                 count = partial(self._count, name)
@@ -73,6 +77,10 @@ class Usage:
 
     def was_called(self, name: str) -> bool:
         return name in self._written
+
+    def rows(self, name: str) -> int:
+        """The outputs of each channel of a layer, over all samples, positions and calls."""
+        return self._written[name]
 
     def multiply_adds(self, name: str, chain: Any) -> tuple[int, int]:
         """The cost for one sample of a layer, and of its chain if it has one."""

@@ -48,7 +48,8 @@ class Report:
         Of the whole model.
     output_change : float or None
         ‖new output − old output‖ / ‖old output‖, on samples of `data` that were held out of the
-        fit. None without `data`, or if it had nothing to hold out.
+        fit. It covers the finite entries of the floating-point outputs. None without `data`, if it
+        had nothing to hold out, or if the outputs are empty or change their shapes.
     """
 
     layers: list[LayerReport]

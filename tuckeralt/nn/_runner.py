@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ._layers import copied
+from ._modes import autocasting
 
 Batch: TypeAlias = "Tensor | dict[str, Any]"
 Forward: TypeAlias = Callable[[Tensor], Tensor]
@@ -23,9 +24,19 @@ class _Finished(BaseException):
 class Runner:
     """A frozen copy of a model in evaluation mode, so that the user's model is never run."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, autocasts: Mapping[str, torch.dtype]) -> None:
+        self._callers_autocasts = autocasts
+        self._autocasts: Mapping[str, torch.dtype] = {}
         self._model = copied(model, {}).eval().requires_grad_(False)
         self.device: torch.device = next(model.parameters(), torch.empty(0)).device
+
+    def choose_precision(self, batch: Batch) -> None:
+        """Run under the caller's autocast from now on, if the model fails on `batch` without it."""
+        if self._callers_autocasts:
+            try:
+                self.outputs(batch, {})
+            except RuntimeError:
+                self._autocasts = self._callers_autocasts
 
     def layer(self, name: str) -> Any:
         return self._model.get_submodule(name)
@@ -49,7 +60,7 @@ class Runner:
         try:
             # A model that draws random numbers draws the same ones in every run on this batch.
             # It gets a copy of the batch, since it may write to its input.
-            with self.forked_generators():
+            with self.forked_generators(), autocasting(self._autocasts):
                 if isinstance(batch, Tensor):
                     output = self._model(batch.clone())
                 else:

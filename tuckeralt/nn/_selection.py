@@ -5,7 +5,7 @@ from __future__ import annotations
 import dis
 import inspect
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from itertools import pairwise
 from types import CodeType
@@ -17,6 +17,7 @@ from ._layers import Convolutions, Linears
 
 PLAIN = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear)
 _CONVOLUTION = nn.modules.conv._ConvNd
+SUITABLE = (_CONVOLUTION, nn.Linear)
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
@@ -27,7 +28,7 @@ def chosen(model: nn.Module, layers: Any) -> dict[str, tuple[Any, Any]]:
     if not isinstance(layers, Mapping):
         layers = dict.fromkeys([layers] if isinstance(layers, str) else layers)
     modules, found = dict(model.named_modules(remove_duplicate=False)), dict[str, Any]()
-    suitable = [name for name, m in modules.items() if isinstance(m, _CONVOLUTION | nn.Linear)]
+    suitable = [name for name, m in modules.items() if isinstance(m, SUITABLE)]
     for name, rank in layers.items():
         if not isinstance(name, str):
             raise TypeError(f"layers holds names, as in named_modules(); got {type(name).__name__}")
@@ -65,6 +66,12 @@ def obstacle(model: nn.Module, layer: Any, uses: Counter[int]) -> str | None:
     if layer.weight.is_meta or not layer.weight.isfinite().all():
         return "its weight has no finite values"
     return None
+
+
+def listed(names: Iterable[str], most: int = 3) -> str:
+    """The first few different names, for a message."""
+    names = list(dict.fromkeys(names))
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _reader_of_weight(model: nn.Module, layer: nn.Module) -> str | None:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
 
+from ._modes import ordinary_modes
 from ._moments import Moments, channels_last, patches, rows_of
 from ._runner import Batch, Runner, widened
 from ._weighted import Root, Weighted
@@ -47,10 +50,11 @@ class Statistics:
         if gradient is not None:
             self.gradients.add(rows_of(self.layer, widened(gradient)).conj())
 
-    def weighted(self, centred: bool) -> Weighted:
+    def weighted(self, centred: bool, damping: float) -> Weighted:
         """The layer's norm. Without gradients, it measures the layer's own output.
 
         A layer that may have a bias can restore the mean, so its covariances are `centred`.
+        `damping` is for those of its inputs.
         """
         ones = widened(self.layer.weight.new_ones(len(self.layer.weight)))
         gradients = self.gradients.covariance(centred=False) if self.gradients.count else 0 * ones
@@ -63,8 +67,8 @@ class Statistics:
         result = Weighted(
             self.layer,
             Root(gradients, GRADIENT_DAMPING),
-            Root(inputs, INPUT_DAMPING),
-            Root(positions, INPUT_DAMPING),
+            Root(inputs, damping),
+            Root(positions, damping),
             self.inputs.mean if centred else None,
             None,
         )
@@ -81,29 +85,65 @@ class Survey:
     layers: dict[str, Statistics]
     groups: list[list[str]]
     """The layers in the order of their first calls. Those of a group read the same tensor."""
+    failure: str | None = None
+    """What PyTorch said, if gradients were wanted and the model could not give any."""
 
 
-def survey(runner: Runner, batches: Iterable[Batch], names: list[str], gradients: bool) -> Survey:
-    """Gather the statistics. The gradient is that of a random projection of the output."""
+def survey(
+    runner: Runner, batches: Callable[[], Generator[Batch]], names: list[str], gradients: bool
+) -> Survey:
+    """Gather the statistics, with gradients if they are wanted and the model can give them.
+
+    A model that was written for inference may overwrite what its backward pass needs. It is run
+    again, and those tensors are copied, which takes more memory. If that fails too, it is run
+    without gradients, so an error that has another cause is raised then.
+    """
+    failure = None
+    for saving in (nullcontext(), saved_tensors_hooks(_snapshot, lambda x: x)) if gradients else ():
+        try:
+            with saving, closing(batches()) as each:
+                return _one_pass(runner, each, names, gradients=True)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            failure = str(error).partition("\n")[0]
+    found = _one_pass(runner, batches(), names, gradients=False)
+    found.failure = failure
+    return found
+
+
+def _snapshot(tensor: Tensor) -> Tensor:
+    """A copy that no later in-place operation reaches. The weights need none."""
+    is_weight = isinstance(tensor, nn.Parameter) or isinstance(tensor._base, nn.Parameter)
+    return tensor if is_weight else tensor.detach().clone()
+
+
+def _one_pass(
+    runner: Runner, batches: Iterable[Batch], names: list[str], gradients: bool
+) -> Survey:
+    """The gradient is that of a random projection of the output."""
     found, calls = Survey({}, []), Counter[str]()
     generator = torch.Generator().manual_seed(0)
     previous: Tensor | None = None
+    previous_version = 0
 
     def watched(name: str, x: Tensor) -> Tensor:
-        nonlocal previous
+        nonlocal previous, previous_version
         y = runner.original(name, x)
         calls[name] += 1
         if not y.numel():
             return y
         if name not in found.layers:
             found.layers[name] = Statistics(runner.layer(name))
-            if x is not previous:
+            version = 0 if x.is_inference() else x._version  # it counts the in-place changes
+            if x is not previous or version != previous_version:
                 found.groups.append([])
             found.groups[-1].append(name)
-            previous = x
+            previous, previous_version = x, version
         statistics = found.layers[name]
         statistics.calls = max(statistics.calls, calls[name])
-        statistics.add_call(x)
+        with ordinary_modes([x]):  # the forward pass may have set modes of its own
+            statistics.add_call(x)
         if not gradients or not torch.is_grad_enabled():
             return y
         y.requires_grad_().register_hook(statistics.add_gradient)  # type: ignore[no-untyped-call]

@@ -1,0 +1,37 @@
+"""Keeping PyTorch's inference mode and autocast away from the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+
+import torch
+
+
+def active_autocasts(tensors: Iterable[torch.Tensor]) -> dict[str, torch.dtype]:
+    """The dtype of autocast, for the CPU and each of these tensors' device types where it is on."""
+    return {
+        kind: torch.get_autocast_dtype(kind)
+        for kind in {"cpu", *(tensor.device.type for tensor in tensors)}
+        if torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    }
+
+
+@contextmanager
+def autocasting(dtypes: Mapping[str, torch.dtype], enabled: bool = True) -> Iterator[None]:
+    """Turn autocast on or off for these device types."""
+    with ExitStack() as stack:
+        for kind, dtype in dtypes.items():
+            stack.enter_context(torch.autocast(kind, dtype, enabled, cache_enabled=False))
+        yield
+
+
+@contextmanager
+def ordinary_modes(tensors: Iterable[torch.Tensor]) -> Iterator[None]:
+    """Compute on these tensors' devices without gradients, autocast or inference mode.
+
+    A tensor that is made in inference mode could never be trained, or updated outside that mode.
+    """
+    autocasts = active_autocasts(tensors)
+    with torch.inference_mode(False), torch.no_grad(), autocasting(autocasts, enabled=False):
+        yield
