@@ -25,6 +25,8 @@ from .. import textbook as tb
 
 ROOT = Path(__file__).parents[2]
 TENSOR = tb.low_rank((9, 8, 7), (3, 3, 2), noise=0.05)
+# These try many tensors on code that test_known_traps_are_left reaches too, and they are slow.
+SEARCHES = "a_saddle_is_left_in_any_basis or no_small_push"
 no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
 
 
@@ -32,40 +34,32 @@ def python(*arguments):
     return subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
 
 
+def conformance(backends, chosen):
+    """Run a part of the conformance suite in a process of its own, since stand-ins patch it."""
+    options = "-q", "-p", "no:cacheprovider", "--backends", backends, "-k", chosen
+    return python("-m", "pytest", "tests/conformance", *options)
+
+
 @pytest.mark.parametrize("device", ["torch-simulated", "cupy-stand-in"])
 def test_conformance_on_a_simulated_device(device):
+    left_out = f"float64 or complex64 or {SEARCHES}"  # which leaves each precision, and each field
     if device == "cupy-stand-in":
         pytest.importorskip("cupy")
-    chosen = "test_transfers or not (float64 or complex64)"  # each precision, real and complex
-    run = python(
-        "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/conformance", "-k", chosen,
-        "--backends", device,
-    )  # fmt: skip
+        left_out += " or test_networks or test_projection_fit"  # these need PyTorch
+    run = conformance(device, f"test_transfers or not ({left_out})")
     assert run.returncode == 0, run.stdout[-4000:]
     assert "skipped" not in run.stdout
 
 
 def test_conformance_of_a_users_back_end_with_immutable_arrays():
-    chosen = "not (test_transfers or float32 or float64 or complex64)"
-    run = python(
-        "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/conformance", "-k", chosen,
-        "--backends", "immutable",
-    )  # fmt: skip
+    left_out = f"test_transfers or float32 or float64 or complex64 or {SEARCHES}"
+    run = conformance("immutable", f"not ({left_out})")
     assert run.returncode == 0, run.stdout[-4000:]
 
 
 @no_gpu
 def test_the_gpu_suite_fails_without_a_gpu():
-    run = python(
-        "-m",
-        "pytest",
-        "-q",
-        "tests/conformance",
-        "-k",
-        "exact_kkt",
-        "--backends",
-        "torch-cuda,cupy",
-    )
+    run = conformance("torch-cuda,cupy", "exact_kkt")
     assert run.returncode == 1
     assert "8 errors" in run.stdout
 

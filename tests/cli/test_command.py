@@ -94,7 +94,7 @@ def test_expand_in_slabs(run, monkeypatch, text, region):
 
 
 def test_plot_and_demo_draw(run, monkeypatch):
-    monkeypatch.setattr("tuckeralt._cli.demo.RANK", (4, 4, 2))
+    monkeypatch.setattr("tuckeralt._cli.demo.DEMO_RANK", (4, 4, 2))
     assert run("plot r.npz -o a.png")[0] == run("plot r.npz -o b.PNG --original x.npy")[0] == 0
     assert imread("b.PNG", "png").shape[0] == 2 * imread("a.png").shape[0]
     code, out, _ = run("demo --figure c.png")

@@ -214,6 +214,7 @@ def test_a_bound_on_few_entries_finds_the_true_ranks():
     assert hidden_error(result, tensor, seen) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:the model is not determined by the observed")
 def test_a_bound_that_needs_more_unknowns_than_entries_warns(rng):
     noise, seen = rng.standard_normal((12, 10, 8)), rng.random((12, 10, 8)) < 0.2
     with pytest.warns(UserWarning, match="not determined. Allow a larger error"):

@@ -13,7 +13,7 @@ from tuckeralt.nn import _moments, _sensitivity, compress
 from .. import textbook as tb
 from .networks import change, images, network, size
 
-pytestmark = pytest.mark.usefixtures("seeded")
+pytestmark = [pytest.mark.usefixtures("seeded"), pytest.mark.filterwarnings("ignore:.*few samples")]
 
 
 def test_data_keeps_the_output_far_better_than_the_weights_do():

@@ -15,7 +15,7 @@ from tuckeralt.nn import compress
 
 from .networks import Wrapped, change, images, network, rows
 
-pytestmark = pytest.mark.usefixtures("seeded")
+pytestmark = [pytest.mark.usefixtures("seeded"), pytest.mark.filterwarnings("ignore:.*few samples")]
 
 
 def test_every_form_of_batch_and_output_gives_the_same_network():
@@ -119,7 +119,7 @@ def test_an_output_with_nothing_to_compare_has_no_change(wrap):
 
 @pytest.mark.parametrize("target", [{"keep": 0.6}, {"rank": 4}, {"error": 0.5}], ids=str)
 def test_too_few_samples_give_a_warning(target):
-    with pytest.warns(UserWarning, match="too few samples to fit '3'.* 27 rows.* 144 inputs"):
+    with pytest.warns(UserWarning, match="too few samples to fit '3'.* to 27,.* 144 inputs"):
         compress(network(), data=[images(4)], **target)
     with warnings.catch_warnings(action="error"):
         compress(network(), data=[images(32)], **target)

@@ -11,7 +11,7 @@ from tuckeralt.nn import compress, restore
 
 from .networks import change, images, network, rows, size
 
-pytestmark = pytest.mark.usefixtures("seeded")
+pytestmark = [pytest.mark.usefixtures("seeded"), pytest.mark.filterwarnings("ignore:.*few samples")]
 
 
 def test_nothing_of_the_callers_is_touched(capsys):

@@ -12,7 +12,7 @@ from tuckeralt.nn import compress, restore
 
 from .networks import images, network, rows, size
 
-pytestmark = pytest.mark.usefixtures("seeded")
+pytestmark = [pytest.mark.usefixtures("seeded"), pytest.mark.filterwarnings("ignore:.*few samples")]
 
 
 @pytest.mark.parametrize("first", [{"rank": 10}, {"keep": 0.8, "data": [torch.ones(1, 3, 8, 8)]}])

@@ -16,7 +16,7 @@ from tuckeralt.nn._budget import Frontier, allocate
 
 from .networks import change, images, network, rows, size
 
-pytestmark = pytest.mark.usefixtures("seeded")
+pytestmark = [pytest.mark.usefixtures("seeded"), pytest.mark.filterwarnings("ignore:.*few samples")]
 
 
 @settings(max_examples=10)

@@ -179,9 +179,9 @@ class Compression:
         few = [name for name in self._chains if 0 < rows[name] < inputs[name]]
         if few := sorted(few, key=lambda name: rows[name] / inputs[name]):
             warn(
-                f"data has too few samples to fit {listed(map(repr, few))} well: {few[0]!r} saw "
-                f"{rows[few[0]]:,} rows, one for each sample and position, but each of its outputs "
-                f"has {inputs[few[0]]:,} inputs. The result may be poor on other samples; give more"
+                f"data has too few samples to fit {listed(map(repr, few))} well: for {few[0]!r}, "
+                f"the samples times the positions come to {rows[few[0]]:,}, but each output has "
+                f"{inputs[few[0]]:,} inputs. The result may be poor on other samples; give more"
             )
 
     def _fitted(self, plans: Mapping[str, Any], in_place: bool) -> dict[str, Any]:
