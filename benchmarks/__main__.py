@@ -1,7 +1,7 @@
 """Our methods on every back end, device and dtype of this machine, beside the peers.
 
     python -m benchmarks           a few minutes
-    python -m benchmarks --full    the paper's sizes: an hour or more, and 16 GB of memory
+    python -m benchmarks --full    the paper's sizes: over half an hour, and 16 GB of memory
 
 Writes compare.json, compare.md and compare.png.
 """
