@@ -25,8 +25,6 @@ from .. import textbook as tb
 
 ROOT = Path(__file__).parents[2]
 TENSOR = tb.low_rank((9, 8, 7), (3, 3, 2), noise=0.05)
-# These try many tensors on code that test_known_traps_are_left reaches too, and they are slow.
-SEARCHES = "a_saddle_is_left_in_any_basis or no_small_push"
 no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
 
 
@@ -42,7 +40,7 @@ def conformance(backends, chosen):
 
 @pytest.mark.parametrize("device", ["torch-simulated", "cupy-stand-in"])
 def test_conformance_on_a_simulated_device(device):
-    left_out = f"float64 or complex64 or {SEARCHES}"  # which leaves each precision, and each field
+    left_out = "float64 or complex64"  # which leaves each precision, and each field
     if device == "cupy-stand-in":
         pytest.importorskip("cupy")
         left_out += " or test_networks or test_projection_fit"  # these need PyTorch
@@ -52,8 +50,7 @@ def test_conformance_on_a_simulated_device(device):
 
 
 def test_conformance_of_a_users_back_end_with_immutable_arrays():
-    left_out = f"test_transfers or float32 or float64 or complex64 or {SEARCHES}"
-    run = conformance("immutable", f"not ({left_out})")
+    run = conformance("immutable", "not (test_transfers or float32 or float64 or complex64)")
     assert run.returncode == 0, run.stdout[-4000:]
 
 
