@@ -1,10 +1,12 @@
-"""Warnings that point at the user's line."""
+"""Warnings that point at the user's line, and short lists for messages."""
 
 from __future__ import annotations
 
 import os
 import sys
 import warnings
+from collections.abc import Collection
+from itertools import islice
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -14,3 +16,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def first_few(items: Collection[object], most: int = 3) -> str:
+    """The first items, and how many more there are."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, islice(items, most))) + more

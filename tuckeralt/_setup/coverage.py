@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._base.coordinates import Coords
-from .._base.warn import warn
+from .._base.warn import first_few, warn
 from .._engine.data import Data
 from .._engine.incomplete.determinacy import determinacy, unknowns
 from .._engine.loop import Fit
 
-NAMED = 5  # slices, at most
+LISTED_SLICES = 5  # in a warning, at most
 
 
 def counts(coords: Coords, shape: Sequence[int]) -> list[Any]:
@@ -59,7 +59,4 @@ def check_fit(data: Data, fit: Fit, advice: str = "Lower the rank, or try restar
 
 def _slices(chosen: Any, mode: int) -> str:
     found = np.flatnonzero(chosen)
-    more = f" and {len(found) - NAMED} more" * (len(found) > NAMED)
-    return (
-        f"slice{'s' * (len(found) > 1)} {', '.join(map(str, found[:NAMED]))}{more} of mode {mode}"
-    )
+    return f"slice{'s' * (len(found) > 1)} {first_few(found, LISTED_SLICES)} of mode {mode}"

@@ -15,7 +15,7 @@ from .._setup import checks
 from ._compression import Compression
 from ._layers import copied, count_parameters, stand_in
 from ._measures import Usage
-from ._modes import active_autocasts, ordinary_modes
+from ._modes import ordinary_modes
 from ._plain import compress_weight
 from ._report import LayerReport, Report  # Saved models look for these two in this module.
 from ._runner import Runner
@@ -91,8 +91,7 @@ def compress(
     _check_model(model)
     selection = chosen(model, layers)
     _check_targets(rank, error, keep, [each for _, each in selection.values()])
-    autocasts = active_autocasts(model.parameters())
-    with ordinary_modes(model.parameters()):
+    with ordinary_modes(model.parameters()) as autocasts:
         return _compressed(model, selection, rank, error, keep, data, progress, autocasts)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._base.warn import warn
+from .._base.warn import first_few, warn
 from ._batch_norms import from_weights
 from ._budget import Frontier, Pair, allocate, chain_size
 from ._calibration import Calibration
@@ -21,7 +21,6 @@ from ._plain import compress_weight, ranks_for
 from ._regression import Regression
 from ._report import LayerReport
 from ._runner import Runner, widened
-from ._selection import listed
 from ._sensitivity import INPUT_DAMPING, Statistics, Survey, survey
 from ._shortfall import shortfall
 from ._weighted import Weighted
@@ -55,14 +54,11 @@ class Compression:
     def budget(self, keep: float, ranks: Mapping[str, Any]) -> int:
         """The entries that `keep` leaves for the weights of the layers not named in `ranks`."""
         total = count_parameters(self._model)
-        others, least, savings = total, 0, {}
+        savings = {}
         for name, layer in self._layers.items():
-            pair = _pair(layer, ranks.get(name, 1))
-            size = min(self._size(name, pair), layer.weight.numel())
-            savings[id(layer)] = layer.weight.numel() - size
-            others += (size if name in ranks else 0) - layer.weight.numel()
-            least += 0 if name in ranks else size
-        if (smallest := others + least) > floor(keep * total):
+            size = self._size(name, _pair(layer, ranks.get(name, 1)))
+            savings[id(layer)] = max(0, layer.weight.numel() - size)
+        if (smallest := total - sum(savings.values())) > floor(keep * total):
             fixed = {id(self._layers[name]) for name in ranks}
             # Half a parameter more keeps the rounding of this share from losing one.
             share = min(1, ceil(1000 * (smallest + 0.5) / total) / 1000)
@@ -72,7 +68,9 @@ class Compression:
                 f"Of these, {shortfall(self._model, self._uses, savings, fixed)}. "
                 f"With these layers, raise keep to at least {share}"
             )
-        return floor(keep * total) - others
+        shared = [layer for name, layer in self._layers.items() if name not in ranks]
+        least = sum(layer.weight.numel() - savings[id(layer)] for layer in shared)
+        return least + floor(keep * total) - smallest
 
     def read(self, data: Any, runner: Runner, usage: Usage, bar: Any, gradients: bool) -> None:
         """Gather each layer's statistics. Without this step, all is done from the weights."""
@@ -167,7 +165,7 @@ class Compression:
                 "not depend on them"
             )
             warn(
-                f"no gradient reaches {listed(missing)}, so keep cannot tell what these layers "
+                f"no gradient reaches {first_few(missing)}, so keep cannot tell what these layers "
                 "cost the output. Each gives up the average share, which may lose much more "
                 f"accuracy. The cause is that {cause}"
             )
@@ -178,8 +176,9 @@ class Compression:
         rows = {name: self._usage.rows(name) for name in self._chains}
         few = [name for name in self._chains if 0 < rows[name] < inputs[name]]
         if few := sorted(few, key=lambda name: rows[name] / inputs[name]):
+            names = first_few([repr(name) for name in few])
             warn(
-                f"data has too few samples to fit {listed(map(repr, few))} well: for {few[0]!r}, "
+                f"data has too few samples to fit {names} well: for {few[0]!r}, "
                 f"the samples times the positions come to {rows[few[0]]:,}, but each output has "
                 f"{inputs[few[0]]:,} inputs. The result may be poor on other samples; give more"
             )

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 
 
-def active_autocasts(tensors: Iterable[torch.Tensor]) -> dict[str, torch.dtype]:
+def _active_autocasts(tensors: Iterable[torch.Tensor]) -> dict[str, torch.dtype]:
     """The dtype of autocast, for the CPU and each of these tensors' device types where it is on."""
     return {
         kind: torch.get_autocast_dtype(kind)
@@ -27,11 +27,12 @@ def autocasting(dtypes: Mapping[str, torch.dtype], enabled: bool = True) -> Iter
 
 
 @contextmanager
-def ordinary_modes(tensors: Iterable[torch.Tensor]) -> Iterator[None]:
+def ordinary_modes(tensors: Iterable[torch.Tensor]) -> Iterator[Mapping[str, torch.dtype]]:
     """Compute on these tensors' devices without gradients, autocast or inference mode.
 
     A tensor that is made in inference mode could never be trained, or updated outside that mode.
+    The value of the context is the autocasts that it has turned off.
     """
-    autocasts = active_autocasts(tensors)
+    autocasts = _active_autocasts(tensors)
     with torch.inference_mode(False), torch.no_grad(), autocasting(autocasts, enabled=False):
-        yield
+        yield autocasts

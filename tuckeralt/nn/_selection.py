@@ -5,7 +5,7 @@ from __future__ import annotations
 import dis
 import inspect
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from itertools import pairwise
 from types import CodeType
@@ -66,12 +66,6 @@ def obstacle(model: nn.Module, layer: Any, uses: Counter[int]) -> str | None:
     if layer.weight.is_meta or not layer.weight.isfinite().all():
         return "its weight has no finite values"
     return None
-
-
-def listed(names: Iterable[str], most: int = 3) -> str:
-    """The first few different names, for a message."""
-    names = list(dict.fromkeys(names))
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _reader_of_weight(model: nn.Module, layer: nn.Module) -> str | None:

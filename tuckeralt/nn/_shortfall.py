@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterator, Mapping
 
 from torch import nn
 
-from ._selection import SUITABLE, listed, obstacle
+from .._base.warn import first_few
+from ._selection import SUITABLE, obstacle
 
 
 def shortfall(
@@ -36,7 +37,7 @@ def shortfall(
         counts[cause] += count - savings.get(id(module), 0)
         holders[cause].append(holder)
     return "; ".join(
-        f"{count:,} are in {listed(holders[cause])}, {cause}"
+        f"{count:,} are in {first_few(dict.fromkeys(holders[cause]))}, {cause}"
         for cause, count in counts.most_common()
     )
 
