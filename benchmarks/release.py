@@ -9,7 +9,7 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-COMMIT = "cc597c6"
+COMMIT = "20136e7"
 
 
 @cache

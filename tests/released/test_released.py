@@ -34,7 +34,11 @@ def is_kept(parameter, now):
     return any(p[:2] == [name, kind] and (p[2] == default or "_empty" in default) for p in now)
 
 
-@pytest.mark.parametrize("folder", [FOLDER, FOLDER / "cc597c6"], ids=["fa1bdb7", "cc597c6"])
+@pytest.mark.parametrize(
+    "folder",
+    [FOLDER, FOLDER / "cc597c6", FOLDER / "20136e7"],
+    ids=["fa1bdb7", "cc597c6", "20136e7"],
+)
 def test_every_name_argument_and_flag_is_still_there(folder):
     now = made.surface([*made.MODULES, ".sklearn"])
     for name, released in json.loads((folder / "surface.json").read_text()).items():
