@@ -12,16 +12,26 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array, Backend, owner
 
 from .._base.arrays import held, with_masks
-from .._base.linalg import multiply
-from .._engine.loop import HistoryEntry
-from .._setup import checks, methods
+from .._base.linalg import epsilon, multiply
+from .._engine import finish, stopping, sweeps, updates
+from .._engine.active_set import iterate_batch
+from .._engine.data import Data
+from .._engine.loop import Fit, HistoryEntry
+from .._engine.run_state import Start, State, in_turn
+from .._engine.search import Search
+from .._setup import checks
 from .._setup.checks import Integers, Rank, Seed
-from .._setup.init import NAMED
+from .._setup.init import start_from_init
+from .._setup.listed import input_of
 from .._setup.options import Options
-from .._setup.problem import build_problem
-from .driver import solve
+from .._setup.problem import Problem, build_problem
+from .driver import assembled, in_users_units, report
 from .result import TuckerResult
-from .solution import Solution
+
+_METHODS = {
+    "hooi": (updates.hooi, stopping.when_error_settles),
+    "asi": (updates.asi(), stopping.when_settled),  # it gains less in a sweep
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -83,7 +93,7 @@ class BatchResult:
                 history.append(each._replace(objective=each.objective[at], kkt=each.kkt[at]))
         factors = [factor[item] for factor in self.factors]
         error, converged = self.relative_error[item], self.converged[item]
-        return Solution(self.core[item], factors, self.modes, error, converged, history).result()
+        return assembled(self.core[item], factors, self.modes, error, converged, history)
 
     def __repr__(self) -> str:
         return (
@@ -144,7 +154,7 @@ def tucker_batch(
     >>> result.core.shape, result.factors[1].shape, result[7].shape
     ((100, 3, 3, 3), (100, 9, 3), (8, 9, 10))
     """
-    checks.choice(init, "init", NAMED)
+    checks.choice(init, "init", checks.STARTS)
     options = Options(
         modes=modes,
         init=init,
@@ -155,20 +165,38 @@ def tucker_batch(
         device=device,
         dtype=dtype,
     )
-    chosen = checks.choice(method, "method", methods.BATCHED)
-    found = solve(build_problem(stacked(tensors), chosen, options, rank, batch_axes=1))
-    sweeps = np.zeros(len(found.converged), np.intp)
-    for each in found.history:
-        sweeps[each.items] += 1
+    checks.choice(method, "method", _METHODS)
+    source = input_of(stacked(tensors), backend, device, batch_axes=1)
+    fit = _fit(build_problem(source, options, rank), method)
+    counts = np.zeros(len(fit.converged), np.intp)
+    for each in fit.history:
+        counts[each.items] += 1
     return BatchResult(
-        core=found.core,
-        factors=found.factors,
-        modes=found.modes,
-        relative_error=found.relative_error,
-        converged=found.converged,
-        sweeps=sweeps,
-        _record=found.history,
+        core=fit.core,
+        factors=list(fit.factors.values()),
+        modes=tuple(fit.factors),
+        relative_error=np.sqrt(fit.error),
+        converged=fit.converged,
+        sweeps=counts,
+        _record=fit.history,
     )
+
+
+def _fit(problem: Problem, method: str) -> Fit:
+    options, free, (update, stop) = problem.options, list(problem.truncated), _METHODS[method]
+    rng, rule = checks.generator(options.seed), stop(options.tol, epsilon(problem.source.dtype))
+
+    def run(data: Data, start: Start) -> Fit:
+        state = State(start, in_turn(start, free)._replace(repeatable=method == "asi"))
+        fit = iterate_batch(state, sweeps.gauss_seidel(update), rule, options.max_sweeps)
+        return finish.canonical_fit(data, fit, problem.free)
+
+    with problem.source.backend.running():
+        start = start_from_init(problem, rng)
+        data = Data(start.products.tensor)
+        fit = Search(data, run(data, start), run, free, free, rng).best_of(0, Search.escape)
+        report(method.upper(), problem, rule, fit)
+        return in_users_units(problem, data.tensor, fit)
 
 
 def stacked(tensors: Any) -> Any:

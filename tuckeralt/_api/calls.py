@@ -7,13 +7,24 @@ from typing import Any
 
 from tuckeralt_backends import Array, Backend
 
-from .._setup import methods
+from .._engine import finish
+from .._engine.data import Data
+from .._engine.loop import Fit
+from .._engine.starting import truncation
+from .._engine.workspace import Route
+from .._setup import checks
+from .._setup.bounded import of_rank_search
 from .._setup.checks import Integers, Rank, Seed
+from .._setup.init import start_from_init
+from .._setup.listed import input_of
 from .._setup.options import Options
-from .._setup.problem import build_problem
-from .collective import collective
-from .driver import solve
+from .._setup.problem import Problem, build_problem
+from .._tensors.budget import BudgetError
+from .collective import collective, on_processes
+from .default import decompose
+from .driver import result_of
 from .inspection import Inspection
+from .masked import fit_masked
 from .result import TuckerResult
 from .signatures import Callback, Init
 
@@ -138,17 +149,13 @@ def tucker(
         memory=memory,
         dtype=dtype,
     )
-    problem = build_problem(
-        tensor,
-        methods.DEFAULT,
-        options,
-        rank,
-        error=error,
-        mask=mask,
-        fixed=fixed,
-        restarts=restarts,
-    )
-    return solve(problem).result()
+    source = input_of(tensor, backend, device, memory, mask, shortcut=True)
+    problem = build_problem(source, options, rank, error=error, fixed=fixed, restarts=restarts)
+    if source.is_masked:
+        return fit_masked(problem)
+    if source.is_sharded:
+        return on_processes(decompose, problem)
+    return decompose(problem)
 
 
 def hosvd(
@@ -200,18 +207,25 @@ def hosvd(
     >>> hosvd(np.ones((4, 5, 6)), error=1e-6).rank
     (1, 1, 1)
     """
-    options = Options(
-        modes=modes,
-        init="st-hosvd" if sequential else "hosvd",
-        tol=0,
-        max_sweeps=0,
-        backend=backend,
-        device=device,
-        memory=memory,
-        dtype=dtype,
-    )
-    start = solve(build_problem(tensor, methods.hooi(), options, rank, error=error))
-    return start._replace(converged=True).result()
+    options = Options(modes=modes, init="st-hosvd" if sequential else "hosvd", dtype=dtype)
+    problem = build_problem(input_of(tensor, backend, device, memory), options, rank, error=error)
+    return on_processes(_truncate, problem)
+
+
+def _truncate(problem: Problem) -> TuckerResult:
+    with problem.source.backend.running():
+        if problem.bound is None:
+            start = start_from_init(problem, checks.generator(0))
+        else:
+            route = Route(list(problem.ranks), problem.options.init == "st-hosvd")
+            allowed = truncation.allowance(problem.bound, problem.source.dtype)
+            try:
+                start = truncation.within(problem.open(route), route, allowed)
+            except BudgetError as error:
+                raise of_rank_search(error, problem) from None
+        data, core = Data(start.products.tensor), start.products.core(start.factors)
+        fit = finish.canonical_fit(data, Fit(core, start.factors), problem.free)
+        return result_of(problem, data.tensor, fit)
 
 
 @collective

@@ -31,27 +31,22 @@ def collective(function: Function) -> Function:
     return cast(Function, call)
 
 
-def collective_solver(solve: Callable[[Problem], Outcome]) -> Callable[[Problem], Outcome]:
-    """Decorates the driver. Each process's callback sees each iterate, and any may stop the run."""
+def on_processes(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
+    """`solve(problem)`. Each process's callback sees each iterate, and any may stop the run."""
+    if not problem.source.is_sharded:
+        return solve(problem)
+    from .._setup.sharded import ShardedInput, call_held
 
-    @wraps(solve)
-    def call(problem: Problem) -> Outcome:
-        if not problem.source.is_sharded:
-            return solve(problem)
-        from .._setup.sharded import ShardedInput, call_held
+    source, own = cast(ShardedInput, problem.source), problem.options.callback
+    processes = source.processes
+    processes.held["has callback"] = lambda: own is not None
+    processes.held["callback"] = lambda iterate: own is not None and bool(own(iterate))
 
-        source, own = cast(ShardedInput, problem.source), problem.options.callback
-        processes = source.processes
-        processes.held["has callback"] = lambda: own is not None
-        processes.held["callback"] = lambda iterate: own is not None and bool(own(iterate))
+    def everyones(iterate: Any) -> bool:
+        return any(processes.each(call_held, "callback", iterate))
 
-        def everyones(iterate: Any) -> bool:
-            return any(processes.each(call_held, "callback", iterate))
+    def on_first_process() -> Outcome:
+        callback = everyones if any(processes.each(call_held, "has callback")) else None
+        return solve(problem._replace(options=replace(problem.options, callback=callback)))
 
-        def on_first_process() -> Outcome:
-            callback = everyones if any(processes.each(call_held, "has callback")) else None
-            return solve(replace(problem, options=replace(problem.options, callback=callback)))
-
-        return cast(Outcome, source.run(on_first_process))
-
-    return call
+    return cast(Outcome, source.run(on_first_process))

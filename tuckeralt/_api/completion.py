@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -13,13 +12,14 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import times_power_of_two
 from .._engine import finish
-from .._setup import coverage, methods
+from .._engine.incomplete.restarts import if_undetermined
+from .._setup import coverage
 from .._setup.checks import Integers, Rank, Seed
 from .._setup.given import is_result
 from .._setup.listed import Observations, ObservedInput
 from .._setup.options import Options
 from .._setup.problem import Problem, build_problem
-from .driver import solve
+from .masked import fit_observed
 from .result import TuckerResult
 from .signatures import Callback, Init
 
@@ -141,14 +141,15 @@ def complete(
         dtype=dtype,
     )
     given = Observations(coords, values, shape, weights, ridge, offsets, seed)
-    method = methods.COMPLETING
-    if not isinstance(ridge, str):
-        advice = "Lower the rank, try restarts, or pass ridge='auto'."
-        method = replace(method, check=partial(coverage.check_fit, advice=advice))
     if offsets is True and is_result(init):
         _refuse_start_with_offsets(init, rank)
-    problem = build_problem(given, method, options, rank, restarts=restarts)
-    return _solve_with_offsets(problem) if offsets else solve(problem).result()
+    source = ObservedInput(given, backend, device, memory)
+    problem = build_problem(source, options, rank, restarts=restarts)
+    advice = "Lower the rank, try restarts, or pass ridge='auto'."
+    advice = coverage.ADVICE if isinstance(ridge, str) else advice
+    if offsets:
+        return _fit_with_offsets(problem, advice)
+    return fit_observed(problem, "complete", if_undetermined, advice)
 
 
 def _refuse_start_with_offsets(start: Any, rank: Any) -> None:
@@ -162,7 +163,7 @@ def _refuse_start_with_offsets(start: Any, rank: Any) -> None:
         )
 
 
-def _solve_with_offsets(problem: Problem) -> TuckerResult:
+def _fit_with_offsets(problem: Problem, advice: str) -> TuckerResult:
     """Solve a problem of `complete`. Its result, and each iterate, has the offsets added in."""
     source, callback = cast(ObservedInput, problem.source), problem.options.callback
 
@@ -178,5 +179,5 @@ def _solve_with_offsets(problem: Problem) -> TuckerResult:
 
     if callback:
         options = replace(problem.options, callback=lambda iterate: callback(whole(iterate)))
-        problem = replace(problem, options=options)
-    return whole(solve(problem).result())
+        problem = problem._replace(options=options)
+    return whole(fit_observed(problem, "complete", if_undetermined, advice))

@@ -1,84 +1,94 @@
-"""The one way from a problem to its solution: open, start, sweep, finish."""
+"""From a finished fit to the user's result, and the warning of a run that has not converged."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
-from functools import partial
+from typing import Any
 
 import numpy as np
+
+from tuckeralt_backends import Array
 
 from .._base.linalg import epsilon
 from .._base.log import logger
 from .._base.warn import warn
-from .._engine.data import Data
-from .._engine.loop import Fit, Run, iterate
-from .._engine.run_state import Start, State
-from .._engine.search import Search
+from .._engine import finish
+from .._engine.loop import Fit, HistoryEntry
 from .._engine.stopping import Rule
-from .._setup import checks
 from .._setup.problem import Problem
-from .collective import collective_solver
-from .solution import Solution
-from .watching import Watcher
+from .._tensors.base import Tensor
+from .result import History, TuckerResult
 
 
 class ConvergenceWarning(UserWarning):
     """A run reached `max_sweeps` before its stopping rule was met."""
 
 
-@collective_solver
-def solve(problem: Problem) -> Solution:
-    """A callback runs under the user's own settings, so then ours are entered step by step."""
-    with nullcontext() if problem.options.callback else problem.source.backend.running():
-        return _solve(problem)
+def in_users_units(problem: Problem, tensor: Tensor, fit: Fit) -> Fit:
+    """Undo the scaling of `tensor`, and any shortcut. The factors are in the user's order."""
+    source, core, history = problem.source, fit.core, fit.history
+    if np.count_nonzero(tensor.exponent):
+        core = finish.scaled_back(tensor.backend, core, -tensor.exponent, tensor.batch_axes)
+        history = [_scaled(each, -2 * tensor.exponent) for each in history]
+    whole = source.untrimmed(fit.factors)
+    factors = {axis - tensor.batch_axes: whole[axis] for axis in problem.ranks}
+    if home := source.home:
+        core = home.asarray(core, tensor.dtype)
+        factors = {mode: home.asarray(f, tensor.dtype) for mode, f in factors.items()}
+    return Fit(core, factors, fit.converged, history, fit.last, error=fit.error)
 
 
-def _solve(problem: Problem) -> Solution:
-    backend, method, options = problem.source.backend, problem.method, problem.options
-    rule = method.rule(options.tol, epsilon(problem.source.dtype))
-    rng = checks.generator(options.seed)
-    with backend.running():
-        data, start = problem.begin(rng)
-    free = [mode for mode in problem.ranks if mode in start.factors and mode not in problem.fixed]
-    with Watcher(problem) as watcher:
-        attempt = partial(_attempt, problem, free, rule, watcher)
-        search = Search(data, attempt(data, start), attempt, start, free, rng, method.restarts)
-        for restart in range(1 + problem.restarts):
-            if (not restart or search.restart()) and isinstance(options.init, str):
-                method.improve(search)
-    run = search.best.run
-    if rule.tol > 0 and not (run.interrupted or run.converged.all()):
-        _warn(problem, rule, run)
-    with backend.running():
-        method.check(data, search.best)
-        return Solution.of(run, search.best.error, data.tensor, problem)
+def result_of(
+    problem: Problem, tensor: Tensor, fit: Fit, non_negative: bool = False
+) -> TuckerResult:
+    """The result for a fit of `tensor`."""
+    core, factors, converged, history, *_ = in_users_units(problem, tensor, fit)
+    parts = core, list(factors.values()), tuple(factors)
+    return assembled(*parts, np.sqrt(fit.error), converged, history, non_negative)
 
 
-def _attempt(
-    problem: Problem, free: Sequence[int], rule: Rule, watcher: Watcher, data: Data, start: Start
-) -> Fit:
-    """Sweep from one start, and finish."""
-    backend, method, options = problem.source.backend, problem.method, problem.options
-    settings = method.schedule(start, free)
-    update = watcher.noting(method.update(checks.generator(options.seed)))
-    with backend.running():
-        state = State(start, settings, data.energy())
-        sweep = data.sweep(method.sweep(update))
-    logger.info("%s: sweeps over the modes %s", method.name, settings.free)
-    run = iterate(state, sweep, rule, options.max_sweeps, watcher)
-    reason = "its rule was met" if np.all(run.converged) else "max_sweeps or the callback said so"
-    logger.info("%s: stopped after %d sweeps, since %s", method.name, len(run.history), reason)
-    with backend.running():
-        return method.finish(data, run, [m for m in problem.ranks if m not in problem.fixed])
+def assembled(
+    core: Array,
+    factors: list[Array],
+    modes: tuple[int, ...],
+    relative_error: Any,
+    converged: Any,
+    history: Sequence[HistoryEntry],
+    non_negative: bool = False,
+) -> TuckerResult:
+    return TuckerResult(
+        core=core,
+        factors=factors,
+        modes=modes,
+        relative_error=float(relative_error),
+        non_negative=non_negative,
+        converged=bool(converged),
+        passes=sum([each.passes for each in history]),
+        history=History(
+            [float(each.objective) for each in history],
+            [float(each.kkt) for each in history],
+            [each.seconds for each in history],
+        ),
+    )
 
 
-def _warn(problem: Problem, rule: Rule, run: Run) -> None:
-    who, detail = problem.method.name, ""
-    if problem.source.batch_axes:
-        who += f", on {(~run.converged).sum()} of {len(run.converged)} items,"
-    advice = "Raise max_sweeps or tol."
-    if last := run.last:
+def _scaled(each: HistoryEntry, exponent: Any) -> HistoryEntry:
+    own = exponent if each.items is None else exponent[each.items]
+    with np.errstate(over="ignore", under="ignore"):
+        return each._replace(objective=np.ldexp(each.objective, own))
+
+
+def report(name: str, problem: Problem, rule: Rule, fit: Fit) -> None:
+    """Log why the sweeps of the method `name` stopped, and warn if that was `max_sweeps`."""
+    converged = fit.converged.all()
+    reason = "its rule was met" if converged else "max_sweeps or the callback said so"
+    logger.info("%s: stopped after %d sweeps, since %s", name, len(fit.history), reason)
+    if converged or fit.interrupted or not rule.tol:
+        return
+    detail, advice = "", "Raise max_sweeps or tol."
+    if fit.converged.ndim:
+        name += f", on {(~fit.converged).sum()} of {len(fit.converged)} items,"
+    if last := fit.last:
         measure = np.max(rule.measure(last))
         change = f"{np.max(abs(last.objective - last.previous)):.1e} of the squared norm"
         if measure > rule.tol:
@@ -96,4 +106,4 @@ def _warn(problem: Problem, rule: Rule, run: Run) -> None:
             if problem.options.tol is None:
                 advice = f"Raise max_sweeps, or pass a tol to stop on the {rule.quantity}."
     sweeps = problem.options.max_sweeps
-    warn(f"{who} did not converge in {sweeps} sweeps{detail}. {advice}", ConvergenceWarning)
+    warn(f"{name} did not converge in {sweeps} sweeps{detail}. {advice}", ConvergenceWarning)

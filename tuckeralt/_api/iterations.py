@@ -2,17 +2,46 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from math import inf
 from typing import Any, Literal
 
 from tuckeralt_backends import Array, Backend
 
-from .._setup import methods
+from .._base.linalg import epsilon, positive_qr
+from .._engine import acceleration, finish, stopping, sweeps, updates
+from .._engine.data import Data
+from .._engine.loop import iterate
+from .._engine.run_state import State, Sweep, in_turn
+from .._engine.updates import Update
+from .._setup import checks
 from .._setup.checks import Integers, Rank, Seed
+from .._setup.init import start_from_init
+from .._setup.listed import input_of
 from .._setup.options import Options
-from .._setup.problem import build_problem
-from .driver import solve
+from .._setup.problem import Problem, build_problem
+from .collective import on_processes
+from .driver import report, result_of
 from .result import TuckerResult
 from .signatures import Callback, Init
+from .watching import watcher_for
+
+ITERATIVE_SIDE = 1000  # from about this size, subspace iteration is several times faster than eigh
+
+_SOLVERS: dict[str, tuple[float, dict[str, float]]] = {
+    "auto": (ITERATIVE_SIDE, {}),
+    "svd": (inf, {"floor": inf}),
+    "eig": (inf, {"floor": -inf}),
+    "iterative": (0, {}),
+}
+"""The side of C from which a solver iterates, and the error below which it must not square C."""
+_BASES = {"polar": updates.polar, "qr": positive_qr}
+_ORDERS: dict[str, Callable[[Update], Sweep]] = {
+    "gauss-seidel": sweeps.gauss_seidel,
+    "jacobi": sweeps.jacobi,
+}
+_RULES = {"kkt": stopping.on_kkt, "objective": stopping.on_objective}
 
 
 def hooi(
@@ -106,7 +135,6 @@ def hooi(
     >>> result.converged, result.history.kkt[-1] <= 1e-8
     (True, True)
     """
-    method = methods.hooi(solver, align, order=order, accelerate=accelerate, stop=stop)
     options = Options(
         modes=modes,
         init=init,
@@ -120,7 +148,12 @@ def hooi(
         memory=memory,
         dtype=dtype,
     )
-    return solve(build_problem(tensor, method, options, rank)).result()
+    side, settings = checks.choice(solver, "solver", _SOLVERS)
+    update: Update = updates.WarmStarted(checks.generator(seed), side)
+    update = updates.greedy(update) if align else update
+    run = partial(_iterate, "HOOI", update, settings, order, accelerate, stop)
+    problem = build_problem(input_of(tensor, backend, device, memory), options, rank)
+    return on_processes(run, problem)
 
 
 def asi(
@@ -206,7 +239,6 @@ def asi(
     >>> asi(tensor, (2, 3, 4), accelerate="locg").converged
     True
     """
-    method = methods.asi(basis, order=order, accelerate=accelerate, stop=stop)
     options = Options(
         modes=modes,
         init=init,
@@ -220,4 +252,34 @@ def asi(
         memory=memory,
         dtype=dtype,
     )
-    return solve(build_problem(tensor, method, options, rank)).result()
+    update = updates.asi(checks.choice(basis, "basis", _BASES))
+    settings = {"repeatable": accelerate is None}
+    run = partial(_iterate, "ASI", update, settings, order, accelerate, stop)
+    problem = build_problem(input_of(tensor, backend, device, memory), options, rank)
+    return on_processes(run, problem)
+
+
+def _iterate(
+    name: str,
+    update: Update,
+    settings: dict[str, Any],
+    order: str,
+    accelerate: str | None,
+    stop: str,
+    problem: Problem,
+) -> TuckerResult:
+    """Algorithm 4.1 or 5.1, as `update` decides. `settings` are fields of `Settings`."""
+    source, options, watcher = problem.source, problem.options, watcher_for(problem, name)
+    sweep = checks.choice(order, "order", _ORDERS)(watcher.noting(update) if watcher else update)
+    rule = checks.choice(stop, "stop", _RULES)(options.tol, epsilon(source.dtype))
+    widen: Callable[[int], int] = int
+    if checks.choice(accelerate, "accelerate", {None: False, "locg": True}):
+        sweep, widen = acceleration.Locg(sweep), acceleration.widened
+    with watcher or source.backend.running():
+        start = start_from_init(problem, checks.generator(options.seed), widen)
+        plain, data = in_turn(start, list(problem.truncated)), Data(start.products.tensor)
+        state = State(start, plain._replace(across_sweeps=order != "jacobi", **settings))
+        fit = iterate(state, sweep, rule, options.max_sweeps, watcher)
+        fit = finish.canonical_fit(data, fit, problem.free)
+        report(name, problem, rule, fit)
+        return result_of(problem, data.tensor, fit)

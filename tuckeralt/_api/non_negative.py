@@ -3,20 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import partial
+from math import inf
 from typing import Any
 
 from tuckeralt_backends import Array, Backend
 
-from .._engine.non_negative.hals import Sparsity
-from .._setup import methods
+from .._base.linalg import epsilon
+from .._engine import stopping
+from .._engine.data import Data
+from .._engine.incomplete.restarts import if_least_squares_fits_better, if_undetermined
+from .._engine.loop import Fit, iterate
+from .._engine.non_negative import ends
+from .._engine.non_negative.hals import Extrapolated, Hals, Sparsity
+from .._engine.run_state import Settings, Start, State
+from .._engine.search import Restarts, Search
+from .._setup import checks, coverage
 from .._setup.checks import Integers, Rank, Seed
-from .._setup.non_negative import checked_sparsity
+from .._setup.listed import input_of
+from .._setup.non_negative import checked_sparsity, non_negative_start
 from .._setup.options import Options
-from .._setup.problem import build_problem
-from .driver import solve
+from .._setup.problem import Problem, build_problem
+from .collective import on_processes
+from .driver import report, result_of
 from .result import TuckerResult
 from .signatures import Callback, Init
+from .watching import watcher_for
 
 
 def non_negative_tucker(
@@ -122,10 +134,39 @@ def non_negative_tucker(
         memory=memory,
         dtype=dtype,
     )
-    method = methods.non_negative(Sparsity())
-    problem = build_problem(
-        tensor, method, options, rank, mask=mask, fixed=fixed, restarts=restarts
-    )
-    penalties = checked_sparsity(sparsity, problem.ranks, len(problem.source.shape))
-    method = methods.non_negative(penalties).for_source(problem.source.is_masked)
-    return solve(replace(problem, method=method)).result()
+    source = input_of(tensor, backend, device, memory, mask, shortcut=True)
+    problem = build_problem(source, options, rank, fixed=fixed, restarts=restarts)
+    if source.dtype.kind == "c":
+        raise TypeError("the tensor is complex, and a non-negative model is real: pass abs(tensor)")
+    penalties = checked_sparsity(sparsity, problem.ranks, len(source.shape))
+    return on_processes(partial(_fit, penalties), problem)
+
+
+def _fit(sparsity: Sparsity, problem: Problem) -> TuckerResult:
+    source, options, name = problem.source, problem.options, "non_negative_tucker"
+    rng, watcher = checks.generator(options.seed), watcher_for(problem, name, non_negative=True)
+    rule = stopping.when_progress_fades(options.tol, epsilon(source.dtype))
+    with watcher or source.backend.running():
+        data, start = non_negative_start(problem, rng)
+        free = [mode for mode in problem.free if mode in start.factors]
+
+        def run(data: Data, start: Start) -> Fit:
+            state, plain = State(start, Settings(free, -inf), data.energy()), Hals(sparsity)
+            # Filling in has a momentum of its own.
+            sweep = data.sweep(plain) if source.is_masked else Extrapolated(plain)
+            fit = iterate(state, sweep, rule, options.max_sweeps, watcher)
+            return ends.finished(data, fit, problem.free)
+
+        again = Restarts(ends.at_random, partial(ends.penalty, sparsity))
+        search = Search(data, run(data, start), run, list(start.factors), free, rng, again)
+        improves = source.is_masked and isinstance(options.init, str)
+        fit = search.best_of(problem.restarts, _improve_masked if improves else None)
+        report(name, problem, rule, fit)
+        if source.is_masked:
+            coverage.check_fit(data, fit)
+        return result_of(problem, data.tensor, fit, non_negative=True)
+
+
+def _improve_masked(search: Search) -> None:
+    if_least_squares_fits_better(search, ends.interpolating)
+    if_undetermined(search)

@@ -30,7 +30,7 @@ from .._base.extras import require
 from .._base.warn import warn
 from .._io import catalogue, saved
 from .._io.entry import Entry, InputFileError
-from .._setup.init import NAMED
+from .._setup.checks import STARTS
 from .._setup.intake import default_budget
 from .._tensors.base import MissingValuesError, NotFiniteError
 from .._tensors.budget import BudgetError, format_bytes
@@ -165,7 +165,7 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
     sweeping = {name: value for name, value in sweeping.items() if value is not None}
     rank, error = options.rank, options.error
     get_backend(options.backend, options.device)  # fail before the input is read
-    if options.start is not None and options.start not in NAMED:
+    if options.start is not None and options.start not in STARTS:
         start = sweeping["init"] = paths.load_result(Path(options.start))
         rank = start.rank if rank is None and error is None else rank
     if rank is None and error is None:

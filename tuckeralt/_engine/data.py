@@ -15,7 +15,7 @@ from . import finish
 from .products import Products
 from .run_state import Start, Sweep
 
-Starting = Callable[[Tensor, np.random.Generator], Start]
+Starting = Callable[[Tensor], Start]
 
 
 class Data:
@@ -31,7 +31,7 @@ class Data:
 
     def start(self, ranks: Mapping[int, int], rng: np.random.Generator, plain: Starting) -> Start:
         """The start that a name asks for, given the one for a whole tensor."""
-        return plain(self.tensor, rng)
+        return plain(self.tensor)
 
     def start_at(self, factors: Factors) -> Start:
         """A start from orthonormal factors on the device."""

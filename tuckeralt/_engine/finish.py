@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from contextlib import nullcontext
 from functools import lru_cache, partial
 from math import prod
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -18,9 +18,23 @@ from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
 from .._tensors.matrices import StoredMatrix
 from .._tensors.sparse import Sparse
+from .loop import Fit
 from .spectrum import Spectrum
 
+if TYPE_CHECKING:
+    from .data import Data
+
 KEPT_ROWS = 1024  # for a small factor, making the tilt takes as long as using it
+
+
+def canonical_fit(data: Data, fit: Fit, modes: Collection[int]) -> Fit:
+    """The fit with `canonical` factors, and with its error measured."""
+    tensor = data.tensor
+    core, factors, weakest = canonical(
+        tensor.backend, fit.core, fit.factors, modes, tensor.batch_axes
+    )
+    error = data.squared_error(core, factors)
+    return fit._replace(core=core, factors=factors, error=error, weakest=weakest)
 
 
 def canonical(

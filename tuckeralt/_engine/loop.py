@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
-from .active_set import ActiveBatch, ActiveSet
 from .measures import SweepReport
 from .run_state import State, Sweep
 from .stopping import Rule
@@ -25,47 +26,39 @@ class HistoryEntry(NamedTuple):
     passes: int
 
 
-class Run(NamedTuple):
-    """Where the sweeps have led."""
+class Fit(NamedTuple):
+    """Where the sweeps have led. `finish` fills in the last two fields."""
 
     core: Array
     factors: Factors
-    converged: Any
-    history: Sequence[HistoryEntry]
-    last: SweepReport | None
+    converged: Any = np.True_
+    history: Sequence[HistoryEntry] = ()
+    last: SweepReport | None = None
     interrupted: bool = False
-
-
-class Fit(NamedTuple):
-    """A finished run, with canonical factors."""
-
-    run: Run
-    error: Any
+    error: Any = None
     """‖B − B̂‖² / ‖B‖², measured."""
-    weakest: Any
+    weakest: Any = 0.0
     """The least squared singular value of the core's unfoldings."""
 
 
-Watch = Callable[[State, Sequence[HistoryEntry], SweepReport, Any], bool]
-"""Sees the end of each sweep, and whether the run has converged. True stops the run."""
+Watch = Callable[[State, Fit], bool]
+"""Sees the end of each sweep, as a fit that has no core yet. True stops the run."""
 
 
-def iterate(state: State, sweep: Sweep, rule: Rule, max_sweeps: int, watch: Watch | None) -> Run:
+def iterate(
+    state: State, sweep: Sweep, rule: Rule, max_sweeps: int, watch: Watch | None = None
+) -> Fit:
     """Sweep until the rule, `watch` or `max_sweeps` says stop."""
-    backend = state.backend
-    with backend.running():
-        active = ActiveBatch(state) if state.tensor.batch_axes else ActiveSet(state)
     history: list[HistoryEntry] = []
-    report, interrupted = None, False
-    while len(history) < max_sweeps and not (interrupted or active.done):
-        state, began = active.state, perf_counter()
-        with backend.running():
-            report = state.advance(sweep)
-            active.mark(rule.met(report, len(history) + 1), report)
-        series = active.own(report.objective * state.energy), active.own(report.kkt)
-        history.append(
-            HistoryEntry(active.items, *series, perf_counter() - began, state.take_passes())
-        )
-        interrupted = watch is not None and watch(state, history, report, active.converged)
-    with backend.running():
-        return Run(*active.outcome(), active.converged, history, report, interrupted)
+    report, converged, interrupted = None, False, False
+    while len(history) < max_sweeps and not (converged or interrupted):
+        began = perf_counter()
+        report = state.advance(sweep)
+        converged = rule.met(report, len(history) + 1)
+        objective, seconds = report.objective * state.energy, perf_counter() - began
+        history.append(HistoryEntry(None, objective, report.kkt, seconds, state.take_passes()))
+        if watch:
+            interrupted = watch(state, Fit(None, state.factors, converged, history, report))
+    core = state.core()
+    state.release()
+    return Fit(core, state.factors, np.bool_(converged), history, report, interrupted)

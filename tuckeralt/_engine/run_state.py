@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +13,13 @@ from .._base.linalg import Factors
 from .._tensors.base import Tensor
 from .kkt import TINY
 from .measures import SweepReport, SweepStatistics, read
-from .plan import plan_for
+from .plan import ending_with, plan_for
 from .products import Products
+from .spectrum import gram_floor
 from .subproblem import Subproblem, make_subproblem
 
 
-@dataclass(frozen=True)
-class Start:
+class Start(NamedTuple):
     """Orthonormal factors, with the products that making them left behind.
 
     A compressed mode that has no factor here has full rank, and is never multiplied.
@@ -34,8 +33,7 @@ class Start:
     """For a method whose core is not the tensor times the factors."""
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     free: Sequence[int]
     """The modes to update, in order."""
     floor: float
@@ -46,6 +44,25 @@ class Settings:
     """Whether a sweep depends on the factors alone, and would otherwise wait for its solvers."""
     first: Sequence[int] = ()
     """The order of the first sweep, if that begins at another of the modes."""
+
+
+def in_turn(start: Start, free: Sequence[int]) -> Settings:
+    """Update the modes in this order, by Gram matrices for as long as the error allows."""
+    widest = max([factor.shape[-1] for factor in start.factors.values()], default=1)
+    return Settings(free, gram_floor(start.products.tensor.dtype, widest))
+
+
+def for_fewest_passes(start: Start, free: Sequence[int]) -> Settings:
+    """The order that makes the most of a product which the start has left.
+
+    The first sweep leaves to its end the modes that the start has just updated. They then need no
+    further pass, and their gain shows how much is left.
+    """
+    tensor, kept = start.products.tensor, start.products.valid(start.factors)
+    if not (kept and kept[0] in free):
+        return in_turn(start, free)
+    order = ending_with(kept[0], tensor.shape, {m: start.factors[m].shape[-1] for m in free})
+    return in_turn(start, order)._replace(first=order[-2:] + order[:-2])
 
 
 class State:

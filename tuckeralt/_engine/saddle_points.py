@@ -34,7 +34,7 @@ class Signs:
         self._may_improve = inexact & (fit.weakest <= SAFE_GAP * fit.error * tensor.energy())
         self._rows: dict[int, Any] = {}
         if np.count_nonzero(self._may_improve):
-            backend, factors = tensor.backend, fit.run.factors
+            backend, factors = tensor.backend, fit.factors
             for mode in free:
                 rows = backend.squared_norm(factors[mode], tensor.batch_axes + 1)
                 self._rows[mode] = backend.to_numpy(rows)
@@ -63,21 +63,21 @@ class Signs:
             signs = signs | self._has_sparse_core()
         for mode, rows in self._rows.items():
             signs = signs | _has_ties(rows, eps) | self._misses_slices(mode, rows < ZERO_ROW)
-        return self._may_improve & self._fit.run.converged & signs
+        return self._may_improve & self._fit.converged & signs
 
     def _began_stationary(self) -> Any:
         """The first or the second sweep began at a fixed point."""
         kkt = np.full(np.shape(self._fit.error), np.inf)
-        for each in self._fit.run.history[:2]:
+        for each in self._fit.history[:2]:
             kkt[... if each.items is None else each.items] = each.kkt
         limit = max(EXACT_FIT * epsilon(self._tensor.dtype), STATIONARY)
         return (kkt < limit) & (kkt < FIXED_POINT * self._fit.error)
 
     def _has_generic_core_shape(self) -> bool:
         """False for a matrix, an unattainable rank or an uncompressed mode, which cause zeros."""
-        shape = self._fit.run.core.shape[self._tensor.batch_axes :]
+        shape = self._fit.core.shape[self._tensor.batch_axes :]
         sides = [size for size in shape if size > 1]
-        is_whole = len(self._fit.run.factors) == len(shape)
+        is_whole = len(self._fit.factors) == len(shape)
         return is_whole and len(sides) > 2 and max(sides) ** 2 <= prod(sides)
 
     def _has_sparse_core(self) -> Any:
@@ -85,7 +85,7 @@ class Signs:
         backend, batch_axes, core = (
             self._tensor.backend,
             self._tensor.batch_axes,
-            self._fit.run.core,
+            self._fit.core,
         )
         sizes = abs(core).reshape((*core.shape[:batch_axes], -1))
         floor = np.sqrt(ZERO_ROW * np.asarray(self._fit.weakest) / sizes.shape[-1] ** 0.5)[
@@ -98,7 +98,7 @@ class Signs:
         """Sweeps on real numbers never try complex factors, which may fit them better."""
         if self._tensor.dtype.kind != "c":
             return False
-        backend, factors = self._tensor.backend, [self._fit.run.factors[m] for m in self._rows]
+        backend, factors = self._tensor.backend, [self._fit.factors[m] for m in self._rows]
         imaginary = sum(
             backend.squared_norm(f - f.conj(), self._tensor.batch_axes) for f in factors
         )

@@ -15,7 +15,7 @@ from tuckeralt_backends import Array
 from .._base.linalg import Factors, epsilon, gaussian
 from .._tensors.memory import InMemory
 from .data import Data
-from .loop import Fit, HistoryEntry, Run
+from .loop import Fit, HistoryEntry
 from .products import Products
 from .run_state import Settings, Start, State
 from .saddle_points import Signs
@@ -71,8 +71,11 @@ class Restarts(NamedTuple):
     """What a kind of model brings to the search: its random starts, and how its fits compare."""
 
     start: RandomStart = narrowed
-    penalty: Callable[[Data, Run], float] = lambda data, run: 0.0
+    penalty: Callable[[Data, Fit], float] = lambda data, fit: 0.0
     """What its cost holds beyond the squared error, as a share of ‖B‖²."""
+
+
+ORTHONORMAL = Restarts()
 
 
 class Search:
@@ -83,23 +86,31 @@ class Search:
         data: Data,
         fit: Fit,
         attempt: Attempt,
-        start: Start,
+        modes: Sequence[int],
         free: Sequence[int],
         rng: np.random.Generator,
-        restarts: Restarts,
+        restarts: Restarts = ORTHONORMAL,
     ) -> None:
         self.best, self.data, self._attempt, self._restarts = fit, data, attempt, restarts
-        self.modes, self._free, self.rng = list(start.factors), free, rng
+        self.modes, self._free, self.rng = modes, free, rng
         self._backend, self._batch_axes = data.tensor.backend, data.tensor.batch_axes
+
+    def best_of(self, restarts: int, improve: Callable[[Search], None] | None) -> Fit:
+        """The best fit after so many random starts. `improve` follows each that finds a new one."""
+        for restart in range(1 + restarts):
+            if (not restart or self.restart()) and improve:
+                improve(self)
+        return self.best
 
     def escape(self) -> None:
         """Leave a fit that is worse than the largest entry, or that a perturbation can improve."""
         known = self.data.known
         if len(self._free) < 2 or len(known.shape) - self._batch_axes < 3:
             return  # a singular value problem, which has no bad optimum
-        with self._backend.running():
-            signs = Signs(known, self.best, self._free)
-            low, stuck = signs.below_largest_entry(), signs.of_saddle()
+        signs = Signs(known, self.best, self._free)
+        low, stuck = signs.below_largest_entry(), signs.of_saddle()
+        if not np.count_nonzero(low | stuck):
+            return
         self._try(low, self._through_largest_entry)
         patience = (
             len(PERTURBATIONS) if prod(known.shape[self._batch_axes :]) <= PATIENT_ENTRIES else 1
@@ -140,32 +151,27 @@ class Search:
     def _try(self, chosen: Any, next_start: NextStart) -> Any:
         """Run the chosen tensors from a new start, keep what costs less, and say which gained."""
         best, data, backend = self.best, self.data, self._backend
-        if best.run.interrupted or not np.count_nonzero(chosen):
+        if best.interrupted or not np.count_nonzero(chosen):
             return np.zeros_like(chosen)
-        with backend.running():
-            factors = {mode: best.run.factors[mode] for mode in self.modes}
-            if self._batch_axes:
-                items = np.flatnonzero(chosen)
-                data = Data(cast(InMemory, data.tensor).items(items))
-                factors = {m: f[backend.asarray(items, np.int64)] for m, f in factors.items()}
-            start = next_start(data, factors)
-        fit = self._attempt(data, start)
-        with backend.running():
-            old = best.error + self._restarts.penalty(self.data, best.run)
-            new = np.array(old)
-            new[chosen] = fit.error + self._restarts.penalty(data, fit.run)
+        factors = {mode: best.factors[mode] for mode in self.modes}
+        if self._batch_axes:
+            items = np.flatnonzero(chosen)
+            data = Data(cast(InMemory, data.tensor).items(items))
+            factors = {m: f[backend.asarray(items, np.int64)] for m, f in factors.items()}
+        fit = self._attempt(data, next_start(data, factors))
+        old = best.error + self._restarts.penalty(self.data, best)
+        new = np.array(old)
+        new[chosen] = fit.error + self._restarts.penalty(data, fit)
         better = new < old * (1 - 16 * epsilon(data.tensor.dtype))
         if self._batch_axes:
-            with backend.running():
-                self.best = self._merged(fit, items, better)
+            self.best = self._merged(fit, items, better)
         else:
-            kept = fit if better else best
-            self.best = kept._replace(run=kept.run._replace(interrupted=fit.run.interrupted))
+            self.best = (fit if better else best)._replace(interrupted=fit.interrupted)
         return better & (old - new > PROGRESS * np.minimum(new, 1 - new))
 
-    def _merged(self, fit: Fit, items: Any, better: Any) -> Fit:
-        """The best fit, with the `better` items taken from `fit`, which is that of `items`."""
-        backend, old, new = self._backend, self.best.run, fit.run
+    def _merged(self, new: Fit, items: Any, better: Any) -> Fit:
+        """The best fit, with the `better` items taken from `new`, which is that of `items`."""
+        backend, old = self._backend, self.best
         picks = np.arange(len(better))
         picks[better] = len(better) + np.flatnonzero(better[items])
 
@@ -178,10 +184,13 @@ class Search:
         history = [_of(each, ~better) for each in old.history]
         history += [_of(each._replace(items=items[each.items]), better) for each in new.history]
         factors = {mode: on_device(old.factors[mode], new.factors[mode]) for mode in old.factors}
-        converged = on_host(old.converged, new.converged)
-        run = Run(on_device(old.core, new.core), factors, converged, history, old.last)
-        return Fit(
-            run, on_host(self.best.error, fit.error), on_host(self.best.weakest, fit.weakest)
+        return old._replace(
+            core=on_device(old.core, new.core),
+            factors=factors,
+            converged=on_host(old.converged, new.converged),
+            history=history,
+            error=on_host(old.error, new.error),
+            weakest=on_host(old.weakest, new.weakest),
         )
 
 

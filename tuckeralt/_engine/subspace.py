@@ -29,7 +29,7 @@ class RitzPairs(NamedTuple):
     vectors: Array
 
 
-def pays(shape: tuple[int, int], rank: int, side: int = DIRECT_SIDE) -> bool:
+def pays(shape: tuple[int, int], rank: int, side: float = DIRECT_SIDE) -> bool:
     """Whether a matrix of this shape is longer than `side` both ways, and long beside a block."""
     return min(shape) > max(side, 3 * (rank + GUARDS))
 

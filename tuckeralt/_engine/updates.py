@@ -45,7 +45,7 @@ class WarmStarted:
     is not the top one.
     """
 
-    def __init__(self, rng: np.random.Generator, side: int = subspace.DIRECT_SIDE) -> None:
+    def __init__(self, rng: np.random.Generator, side: float = subspace.DIRECT_SIDE) -> None:
         self._rng, self._side = rng, side
         self._guards: dict[tuple[int, str], Array] = {}
 

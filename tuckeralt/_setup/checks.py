@@ -21,6 +21,7 @@ Rank: TypeAlias = Integers | float
 Seed: TypeAlias = int | np.random.Generator | None
 Choice = TypeVar("Choice")
 
+STARTS = dict.fromkeys(["auto", "hosvd", "st-hosvd", "random"])
 SMALLEST_ERROR = 50  # in ε: forming the approximation rounds by a good part of this
 
 

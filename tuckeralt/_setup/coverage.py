@@ -13,6 +13,7 @@ from .._engine.data import Data
 from .._engine.incomplete.determinacy import determinacy, unknowns
 from .._engine.loop import Fit
 
+ADVICE = "Lower the rank, or try restarts."
 LISTED_SLICES = 5  # in a warning, at most
 
 
@@ -47,7 +48,7 @@ def check_count(shape: Sequence[int], total: int, ranks: Mapping[int, int], advi
         )
 
 
-def check_fit(data: Data, fit: Fit, advice: str = "Lower the rank, or try restarts.") -> None:
+def check_fit(data: Data, fit: Fit, advice: str = ADVICE) -> None:
     """Warn, after a run, of a model that is far larger off the observed entries than on them."""
     if (signs := determinacy(data, fit)).is_doubtful:
         warn(

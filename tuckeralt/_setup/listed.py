@@ -191,8 +191,6 @@ def input_of(
         from .sharded import ShardedInput
 
         return ShardedInput(value, backend, device, memory, mask, shortcut)
-    if isinstance(value, Observations):
-        return ObservedInput(value, backend, device, memory)
     if batch_axes or not (sparse := as_sparse(value)):
         return Input(value, backend, device, memory, mask, batch_axes, shortcut)
     if mask is not None:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base.arrays import moved, to_host
-from .._base.linalg import times_power_of_two
+from .._base.linalg import Factors, times_power_of_two
 from .._engine.data import Data
 from .._engine.incomplete.missing import Observed
 from .._engine.non_negative import ends, largest_entries
@@ -18,10 +17,12 @@ from .._engine.products import Products
 from .._engine.run_state import Start
 from .._engine.starting import two_level
 from .._engine.workspace import Route
+from .._tensors.base import Tensor
 from . import checks
 from .given import checked_factors, is_result
-from .init import Ranks, Starter, at_rank
-from .intake import Input
+from .init import named_start, route_for, users_factors
+from .masked_starts import from_factors
+from .problem import Problem
 
 
 def checked_sparsity(value: Any, modes: Collection[int], order: int) -> Sparsity:
@@ -41,38 +42,44 @@ def checked_sparsity(value: Any, modes: Collection[int], order: int) -> Sparsity
     return Sparsity(checks.real(value.get("core", 0), "sparsity"), factors)
 
 
-def starter(init: Any, source: Input, ranks: Ranks, fixed: Collection[int]) -> Starter:
-    if source.dtype.kind == "c":
-        raise TypeError("the tensor is complex, and a non-negative model is real: pass abs(tensor)")
+def non_negative_start(problem: Problem, rng: np.random.Generator) -> tuple[Data, Start]:
+    """Open the data, and make a start with no negative entry from what `init` names or holds."""
+    source, init, route = problem.source, problem.options.init, route_for(problem)
     if isinstance(init, str):
-        named = at_rank(init, source, ranks, fixed, two_level.at_ranks)
 
-        def from_name(data: Data, rng: np.random.Generator) -> Start:
-            start = named.make(data, rng)
-            start = ends.absolute(start) if init == "random" else ends.interpolating(start)
-            return largest_entries.unless_worse(data, start)
+        def signed(tensor: Tensor) -> Start:
+            if init == "auto":
+                return two_level.at_ranks(tensor, problem.truncated, route, rng)
+            return named_start(problem, tensor, route, rng)
 
-        return replace(named, make=from_name)
-    factors = checked_factors(init, source.shape, source.dtype, ranks)
-    if negative := [mode for mode, factor in factors.items() if factor.min() < 0]:
-        if is_result(init) and not fixed:
-            signed = at_rank(init, source, ranks, fixed, two_level.at_ranks)
-            return replace(signed, make=lambda *given: ends.interpolating(signed.make(*given)))
+        data = _opened(problem, route)
+        start = data.start(problem.truncated, rng, signed)
+        start = ends.absolute(start) if init == "random" else ends.interpolating(start)
+        return data, largest_entries.unless_worse(data, start)
+    factors = checked_factors(init, source.shape, source.dtype, problem.ranks)
+    negative = [mode for mode, factor in factors.items() if factor.min() < 0]
+    if negative and (problem.fixed or not is_result(init)):
         raise ValueError(f"the factor for mode {negative[0]} has negative entries")
-    core = getattr(init, "core", None)
-    fitting = [ranks.get(mode, size) for mode, size in enumerate(source.shape)]
+    data = _opened(problem, route)
+    if negative:
+        return data, ends.interpolating(from_factors(data, users_factors(problem), init))
+    return data, _from_non_negative(problem, data, factors)
 
-    def from_factors(data: Data, _: np.random.Generator) -> Start:
-        tensor, own = data.tensor, None
-        backend, dtype = tensor.backend, tensor.dtype
-        data.energy()  # which checks the input, and so sets its exponent
-        if core is not None and list(core.shape) == fitting and to_host(core).min() >= 0:
-            own = times_power_of_two(backend, moved(core, backend, dtype), tensor.exponent)
-        given = {
-            mode: backend.asarray(factor.astype(dtype), dtype) for mode, factor in factors.items()
-        }
-        if own is not None and isinstance(data, Observed):
-            data.fill(own, given)
-        return ends.with_core(Start(Products(data.tensor), given, core=own), fixed)
 
-    return Starter(from_factors, Route())
+def _opened(problem: Problem, route: Route) -> Data:
+    source = problem.source
+    return source.observed(problem.ranks, False) if source.is_masked else Data(problem.open(route))
+
+
+def _from_non_negative(problem: Problem, data: Data, factors: Factors) -> Start:
+    """From the user's factors as they are, and from the user's core if that fits them."""
+    tensor, core, own = data.tensor, getattr(problem.options.init, "core", None), None
+    backend, dtype = tensor.backend, tensor.dtype
+    fitting = [problem.ranks.get(mode, size) for mode, size in enumerate(tensor.shape)]
+    data.energy()  # which checks the input, and so sets its exponent
+    if core is not None and list(core.shape) == fitting and to_host(core).min() >= 0:
+        own = times_power_of_two(backend, moved(core, backend, dtype), tensor.exponent)
+    given = {m: backend.asarray(factor.astype(dtype), dtype) for m, factor in factors.items()}
+    if own is not None and isinstance(data, Observed):
+        data.fill(own, given)
+    return ends.with_core(Start(Products(data.tensor), given, core=own), problem.fixed)

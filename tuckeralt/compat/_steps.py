@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +12,26 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._api.calls import hosvd
-from .._api.driver import solve
+from .._api.collective import on_processes
+from .._api.driver import result_of
+from .._api.iterations import ITERATIVE_SIDE
 from .._api.result import TuckerResult
+from .._api.watching import watcher_for
 from .._base.arrays import dtype_of, held, moved
-from .._base.linalg import Factors, multiply
+from .._base.linalg import Factors, epsilon, multiply
+from .._engine import finish, stopping
 from .._engine.data import Data
-from .._engine.run_state import Start
+from .._engine.loop import iterate
+from .._engine.run_state import State, in_turn
 from .._engine.starting import starts
-from .._engine.workspace import Route
-from .._setup import methods
+from .._engine.sweeps import gauss_seidel
+from .._engine.updates import WarmStarted
+from .._setup import checks
 from .._setup.given import orthonormal
-from .._setup.init import Starter
+from .._setup.init import named_start, route_for
+from .._setup.listed import input_of
 from .._setup.options import Options
-from .._setup.problem import build_problem
+from .._setup.problem import Problem, build_problem
 
 
 class Model(NamedTuple):
@@ -53,25 +61,34 @@ def hooi_from(
     callback: Callable[[TuckerResult], bool] | None = None,
 ) -> TuckerResult:
     """HOOI from factors as they are: their scales and angles weigh on the first sweep."""
-
-    def make(data: Data, _: np.random.Generator) -> Start:
-        assert start
-        # The guess at missing entries, and a result without sweeps, need orthonormal factors.
-        masked, dtype = data.known is not data.tensor, data.tensor.dtype
-        factors = {
-            mode: orthonormal(factor, mode, dtype)
-            if masked or mode in fixed or not sweeps
-            else factor / (abs(factor).max() or 1)
-            for mode, factor in start.factors.items()
-        }
-        return replace(starts.given(data, factors), error=0.0)
-
-    init = Starter(make, Route()) if start else "hosvd"
+    init = start or "hosvd"
     options = Options(modes=list(ranks), init=init, tol=0, max_sweeps=sweeps, callback=callback)
-    method = replace(methods.hooi(), open=methods.filled)
-    return solve(
-        build_problem(tensor, method, options, list(ranks.values()), mask=mask, fixed=fixed)
-    ).result()
+    problem = build_problem(input_of(tensor, mask=mask), options, list(ranks.values()), fixed=fixed)
+    return on_processes(partial(_hooi, start), problem)
+
+
+def _hooi(model: Model | None, problem: Problem) -> TuckerResult:
+    source, sweeps, route = problem.source, problem.options.max_sweeps, route_for(problem)
+    rng, watcher, masked = checks.generator(0), watcher_for(problem, "HOOI"), source.is_masked
+    with watcher or source.backend.running():
+        data = source.observed(problem.ranks, False) if masked else Data(problem.open(route))
+        if model is None:
+            plain = partial(named_start, problem, route=route, rng=rng)
+            start = data.start(problem.truncated, rng, plain)
+        else:
+            # The guess at missing entries, and a result without sweeps, need orthonormal factors.
+            factors = {
+                mode: orthonormal(factor, mode, source.dtype)
+                if masked or mode in problem.fixed or not sweeps
+                else factor / (abs(factor).max() or 1)
+                for mode, factor in model.factors.items()
+            }
+            start = starts.given(data, factors)._replace(error=0.0)
+        free = [mode for mode in problem.free if mode in start.factors]
+        state = State(start, in_turn(start, free), data.energy())
+        sweep = data.sweep(gauss_seidel(WarmStarted(rng, ITERATIVE_SIDE)))
+        fit = iterate(state, sweep, stopping.on_kkt(0, epsilon(source.dtype)), sweeps, watcher)
+        return result_of(problem, data.tensor, finish.canonical_fit(data, fit, problem.free))
 
 
 def is_fractional(mask: Array) -> bool:

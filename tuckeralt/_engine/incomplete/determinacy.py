@@ -43,7 +43,7 @@ def unknowns(shape: Sequence[int], ranks: Mapping[int, int]) -> int:
 
 def determinacy(data: Data, fit: Fit) -> Determinacy:
     """Compare the size of a model with that of the entries which it was fitted to."""
-    backend, core, factors = data.known.backend, fit.run.core, fit.run.factors
+    backend, core, factors = data.known.backend, fit.core, fit.factors
     needed = AMPLE_OBSERVATIONS * unknowns(
         data.known.shape, {m: f.shape[1] for m, f in factors.items()}
     )

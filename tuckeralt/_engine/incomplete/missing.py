@@ -54,7 +54,7 @@ class Observed(Data):
                 before, misfit = misfit, self.refill(start)
                 if misfit >= (1 - STAGE_GAIN) * before:
                     break
-        return plain(self.tensor, rng)
+        return plain(self.tensor)
 
     def start_at(self, factors: Factors) -> Start:
         for _ in range(STAGE_STEPS):  # the factors give the guess, too

@@ -12,7 +12,7 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from ..._base.linalg import Factors
+from ..._base.linalg import Factors, epsilon
 from ..._base.log import logger
 from ..._tensors.base import Tensor
 from .. import sweeps, updates
@@ -20,10 +20,13 @@ from ..products import Products
 from ..run_state import Settings, Start, State
 from ..spectrum import gram_floor
 from ..starting.ranks import ranks_of, storage
+from ..starting.truncation import truncated
+from ..workspace import Route
 from .determinacy import AMPLE_OBSERVATIONS, unknowns
 from .missing import Imputing, Observed
 from .sampled import Proposal, from_sample
 
+TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
 FIRST_STEP = 1.05  # the factor on the squared bound that is tried first, and the finest step
 MAX_SEARCHES = 20
 MAX_SWEEPS = 100  # for one choice of ranks
@@ -31,6 +34,16 @@ HORIZON = 40  # sweeps: a fit is given up if its latest gains would not meet the
 
 Search = Callable[[Tensor, float], Start]
 """The smallest model of a tensor, for a share of its energy that may be dropped."""
+
+
+def fill_in(observed: Observed, modes: list[int], allowed: float) -> None:
+    """Guess the missing entries by models of falling error, so that poor guesses cost no rank."""
+    share = 1.0
+    floor = max(allowed, epsilon(observed.known.dtype) ** 2)
+    while share > floor:
+        share = max(floor, share * TIGHTENING)
+        for _ in range(len(modes)):
+            observed.refill(truncated(observed.tensor, Route(modes, sequential=True), share))
 
 
 def smallest(

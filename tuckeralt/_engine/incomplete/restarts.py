@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.linalg import Factors
 from ..._base.log import logger
 from ..data import Data
-from ..loop import Run
+from ..loop import Fit
 from ..products import Products
 from ..run_state import Start
 from ..search import Search, narrowed
@@ -28,13 +28,13 @@ def at_random(data: Data, best: Factors, free: Sequence[int], rng: np.random.Gen
     return narrowed(data, best, free, rng)
 
 
-def penalty(data: Data, run: Run) -> float:
+def penalty(data: Data, fit: Fit) -> float:
     """What the ridge and the offsets add to a model's squared error, as a share of ‖B‖²."""
     if not isinstance(data, Entries):
         return 0.0
     problem, backend = data.problem, data.backend
-    size = float(backend.to_numpy(backend.squared_norm(run.core)))
-    total = problem.ridge * size + problem.model(run.core, run.factors).penalty
+    size = float(backend.to_numpy(backend.squared_norm(fit.core)))
+    total = problem.ridge * size + problem.model(fit.core, fit.factors).penalty
     return total / (float(data.energy()) or 1.0)
 
 
@@ -45,25 +45,21 @@ def if_least_squares_fits_better(
 
     `adapted` makes the method's own kind of start from one with orthonormal factors.
     """
-    data, (run, error, _) = search.data, search.best
-    settled = np.all(run.converged) and not run.interrupted
-    if not (isinstance(data, Observed) and settled and error > EXACT_SQUARED_ERROR):
+    data, fit = search.data, search.best
+    settled = fit.converged and not fit.interrupted
+    if not (isinstance(data, Observed) and settled and fit.error > EXACT_SQUARED_ERROR):
         return
-    with data.backend.running():
-        ranks = {mode: run.factors[mode].shape[1] for mode in search.modes}
-        model = from_sample(data, ranks, search.rng)
-        if not (model and model.error < CLEARLY_BETTER * error):
-            return
+    ranks = {mode: fit.factors[mode].shape[1] for mode in search.modes}
+    model = from_sample(data, ranks, search.rng)
+    if model and model.error < CLEARLY_BETTER * fit.error:
         logger.info("a second start, from least squares on a sample of the entries")
         data.fill(model.core, model.factors)
-        start = adapted(Start(Products(data.tensor), model.factors, model.error))
-    search.start_from(start)
+        search.start_from(adapted(Start(Products(data.tensor), model.factors, model.error)))
 
 
 def if_undetermined(search: Search) -> None:
     """Take a second start if the model looks undetermined, though the entries should suffice."""
-    with search.data.tensor.backend.running():
-        signs = determinacy(search.data, search.best)
+    signs = determinacy(search.data, search.best)
     if signs.is_doubtful and signs.has_ample_entries:
         logger.info("a second start, since the model is far larger off the entries than on them")
         search.restart()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from tuckeralt_backends import Array
 
 from ..._base.linalg import Factors, dot, multiply, transpose, unfold
 from ..data import Data
-from ..loop import Fit, Run
+from ..loop import Fit
 from ..products import Products
 from ..run_state import Start
 from .hals import Sparsity
@@ -34,12 +33,12 @@ def interpolating(start: Start) -> Start:
         anchors = qr(rows.T, mode="r", pivoting=True)[1][: rows.shape[1]]
         clipped = np.maximum(np.linalg.solve(rows[anchors].T, rows.T).T, 0)
         factors[mode] = backend.asarray(clipped, backend.dtype(basis))
-    return with_core(replace(start, factors=factors), ())
+    return with_core(start._replace(factors=factors), ())
 
 
 def absolute(start: Start) -> Start:
     """From factors of either sign, their absolute values."""
-    return with_core(replace(start, factors={m: abs(f) for m, f in start.factors.items()}), ())
+    return with_core(start._replace(factors={m: abs(f) for m, f in start.factors.items()}), ())
 
 
 def at_random(data: Data, best: Factors, free: Sequence[int], rng: np.random.Generator) -> Start:
@@ -62,12 +61,12 @@ def at_random(data: Data, best: Factors, free: Sequence[int], rng: np.random.Gen
     return with_core(Start(products, factors, core=core), best.keys() - free)
 
 
-def penalty(sparsity: Sparsity, data: Data, run: Run) -> float:
+def penalty(sparsity: Sparsity, data: Data, fit: Fit) -> float:
     """What the L1 penalties add to a model's squared error, as a share of ‖B‖²."""
     if not (sparsity.core or any(sparsity.factors.values())):
         return 0.0
     backend, scaled = data.tensor.backend, sparsity.scaled(int(data.tensor.exponent))
-    total = backend.zeros((), np.float64) + scaled.of(backend, run.core, run.factors)
+    total = backend.zeros((), np.float64) + scaled.of(backend, fit.core, fit.factors)
     return 2 * float(backend.to_numpy(total)) / (float(data.energy()) or 1.0)
 
 
@@ -92,9 +91,9 @@ def with_core(start: Start, fixed: Collection[int]) -> Start:
     return Start(start.products, factors, error=1.0, core=core)
 
 
-def finished(data: Data, run: Run, modes: Collection[int]) -> Fit:
+def finished(data: Data, fit: Fit, modes: Collection[int]) -> Fit:
     """The columns of `modes` in falling order of their weight in the core, and the true error."""
-    backend, core, factors = data.tensor.backend, run.core, dict(run.factors)
+    backend, core, factors = data.tensor.backend, fit.core, dict(fit.factors)
     error = data.squared_distance(core, factors)
     for mode in modes:
         weights = backend.to_numpy(backend.squared_norm(unfold(backend, core, [mode]), 1))
@@ -102,4 +101,4 @@ def finished(data: Data, run: Run, modes: Collection[int]) -> Fit:
         permutation: Array = backend.asarray(np.eye(len(order))[:, order], data.tensor.dtype)
         factors[mode] = factors[mode] @ permutation if mode in factors else permutation
         core = multiply(backend, core, {mode: transpose(permutation)})
-    return Fit(run._replace(core=backend.contiguous(core), factors=factors), error, 0.0)
+    return fit._replace(core=backend.contiguous(core), factors=factors, error=error)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,12 @@ from ..._tensors.base import Tensor
 from ..._tensors.matrices import Matrix, in_single_precision, sketched, unfolding
 from .. import subspace, truncated_svd
 from ..finish import squared_error
-from ..incomplete.missing import Observed
 from ..products import Products
 from ..run_state import Start
 from ..spectrum import Spectrum, gram_floor
 from ..workspace import Route, workspace_for
 from . import starts
 
-TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
 SINGLE_SHARE = 3e-5  # of ‖B‖²: a Gram matrix in single precision resolves a larger tail
 FULL = 0.85  # of a mode's size: a wider basis does not repay its product
 FEW = 4  # vectors of a long mode that are tried first
@@ -43,7 +40,7 @@ def within(tensor: Tensor, route: Route, allowed: float, wide: float = 1, spare:
     for tightening in 1, 0.9, 0.5, 0:
         start = truncated(tensor, route, allowed * tightening, wide, spare)
         if (error := error_of(start)) <= limit:
-            return replace(start, error=error)
+            return start._replace(error=error)
     return Start(Products(tensor), {})  # every mode at full rank
 
 
@@ -103,13 +100,3 @@ def truncated(
         return spectrum.leading, np.append(np.cumsum(spectrum.on_host()[::-1])[::-1], 0.0)
 
     return starts.hosvd(tensor, route, truncate)
-
-
-def fill_in(observed: Observed, modes: list[int], allowed: float) -> None:
-    """Guess the missing entries by models of falling error, so that poor guesses cost no rank."""
-    share = 1.0
-    floor = max(allowed, epsilon(observed.known.dtype) ** 2)
-    while share > floor:
-        share = max(floor, share * TIGHTENING)
-        for _ in range(len(modes)):
-            observed.refill(truncated(observed.tensor, Route(modes, sequential=True), share))

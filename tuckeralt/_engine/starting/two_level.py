@@ -8,7 +8,6 @@ without a pass over the big one.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from math import prod
 from typing import cast
 
@@ -47,7 +46,7 @@ def at_ranks(
         tensor, route, lambda part, m: (truncated_svd.approximate(part, m, ranks[m], widths[m]), 0)
     )
     if widths == ranks:
-        return replace(wide, error=None)
+        return wide._replace(error=None)
     logger.info("start: HOOI within bases of widths %s, which takes no pass", widths)
     floor, energy = gram_floor(tensor.dtype, max(ranks.values())), tensor.energy()
 
@@ -56,7 +55,7 @@ def at_ranks(
         leading = {m: backend.asarray(np.eye(widths[m], k), dtype) for m, k in ranks.items()}
         state = State(Start(Products(core), leading, None), Settings(route.modes, floor), energy)
         rule = when_little_is_left(None, epsilon(dtype))
-        run = iterate(state, gauss_seidel(WarmStarted(rng)), rule, CORE_SWEEPS, None)
+        run = iterate(state, gauss_seidel(WarmStarted(rng)), rule, CORE_SWEEPS)
         return Start(Products(core), run.factors, cast(SweepReport, run.last).error)
 
     start = _inside(wide, hooi)
@@ -65,7 +64,7 @@ def at_ranks(
     state = State(start, Settings(others, floor))
     for mode in others:
         state.move_to({mode: WarmStarted(rng)(state.subproblem(mode))})
-    return replace(start, factors=state.factors)
+    return start._replace(factors=state.factors)
 
 
 def within_bound(wide: Start, modes: Sequence[int], allowed: float, shape: Sequence[int]) -> Start:
@@ -77,7 +76,7 @@ def within_bound(wide: Start, modes: Sequence[int], allowed: float, shape: Seque
 
     def search(core: Tensor) -> Start:
         logger.info("start: a search for the ranks within a core of shape %s", core.shape)
-        return replace(smallest(Start(Products(core), {}), modes, left, shape), error=allowed)
+        return smallest(Start(Products(core), {}), modes, left, shape)._replace(error=allowed)
 
     return _inside(wide, search)
 
