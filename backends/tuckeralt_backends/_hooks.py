@@ -170,6 +170,12 @@ class Hooks(Protocol):
         """`inner_product` of any two of some matrices of one shape, by their positions."""
         return lambda i, j: self.inner_product(matrices[i], matrices[j])
 
+    def residual_norms(self, basis: Array, image: Array) -> tuple[Array, Array, Array]:
+        """‖Y − X Xᴴ Y‖², ‖Y‖² and Re tr(Xᴴ Y), for an orthonormal X and its image Y."""
+        rest = self.less_product(image, basis, self.overlap(basis, image))
+        inner = self.inner_products(rest, image, basis)
+        return inner(0, 0), inner(1, 1), inner(2, 1)
+
     def peak(self, array: Array, lead: int = 0) -> Array:
         """The largest modulus over all but `lead` leading axes, or NaN if any entry is NaN."""
         return abs(array).max(tuple(range(lead, array.ndim)))
@@ -197,6 +203,10 @@ class Hooks(Protocol):
 
     def for_slabs(self) -> Self:
         """This back end, tuned for many products of one shape while another thread reads."""
+        return self
+
+    def for_few_passes(self, nbytes: int) -> Self:
+        """This back end, without any setting up that a few passes over so much would not repay."""
         return self
 
     def shortcut(self, array: Array) -> tuple[Backend, Array] | None:

@@ -13,12 +13,15 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ._cpu import blas, lapack
-from ._cpu.compiled import compiled_product
+from ._cpu.compiled import FEW_PASSES_BYTES, MIN_BYTES, compiled_product
 from ._cpu.threads import Item, Outcome, has_team, in_worker, parallel_map, split, team
 from ._fallback import with_host_fallback
 from ._protocol import Array, Backend, BackendUnavailableError
 
-THREAD_WORK = 2**22  # multiply-adds that repay starting a thread
+THREAD_WORK = 2**25  # multiply-adds that repay starting a thread: about half a millisecond
+PLAIN_WORK = 2**19  # multiply-adds: below, a product is not worth cutting into tiles
+BATCH_WORK = 2**22  # the same as THREAD_WORK for a batch, whose small matrices run far below peak
+READ_WORK = 24  # multiply-adds that take as long as reading an entry from memory
 LAPACK_WORK = 2**28  # the work from which a factorisation gains by BLAS's own threads
 SMALL_ENTRIES = 2**12  # up to here, the choice of a route costs more than it can save
 TILE_WORK = 2**19  # multiply-adds that stay in cache, and that BLAS may do without packing
@@ -30,7 +33,7 @@ DOT_LENGTH = 1024  # longer single-precision sums lose digits
 
 class NumpyBackend(Backend):
     name = "numpy"
-    _in_slabs = False
+    _in_slabs, _compiles = False, True
     _most_threads = 2**16
 
     def __init__(self, device: Any = None) -> None:
@@ -124,16 +127,20 @@ class NumpyBackend(Backend):
             and matrix.size * right**2 <= CALL_WORK <= 16 * len(stack)
         ):
             # Many tiny products are faster as one, with each matrix of the stack as a row.
-            wide = np.kron(matrix, np.eye(right, dtype=matrix.dtype))
+            wide = np.zeros((rank, right, matrix.shape[1], right), matrix.dtype)
+            np.einsum("ijkj->jik", wide)[:] = matrix
+            wide = wide.reshape(rank * right, -1)
             rows = stack.reshape(len(stack), -1, 1)
             return self.stack_product(rows, wide).reshape(len(stack), rank, right)
-        if stack.size * max(rank, 8) < THREAD_WORK // 8 or (
-            matrix.ndim > 2 and stack.size * rank < THREAD_WORK
+        if stack.size * max(rank, 8) < PLAIN_WORK or (
+            matrix.ndim > 2 and stack.size * rank < BATCH_WORK
         ):
             return super().stack_product(stack, matrix)
-        workers = self.workers() if stack.size * max(rank, 8) >= THREAD_WORK else 1
-        if (out := compiled_product(stack, matrix, self._threads(), self._in_slabs)) is not None:
-            return out
+        workers = self.workers() if matrix.ndim > 2 or _work(stack, rank) >= THREAD_WORK else 1
+        if self._compiles:
+            out = compiled_product(stack, matrix, self._threads(), self._in_slabs)
+            if out is not None:
+                return out
         if matrix.ndim > 2:
             plain = partial(Backend.stack_product, self)
             parts = split(len(stack), workers)
@@ -160,12 +167,10 @@ class NumpyBackend(Backend):
         return out
 
     def matmul(self, left: Array, right: Array) -> Array:
-        if left.size * right.shape[-1] < THREAD_WORK:  # `dot` takes less time to begin
-            return (
-                left.dot(right)
-                if left.size < SMALL_ENTRIES and left.ndim == right.ndim == 2
-                else left @ right
-            )
+        if left.size < SMALL_ENTRIES > right.size and left.ndim == right.ndim == 2:
+            return left.dot(right)  # which takes less time to begin
+        if _work(left, right.shape[-1], 0) < (THREAD_WORK if left.ndim == 2 else BATCH_WORK):
+            return left @ right
         if left.ndim > 2:
             parts = split(len(left), self.workers())
             return np.concatenate(self.map(lambda s: left[s] @ right[s], parts))
@@ -179,17 +184,24 @@ class NumpyBackend(Backend):
         parts = split(right.shape[1], self.workers())
         return np.concatenate(self.map(lambda s: left @ right[:, s], parts), 1)
 
+    def overlap(self, left: Array, right: Array) -> Array:
+        if left.size < SMALL_ENTRIES > right.size and left.ndim == right.ndim == 2:
+            return left.conj().T.dot(right)
+        return super().overlap(left, right)
+
     def gram(self, matrix: Array) -> Array:
-        if matrix.size < SMALL_ENTRIES and matrix.ndim == 2:
-            return matrix.dot(matrix.conj().T)
+        if matrix.size < SMALL_ENTRIES and matrix.ndim == 2:  # a copy avoids the symmetric update
+            return matrix.dot(np.conjugate(matrix).T)
         rows, columns = matrix.shape[-2:]
         if matrix.ndim == 2 and rows <= NARROW and columns * rows**2 >= 2 * TILE_WORK:
             return lapack.tiled_gram(matrix, TILE_WORK // (2 * rows**2))
-        if matrix.ndim > 2 or rows * matrix.size < THREAD_WORK:
+        if 1 < rows <= NARROW and columns >= 16 * NARROW and matrix.size * rows < THREAD_WORK:
+            return lapack.narrow_gram(matrix)
+        if matrix.ndim > 2 or _work(matrix, rows, 0) < BATCH_WORK:
             return self.matmul(matrix, matrix.conj().swapaxes(-1, -2))
         if columns < 2 * rows * self.workers() or in_worker():  # partial sums would outweigh it
             return self._factorise(lambda whole: [lapack.gram(whole)], matrix)[0]
-        parts = split(columns, min(self.workers(), rows * matrix.size // (2 * THREAD_WORK)))
+        parts = split(columns, min(self.workers(), _work(matrix, rows, 0) // THREAD_WORK))
         return sum(self.map(lambda s: lapack.gram(matrix[:, s]), parts))
 
     def squared_norm(self, array: Array, lead: int = 0) -> Array:
@@ -211,6 +223,15 @@ class NumpyBackend(Backend):
         if left.ndim == 2:
             return np.vdot(left, right).real
         return np.vecdot(*(x.reshape(*x.shape[:-2], -1) for x in (left, right))).real
+
+    def residual_norms(self, basis: Array, image: Array) -> tuple[Array, Array, Array]:
+        if basis.ndim > 2:
+            return super().residual_norms(basis, image)
+        rest = image - basis.dot(basis.conj().T.dot(image))
+        if image.dtype.char in "fF":
+            wide = np.result_type(image, np.float64)
+            rest, image = rest.astype(wide), image.astype(wide)
+        return np.vdot(rest, rest).real, np.vdot(image, image).real, np.vdot(basis, image).real
 
     def memory_order(self, array: Array, lead: int = 0) -> list[int]:
         if array.flags.c_contiguous:
@@ -234,6 +255,13 @@ class NumpyBackend(Backend):
         tuned._in_slabs = True
         return tuned
 
+    def for_few_passes(self, nbytes: int) -> Self:
+        if not MIN_BYTES <= nbytes < FEW_PASSES_BYTES:
+            return self
+        plain = copy(self)
+        plain._compiles = False
+        return plain
+
     def with_threads(self, count: int) -> Self:
         limited = copy(self)
         limited._most_threads = count
@@ -254,13 +282,18 @@ class NumpyBackend(Backend):
     def _factorise(self, routine: Callable[[Any], Sequence[Any]], matrix: Array) -> Sequence[Any]:
         """Give a large matrix BLAS's threads, and share a batch among ours."""
         work = matrix.size * min(matrix.shape[-2:])
-        if matrix.ndim > 2 and 64 * work >= THREAD_WORK:
+        if matrix.ndim > 2 and 64 * work >= BATCH_WORK:
             parts = self.map(lambda s: routine(matrix[s]), split(len(matrix), self.workers()))
             return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
         if work < LAPACK_WORK or self.workers() == 1:
             return routine(matrix)
         with blas.pool_threads.lifted():
             return routine(matrix)
+
+
+def _work(array: Array, rank: int, read: int = READ_WORK) -> int:
+    """The real multiply-adds of a product with `rank` columns, with those of reading the array."""
+    return int(array.size * (rank * (4 if array.dtype.kind == "c" else 1) + read))
 
 
 class _Unthreaded(NumpyBackend):

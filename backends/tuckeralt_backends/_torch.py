@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
 from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
-from ._cpu.compiled import MIN_COMPILED_SLAB_BYTES, compiled_product
+from ._cpu.compiled import FEW_PASSES_BYTES, MIN_BYTES, MIN_COMPILED_SLAB_BYTES, compiled_product
 from ._cpu.threads import split
 from ._fallback import with_host_fallback
 from ._numpy import NumpyBackend
@@ -30,7 +30,7 @@ _FAILURE: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-define
 
 class TorchBackend(Accelerator):
     name = "torch"
-    _in_slabs = False
+    _in_slabs, _compiles = False, True
 
     def __init__(self, device: Any = None) -> None:
         try:
@@ -137,7 +137,8 @@ class TorchBackend(Accelerator):
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         tracked = stack.requires_grad or matrix.requires_grad
-        if self.device == "cpu" and stack.nbytes >= MIN_COMPILED_SLAB_BYTES and not tracked:
+        compiles = self._compiles and self.device == "cpu" and not tracked
+        if compiles and stack.nbytes >= MIN_COMPILED_SLAB_BYTES:
             views = self.to_numpy(stack), self.to_numpy(matrix)
             if (
                 out := compiled_product(*views, torch.get_num_threads(), self._in_slabs)
@@ -276,6 +277,13 @@ class TorchBackend(Accelerator):
         tuned = copy(self)
         tuned._in_slabs = True
         return tuned
+
+    def for_few_passes(self, nbytes: int) -> Self:
+        if not MIN_BYTES <= nbytes < FEW_PASSES_BYTES or self.device != "cpu":
+            return self
+        plain = copy(self)
+        plain._compiles = False
+        return plain
 
     def free_bytes(self) -> int:
         if self.device == "cpu":

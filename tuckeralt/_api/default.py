@@ -10,7 +10,7 @@ from .._engine.loop import Fit, iterate
 from .._engine.run_state import Start, State, for_fewest_passes
 from .._engine.search import Search
 from .._engine.starting import two_level
-from .._engine.updates import WarmStarted
+from .._engine.updates import Inexact
 from .._setup import checks
 from .._setup.bounded import start_within_bound
 from .._setup.init import is_large, route_for, start_from_init
@@ -26,8 +26,6 @@ def decompose(problem: Problem) -> TuckerResult:
     """`tucker`, for a tensor that has no missing entries."""
     source, options = problem.source, problem.options
     rng, is_named = checks.generator(options.seed), isinstance(options.init, str)
-    slack = BOUND_SLACK if problem.bound and is_large(source) else 1
-    rule = stopping.when_little_is_left(options.tol, epsilon(source.dtype), slack)
     watcher = watcher_for(problem, "tucker")
 
     with watcher or source.backend.running():
@@ -36,15 +34,23 @@ def decompose(problem: Problem) -> TuckerResult:
             start = start_within_bound(problem, rng)
         elif is_named and options.init == "auto":
             route = route_for(problem)
-            start = two_level.at_ranks(problem.open(route), problem.truncated, route, rng)
+            tensor = problem.open(route)
+            if options.tol is None:
+                tensor.expect_few_passes()
+            start = two_level.at_ranks(tensor, problem.truncated, route, rng)
         else:
             start = start_from_init(problem, rng)
         data = Data(start.products.tensor)
         free = [mode for mode in problem.free if mode in start.factors]
 
         # The sweeps: HOOI until the error has settled, and then the canonical form of the factors.
+        slack, eps = BOUND_SLACK if problem.bound and is_large(source) else 1, epsilon(source.dtype)
+        rule = stopping.when_little_is_left(
+            options.tol, eps, slack, steep=not start.is_flat, wide=is_large(source)
+        )
+
         def run(data: Data, start: Start) -> Fit:
-            update = WarmStarted(checks.generator(options.seed))
+            update = Inexact(checks.generator(options.seed))
             sweep = Overrelaxed(watcher.noting(update) if watcher else update)
             state = State(start, for_fewest_passes(start, free))
             fit = iterate(state, sweep, rule, options.max_sweeps, watcher)

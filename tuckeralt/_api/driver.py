@@ -9,6 +9,7 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
+from .._base.items import any_of
 from .._base.linalg import epsilon
 from .._base.log import logger
 from .._base.warn import warn
@@ -27,7 +28,7 @@ class ConvergenceWarning(UserWarning):
 def in_users_units(problem: Problem, tensor: Tensor, fit: Fit) -> Fit:
     """Undo the scaling of `tensor`, and any shortcut. The factors are in the user's order."""
     source, core, history = problem.source, fit.core, fit.history
-    if np.count_nonzero(tensor.exponent):
+    if any_of(tensor.exponent):
         core = finish.scaled_back(tensor.backend, core, -tensor.exponent, tensor.batch_axes)
         history = [_scaled(each, -2 * tensor.exponent) for each in history]
     whole = source.untrimmed(fit.factors)

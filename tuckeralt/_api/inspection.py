@@ -65,7 +65,7 @@ class Inspection:
         residual, energy = 0.0, float(self.tensor.energy())
         with self.backend.running():
             for problem in self.subproblems:
-                if gradient := float(self.backend.to_numpy(kkt.parts_of(problem).gradient)):
+                if gradient := float(self.backend.to_numpy(kkt.parts_of(problem)[0])):
                     residual += kkt.term(gradient, energy, self._top_square(problem.mode))
         return residual
 

@@ -38,7 +38,11 @@ def with_precision(dtype: np.dtype[Any], precision: np.dtype[Any]) -> np.dtype[A
 
 def loses_range(stored: Any, working: np.dtype[Any]) -> bool:
     """Whether values of dtype `stored` can overflow or underflow on conversion to `working`."""
-    return np.dtype(stored).char in "dDgG" and np.finfo(stored).maxexp > np.finfo(working).maxexp
+    return (
+        stored != working
+        and np.dtype(stored).char in "dDgG"
+        and np.finfo(stored).maxexp > np.finfo(working).maxexp
+    )
 
 
 def check_range(peaks: Any, dtype: np.dtype[Any]) -> None:
@@ -111,9 +115,11 @@ def is_dask(value: object) -> bool:
 
 def held(value: Any, what: str = "the tensor") -> tuple[Backend, Array]:
     """`value` as an array of some back end, with that back end. Lists become NumPy arrays."""
-    refuse_sparse(value, what)
-    refuse_masked(value, what)
-    if not (backend := owner(value := unwrapped(value, what))):
+    if type(value) is not np.ndarray:
+        refuse_sparse(value, what)
+        refuse_masked(value, what)
+        value = unwrapped(value, what)
+    if not (backend := owner(value)):
         if type(value).__module__.startswith("pyttb") and hasattr(value, "data"):
             value = value.data
         try:

@@ -13,6 +13,11 @@ Pick = Callable[[Array], Array]
 """Takes some items from an array."""
 
 
+def any_of(values: Any) -> bool:
+    """Whether one value, or that of any item, is true. For one it takes less time than NumPy."""
+    return bool(values.any() if type(values) is np.ndarray else values)
+
+
 def by_kind(
     backend: Backend, selected: Any, work: Callable[[Pick, bool], Sequence[Array]]
 ) -> Sequence[Array]:

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from tuckeralt_backends import Array, Backend
 
-from .items import by_kind
+from .items import any_of, by_kind
 
 Factors = dict[int, Array]
 """A matrix for each of some modes."""
@@ -22,6 +22,12 @@ Factors = dict[int, Array]
 def epsilon(dtype: np.dtype[Any]) -> float:
     """The machine epsilon of a real or complex dtype."""
     return float(np.finfo(dtype).eps)
+
+
+@cache
+def single(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """float32 for a real dtype, and complex64 for a complex one."""
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
 def transpose(matrix: Array) -> Array:
@@ -76,7 +82,7 @@ def dense(backend: Backend, array: Array) -> Array:
 
 def times_power_of_two(backend: Backend, array: Array, exponent: Any) -> Array:
     """array · 2^exponent, exactly, with one exponent or one for each item of a batch."""
-    if not np.count_nonzero(exponent):
+    if not any_of(exponent):
         return array
     for half in exponent // 2, exponent - exponent // 2:  # the factor itself may overflow
         factor = np.ldexp(1.0, half).reshape(-1, *[1] * (array.ndim - 1))

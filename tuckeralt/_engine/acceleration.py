@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from math import isnan
 
-from tuckeralt_backends import Array
-
 from .._base.linalg import Factors, adjoint, aligned
-from .measures import SweepStatistics
+from .measures import SweepStatistics, statistics_of, step_to
 from .run_state import State, Sweep
-from .subproblem import Subproblem
-from .sweeps import gauss_seidel
+from .sweeps import at_rest, gauss_seidel
 from .updates import Update, hooi
 
 INNER_SWEEPS = 2
@@ -27,21 +24,31 @@ class Overrelaxed:
 
     def __init__(self, update: Update) -> None:
         self._update, self._excess = update, 0.0
-        self._plain, self._relaxed = gauss_seidel(update), gauss_seidel(self._further)
 
     def __call__(self, state: State) -> SweepStatistics:
+        if not state.free:
+            return at_rest(state)
         if state.report and not isnan(rate := state.report.kkt_rate):
             self._excess = _best_excess(self._excess, rate)
-        return (self._relaxed if self._excess > LEAST_EXCESS else self._plain)(state)
-
-    def _further(self, problem: Subproblem) -> Array:
-        backend, old, new = problem.backend, problem.P, self._update(problem)
-        overlap = adjoint(old) @ new
-        # The part of the old basis, aligned with the new one, that is orthogonal to it.
-        step_back = old @ overlap - new @ (adjoint(overlap) @ overlap)
-        further = backend.orthonormal(new - self._excess * step_back)
-        before, after = backend.inner_product(old, problem.HP), problem.C.captured(further)
-        return backend.where(problem.gain(further, before, after)[0] >= 0, further, new)
+        steps = []
+        for mode in state.free:
+            problem = state.subproblem(mode)
+            factor, step = self._update(problem), None
+            if self._excess > LEAST_EXCESS:
+                old, backend = problem.P, state.backend
+                # The part of the old basis, aligned with the new one, that is orthogonal to it.
+                aligned_old = backend.matmul(old, backend.overlap(old, factor))
+                back = backend.less_product(
+                    aligned_old, factor, backend.overlap(factor, aligned_old)
+                )
+                further = backend.orthonormal(factor - self._excess * back)
+                if backend.to_numpy((step := step_to(further, problem))[1]) >= 0:
+                    factor = further
+                else:
+                    step = None
+            state.move_to({mode: factor})
+            steps.append(step or step_to(factor, problem))
+        return statistics_of(steps)
 
 
 def _best_excess(excess: float, rate: float) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from contextlib import nullcontext
 from functools import lru_cache, partial
 from math import prod
 from typing import TYPE_CHECKING, Any, cast
@@ -13,7 +12,8 @@ import numpy as np
 from tuckeralt_backends import Array, Backend
 
 from .._base.arrays import moved_together
-from .._base.linalg import Factors, adjoint, epsilon, fibres, multiply, times_power_of_two
+from .._base.items import any_of
+from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two, transpose
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
 from .._tensors.matrices import StoredMatrix
@@ -45,21 +45,22 @@ def canonical(
     The core's slices along each mode become orthogonal and fall in norm, and each column's
     largest entry becomes real and positive. A mode of full rank gets its factor here.
     """
-    given = [mode for mode in modes if mode in factors]
-    arrays = [core, *(factors[mode] for mode in given)]
-    largest = max(prod(array.shape) for array in arrays)
+    largest = max([prod(array.shape) for array in (core, *factors.values())])
     worker = backend if batch_axes else backend.for_small_arrays(largest)
-    core, *moved = moved_together(arrays, backend, worker)
-    with nullcontext() if worker is backend else worker.running():
-        core, rotated, weakest = _rotated(
-            worker, core, dict(zip(given, moved, strict=True)), modes, batch_axes
+    if worker is backend:
+        core, rotated, weakest = _rotated(backend, core, factors, modes, batch_axes)
+    else:
+        given = [mode for mode in modes if mode in factors]
+        core, *moved = moved_together([core, *map(factors.get, given)], backend, worker)
+        with worker.running():
+            parts = _rotated(worker, core, dict(zip(given, moved, strict=True)), modes, 0)
+        core, rotated, weakest = parts
+    # Some GPU solvers fail silently. Never hand their output on.
+    if backend.device != "cpu" and not _are_orthonormal(worker, rotated.values(), batch_axes):
+        raise FloatingPointError(
+            f"{backend.name} on {backend.device} gave a factor that is not "
+            "orthonormal. Try double precision, or another back end."
         )
-        if not _are_orthonormal(worker, rotated.values(), batch_axes):
-            # Some GPU solvers fail silently. Never hand their output on.
-            raise FloatingPointError(
-                f"{backend.name} on {backend.device} gave a factor that is not "
-                "orthonormal. Try double precision, or another back end."
-            )
     if worker is not backend:
         rotated = {mode: backend.asarray(f, core.dtype) for mode, f in rotated.items()}
         core = backend.asarray(core, core.dtype)
@@ -69,24 +70,29 @@ def canonical(
 def _rotated(
     backend: Backend, core: Array, factors: Factors, modes: Collection[int], batch_axes: int
 ) -> tuple[Array, Factors, Any]:
-    """`canonical` on one back end, with only the factors of `modes` in its result."""
-    rotated, rotations, dtype = Factors(), Factors(), backend.dtype(core)
+    """`canonical` on one back end, with only the factors of `modes` in its result.
+
+    Each mode in turn is the first of the core, and its product moves it to the end.
+    """
+    rotated, shape, floor = Factors(), tuple(core.shape), epsilon(backend.dtype(core)) ** 0.5
     weakest: Any = np.inf
-    for mode in modes:
-        slices = StoredMatrix(backend, fibres(backend, core, mode, batch_axes))
-        spectrum = Spectrum.of(slices, precise=False)
-        weights = spectrum.on_host().T
-        if np.count_nonzero(needs_svd := weights[-1] < epsilon(dtype) ** 0.5 * weights[0]):
+    for mode in range(batch_axes, len(shape)):
+        size, core = shape[mode], core.reshape((*shape[:batch_axes], shape[mode], -1))
+        if mode not in modes:
+            core = transpose(core)
+            continue
+        spectrum = Spectrum.of(slices := StoredMatrix(backend, core), precise=False)
+        weights = backend.to_numpy(spectrum.squares).T
+        if any_of(needs_svd := weights[-1] < floor * weights[0]):
             spectrum = Spectrum.of(slices, needs_svd)
-        factor = rotation = spectrum.leading(core.shape[mode])
+        factor = rotation = spectrum.leading(size)
         if mode in factors:
-            factor, weakest = factors[mode] @ rotation, np.minimum(weakest, weights[-1])
+            factor = backend.matmul(factors[mode], rotation)
+            weakest = np.minimum(weakest, abs(weights[-1]), dtype=np.float64)
         signs = signs_for(backend, factor)
         rotated[mode] = backend.contiguous(factor * signs)
-        rotations[mode] = adjoint(rotation * signs)
-    for mode, rotation in rotations.items():
-        core = backend.mode_product(core, rotation, mode)
-    return backend.contiguous(core), rotated, weakest
+        core = backend.matmul(transpose(core), (rotation * signs).conj())
+    return backend.contiguous(core.reshape(shape)), rotated, weakest
 
 
 def _are_orthonormal(backend: Backend, factors: Iterable[Array], batch_axes: int) -> bool:
@@ -102,16 +108,20 @@ def _are_orthonormal(backend: Backend, factors: Iterable[Array], batch_axes: int
 
 def signs_for(backend: Backend, factor: Array) -> Array:
     """What makes each column's largest entry positive. A slight tilt gives ties to the first."""
-    size = factor.shape[-2]
-    rows, tilt = (_kept_tilt if size <= KEPT_ROWS else _tilt)(size, backend.dtype(factor))
-    place = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)[..., None, :]
-    largest = (factor * (backend.asarray(rows, np.int64) == place)).sum(-2)
-    return (abs(largest) / largest)[..., None, :]
+    size, rank = factor.shape[-2:]
+    tilt = (_kept_tilt if size <= KEPT_ROWS else _tilt)(size, backend.dtype(factor))
+    place = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)
+    if factor.ndim == 2:
+        largest = factor[place, backend.asarray(np.arange(rank), np.int64)]
+    else:
+        rows = backend.asarray(np.arange(size)[:, None], np.int64)
+        largest = (factor * (rows == place[..., None, :])).sum(-2)[..., None, :]
+    return abs(largest) / largest
 
 
-def _tilt(size: int, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+def _tilt(size: int, dtype: np.dtype[Any]) -> Any:
     rows = np.arange(size)[:, None]
-    return rows, (1 - epsilon(dtype) ** 0.5 * rows / size).astype(np.finfo(dtype).dtype)
+    return (1 - epsilon(dtype) ** 0.5 * rows / size).astype(np.finfo(dtype).dtype)
 
 
 _kept_tilt = lru_cache(16)(_tilt)
@@ -137,7 +147,7 @@ def squared_error(tensor: Tensor, core: Array, factors: Factors) -> Any:
         return cast(Sparse, tensor).squared_distance(core, factors) / total
     share = (energy - backend.to_numpy(backend.squared_norm(core, tensor.batch_axes))) / total
     # That difference is off by a few ε, so it keeps half the digits only well above √ε.
-    if not np.count_nonzero((share <= 10 * epsilon(tensor.dtype) ** 0.5) & (energy > 0)):
+    if not any_of((share <= 10 * epsilon(tensor.dtype) ** 0.5) & (energy > 0)):
         return share
     if is_sparse:
         return cast(Sparse, tensor).squared_distance(core, factors) / total

@@ -7,7 +7,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from tuckeralt_backends import Array
 
@@ -16,22 +16,12 @@ from .subproblem import Subproblem
 TINY = 1e-300  # turns 0/0 into 0
 
 
-class KktParts(NamedTuple):
-    """The squared norms from which one mode's term is made."""
-
-    gradient: Array
-    """‖H P − P Ω‖²."""
-    image: Array
-    """‖H P‖²."""
-    objective: Array
-    """‖Cᴴ P‖², which is f."""
+KktParts = tuple[Array, Array, Array]
+"""The squared norms from which one mode's term is made: ‖H P − P Ω‖², ‖H P‖², and ‖Cᴴ P‖² = f."""
 
 
 def parts_of(problem: Subproblem) -> KktParts:
-    backend, P, HP = problem.backend, problem.P, problem.HP
-    omega = backend.overlap(P, HP)
-    inner = backend.inner_products(backend.less_product(HP, P, omega), HP, P)
-    return KktParts(inner(0, 0), inner(1, 1), inner(2, 1))
+    return problem.backend.residual_norms(problem.P, problem.HP)
 
 
 def term(gradient: Any, energy: Any, top_square: Any) -> Any:
@@ -39,6 +29,9 @@ def term(gradient: Any, energy: Any, top_square: Any) -> Any:
     return (gradient / (energy + TINY) / (top_square + TINY)) ** 0.5
 
 
-def cheap_term(parts: KktParts, energy: Any) -> Any:
-    """With ‖H P‖² / ‖Cᴴ P‖² for ‖B_ufd‖₂². That is a lower bound, so the term is no smaller."""
-    return term(parts.gradient, energy, parts.image / (abs(parts.objective) + TINY))
+def cheap_term(gradient: Any, image: Any, objective: Any) -> Any:
+    """From `KktParts` as shares of ‖B‖², with ‖H P‖² / ‖Cᴴ P‖² for ‖B_ufd‖₂².
+
+    That is a lower bound, so the term is no smaller.
+    """
+    return (gradient / (image / (abs(objective) + TINY) + TINY)) ** 0.5

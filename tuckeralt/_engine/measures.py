@@ -3,24 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import islice
+from itertools import chain
+from math import isfinite, nan
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
 from .kkt import TINY, KktParts, cheap_term, parts_of
 from .subproblem import Subproblem
-
-
-class Step(NamedTuple):
-    """One update: f after it, and as in `SweepStatistics`."""
-
-    objective: Array
-    gain: Array
-    rounding_scale: Array
-    residual: KktParts
 
 
 class SweepStatistics(NamedTuple):
@@ -59,51 +49,44 @@ class SweepReport(NamedTuple):
     kkt_rate: Any
 
 
+Step = tuple[Array, Array, Array, KktParts]
+"""One update: f after it, its gain and rounding scale, and the residual before it."""
+
+
 def step_to(factor: Array, problem: Subproblem) -> Step:
     residual, after = parts_of(problem), problem.C.captured(factor)
-    return Step(after, *problem.gain(factor, residual.objective, after), residual)
+    gain, rounding_scale = problem.gain(factor, residual[2], after)
+    return after, gain, rounding_scale, residual
 
 
-def statistics_of(steps: Sequence[Step], objective: Array) -> SweepStatistics:
-    _, gains, rounding_scales, residuals = zip(*steps, strict=True)
-    return SweepStatistics(residuals[0].objective, objective, gains, rounding_scales, residuals)
+def statistics_of(steps: Sequence[Step], objective: Array = None) -> SweepStatistics:
+    """By default, f is what the last update left."""
+    after, gains, scales, residuals = zip(*steps, strict=True)
+    objective = after[-1] if objective is None else objective
+    return SweepStatistics(residuals[0][2], objective, gains, scales, residuals)
 
 
 def read(
     backend: Backend, statistics: SweepStatistics, energy: Any, last: SweepReport | None
 ) -> SweepReport:
     """Bring the statistics of a sweep to the host, in the one transfer that it makes."""
-    misfit = [] if statistics.misfit is None else [statistics.misfit]
-    terms = [value for residual in statistics.residuals for value in residual]
-    values = backend.read_scalars(
-        [
-            statistics.previous,
-            statistics.objective,
-            *statistics.gains,
-            *statistics.rounding_scales,
-            *terms,
-            *misfit,
-        ]
-    )
-    if not np.isfinite(values).all():
-        raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
+    previous, objective, gains, scales, residuals, misfit, *_ = statistics
+    scalars = [previous, objective, *gains, *scales, *chain(*residuals)]
+    values = backend.read_scalars(scalars if misfit is None else [*scalars, misfit])
     values = values / (energy + TINY)
-    shares = iter(values if values.ndim > 1 else values.tolist())
-    previous, objective = next(shares), next(shares)
-    gains = list(islice(shares, len(statistics.gains)))
-    gain, rounding_scale = (
-        sum(gains, 0 * previous),
-        sum(islice(shares, len(statistics.rounding_scales)), 0 * previous),
-    )
-    kkt = 0 * previous
-    for _ in statistics.residuals:  # in these units, ‖B‖² is 1
-        kkt = kkt + cheap_term(KktParts(*islice(shares, 3)), 1.0)
-    error = next(shares, (energy > 0) - objective)
-    rates = (
-        (np.nan,) * 2
-        if last is None
-        else (gain / (abs(last.gain) + 1e-150), kkt / (last.kkt + 1e-150))
-    )
+    shares: Any = values if values.ndim > 1 else values.tolist()
+    if not isfinite(sum(shares) if values.ndim == 1 else values.sum()):
+        raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
+    previous, objective, *rest = shares
+    gains, scales = rest[: len(gains)], rest[len(gains) : len(gains) + len(scales)]
+    kkt = zero = 0 * previous
+    for at in range(len(gains) + len(scales), len(scalars) - 2, 3):
+        kkt = kkt + cheap_term(*rest[at : at + 3])
+    error, gain = 1.0 * (energy > 0) - objective if misfit is None else rest[-1], sum(gains, zero)
+    rate, kkt_rate = nan, nan
+    if last is not None:
+        rate, kkt_rate = gain / (abs(last.gain) + 1e-150), kkt / (last.kkt + 1e-150)
+    error = error * (error > 0)
     return SweepReport(
-        previous, objective, gain, gains, rounding_scale, kkt, error * (error > 0), *rates
+        previous, objective, gain, gains, sum(scales, zero), kkt, error, rate, kkt_rate
     )

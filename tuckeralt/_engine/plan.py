@@ -15,7 +15,7 @@ leaves a product nearly as large as the tensor. So the first mode is chosen by c
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from math import inf, prod
 from typing import NamedTuple
 
@@ -73,7 +73,11 @@ class Plan:
         self._free = list(free)
         self.remaining = cache(self._remaining)
         self._share = {mode: rank / tensor.shape[mode] for mode, rank in ranks.items()}
-        self._first = self._cheapest_starts(tensor, ranks, across_sweeps) if len(free) > 1 else {}
+        self._costs = tensor, ranks, across_sweeps
+
+    @cached_property
+    def _first(self) -> dict[int, int]:
+        return self._cheapest_starts(*self._costs) if len(self._free) > 1 else {}
 
     def _remaining(self, target: int, done: tuple[int, ...]) -> list[int]:
         """The modes that still have to be multiplied for the update of `target`, in order."""

@@ -16,7 +16,7 @@ from .measures import SweepReport, SweepStatistics, read
 from .plan import ending_with, plan_for
 from .products import Products
 from .spectrum import gram_floor
-from .subproblem import Subproblem, make_subproblem
+from .subproblem import MixedSubproblem, Subproblem
 
 
 class Start(NamedTuple):
@@ -31,6 +31,8 @@ class Start(NamedTuple):
     """The squared relative error to be prepared for, or None to measure the start's."""
     core: Array = None
     """For a method whose core is not the tensor times the factors."""
+    is_flat: bool = True
+    """Whether the singular values may hardly fall beyond a rank. Sweeps then meet plateaus."""
 
 
 class Settings(NamedTuple):
@@ -77,6 +79,7 @@ class State:
         ranks = {mode: factor.shape[-1] for mode, factor in self.factors.items()}
         self._plan = plan_for(self.tensor, ranks, settings.free, settings.across_sweeps)
         self._precise: Any = False
+        self._measured: tuple[Factors, Subproblem] | None = None
         self._core, self._defers_checks = start.core, settings.repeatable
         self.report: SweepReport | None = None
         """Of the last sweep."""
@@ -89,16 +92,17 @@ class State:
 
     def product(self, mode: int) -> Tensor:
         """The tensor times all other factors as they are now."""
-        products = self._products
-        done = products.valid(self.factors, without=mode)
-        product = products.extend(self.factors, self._plan.remaining(mode, done))
-        products.count()
-        return product
+        return self._products.planned(mode, self.factors, self._plan)
 
     def subproblem(self, mode: int) -> Subproblem:
         """The problem of one mode, whose C (3.8a) is the unfolding of that product."""
-        C = self._products.matrix(self.product(mode), mode, self._precise is True)
-        return make_subproblem(self._precise, mode, C, self.factors[mode])
+        precise, factors = self._precise, self.factors
+        if (measured := self._measured) and measured[0] is factors and measured[1].mode == mode:
+            return measured[1]
+        self._measured = None
+        C = self._products.unfolding(mode, factors, self._plan, precise is True)
+        kind = Subproblem if isinstance(precise, bool) else MixedSubproblem
+        return kind(mode, C, factors[mode], precise)
 
     def count_use(self, product: Tensor) -> None:
         """A product that could not be kept takes a pass at each use."""
@@ -110,7 +114,7 @@ class State:
 
     def turn_to(self, tensor: Tensor) -> None:
         """Go on with another tensor of the same shape."""
-        self._products = Products(tensor)
+        self._products, self._measured = Products(tensor), None
 
     def within(self, spans: Factors, factors: Factors) -> State:
         """A run from `factors` on the tensor projected on `spans`."""
@@ -155,17 +159,21 @@ class State:
     def release(self) -> None:
         """Free the kept products."""
         self._products.valid({})
+        self._measured = None
 
     def _allow_for(self, error: Any) -> None:
         tiny = (error < self.settings.floor) & (self.energy > 0)
-        count = np.count_nonzero(tiny)
-        self._precise = tiny if 0 < count < tiny.size else bool(count)
+        if not tiny.ndim or tiny.all() or not tiny.any():
+            tiny = bool(tiny.flat[0] if tiny.ndim else tiny)
+        if tiny is not self._precise:
+            self._precise, self._measured = tiny, None
 
     def _error(self) -> Any:
         """The squared relative error, from the product that the first update needs anyway."""
         if not self.free or np.isinf(self.settings.floor):
             return 0.0
         first = self.subproblem(self.free[0])
+        self._measured = self.factors, first
         return 1 - self.backend.to_numpy(first.C.captured(first.P)) / (self.energy + TINY)
 
 

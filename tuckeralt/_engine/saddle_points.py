@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.items import any_of
 from .._base.linalg import epsilon
 from .._tensors.base import Tensor
 from .loop import Fit
@@ -29,26 +30,30 @@ class Signs:
     """What one fit shows, for each tensor of a batch."""
 
     def __init__(self, tensor: Tensor, fit: Fit, free: Sequence[int]) -> None:
+        if not tensor.batch_axes:  # Python's numbers are many times faster than NumPy's scalars
+            fit = fit._replace(error=float(fit.error), weakest=float(fit.weakest))
         self._tensor, self._fit = tensor, fit
-        inexact = fit.error**0.5 > EXACT_FIT * epsilon(tensor.dtype)
+        inexact = abs(fit.error) ** 0.5 > EXACT_FIT * epsilon(tensor.dtype)
         self._may_improve = inexact & (fit.weakest <= SAFE_GAP * fit.error * tensor.energy())
         self._rows: dict[int, Any] = {}
-        if np.count_nonzero(self._may_improve):
+        """The squared row norms of each factor, and the same sorted."""
+        if any_of(self._may_improve):
             backend, factors = tensor.backend, fit.factors
             for mode in free:
-                rows = backend.squared_norm(factors[mode], tensor.batch_axes + 1)
-                self._rows[mode] = backend.to_numpy(rows)
+                rows = backend.to_numpy(backend.squared_norm(factors[mode], tensor.batch_axes + 1))
+                (ascending := rows.copy()).sort()
+                self._rows[mode] = rows, ascending.T
 
     def below_largest_entry(self) -> Any:
         """Whether the model is worse than the largest entry alone."""
         error, kept = self._fit.error, abs(1 - self._fit.error)
         # No entry of the model exceeds √f times each factor's largest row norm.
         model = kept
-        for rows in self._rows.values():
-            model = model * rows.max(-1)
+        for _, ascending in self._rows.values():
+            model = model * ascending[-1]
         possible = self._may_improve & (model**0.5 + error**0.5 > kept**0.5)
         possible &= self._tensor.ceiling > kept * self._tensor.energy()
-        if not np.count_nonzero(possible):
+        if not any_of(possible):
             return possible
         slack = 1 - EXACT_FIT * epsilon(self._tensor.dtype)
         peak = np.asarray(self._tensor.peak(), np.float64)
@@ -61,15 +66,20 @@ class Signs:
         signs, eps = self._stayed_real() | self._began_stationary(), epsilon(self._tensor.dtype)
         if self._has_generic_core_shape():
             signs = signs | self._has_sparse_core()
-        for mode, rows in self._rows.items():
-            signs = signs | _has_ties(rows, eps) | self._misses_slices(mode, rows < ZERO_ROW)
+        for mode, (rows, ascending) in self._rows.items():
+            signs = signs | _has_ties(ascending, eps)
+            if any_of(ascending[0] < ZERO_ROW):
+                signs = signs | self._misses_slices(mode, rows < ZERO_ROW)
         return self._may_improve & self._fit.converged & signs
 
     def _began_stationary(self) -> Any:
         """The first or the second sweep began at a fixed point."""
-        kkt = np.full(np.shape(self._fit.error), np.inf)
+        kkt: Any = np.full(len(self._fit.error), np.inf) if self._tensor.batch_axes else np.inf
         for each in self._fit.history[:2]:
-            kkt[... if each.items is None else each.items] = each.kkt
+            if each.items is None:
+                kkt = each.kkt
+            else:
+                kkt[each.items] = each.kkt
         limit = max(EXACT_FIT * epsilon(self._tensor.dtype), STATIONARY)
         return (kkt < limit) & (kkt < FIXED_POINT * self._fit.error)
 
@@ -82,16 +92,12 @@ class Signs:
 
     def _has_sparse_core(self) -> Any:
         """The canonical core shows the zeros of a tensor in whatever basis that was given."""
-        backend, batch_axes, core = (
-            self._tensor.backend,
-            self._tensor.batch_axes,
-            self._fit.core,
-        )
-        sizes = abs(core).reshape((*core.shape[:batch_axes], -1))
-        floor = np.sqrt(ZERO_ROW * np.asarray(self._fit.weakest) / sizes.shape[-1] ** 0.5)[
-            ..., None
-        ]
-        zeros = (sizes < backend.asarray(floor, backend.dtype(sizes))).sum(-1)
+        backend, core = self._tensor.backend, self._fit.core
+        sizes = abs(core).reshape((*core.shape[: self._tensor.batch_axes], -1))
+        floor = (ZERO_ROW * self._fit.weakest / sizes.shape[-1] ** 0.5) ** 0.5
+        zeros = (
+            sizes.swapaxes(0, -1) < backend.asarray(np.asarray(floor), backend.dtype(sizes))
+        ).sum(0)
         return backend.to_numpy(zeros) >= TIED_SHARE * sizes.shape[-1]
 
     def _stayed_real(self) -> Any:
@@ -106,16 +112,13 @@ class Signs:
 
     def _misses_slices(self, mode: int, zero_rows: Any) -> Any:
         """The factor is zero on slices that hold about as much as a kept direction."""
-        if not np.count_nonzero(zero_rows):
-            return False
         return 4 * (self._tensor.slice_energies(mode) * zero_rows).sum(-1) > self._fit.weakest
 
 
-def _has_ties(rows: Any, eps: float) -> Any:
-    rows, size = np.sort(rows, -1), rows.shape[-1]
-    lower, upper = rows[..., :-1], rows[..., 1:]
+def _has_ties(ascending: Any, eps: float) -> Any:
+    size, lower, upper = len(ascending), ascending[:-1], ascending[1:]
     closeness = min(TIE, 0.01 / size)  # many rows lie close by chance, and near 1 at a high rank
     if np.count_nonzero(lower > (1 - closeness - EXACT_FIT * eps) * upper) < TIED_SHARE * size:
         return False
     gap = closeness * np.minimum(upper, 1 - lower) + EXACT_FIT * eps * upper
-    return ((upper - lower < gap) & (upper > ZERO_ROW)).sum(-1) >= TIED_SHARE * size
+    return ((upper - lower < gap) & (upper > ZERO_ROW)).sum(0) >= TIED_SHARE * size

@@ -12,6 +12,7 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
+from .._base.items import any_of
 from .._base.linalg import Factors, epsilon, gaussian
 from .._tensors.memory import InMemory
 from .data import Data
@@ -109,15 +110,15 @@ class Search:
             return  # a singular value problem, which has no bad optimum
         signs = Signs(known, self.best, self._free)
         low, stuck = signs.below_largest_entry(), signs.of_saddle()
-        if not np.count_nonzero(low | stuck):
+        if not any_of(low | stuck):
             return
-        self._try(low, self._through_largest_entry)
+        self._try(np.asarray(low), self._through_largest_entry)
         patience = (
             len(PERTURBATIONS) if prod(known.shape[self._batch_axes :]) <= PATIENT_ENTRIES else 1
         )
-        left = patience * (low | stuck)
+        left = patience * np.asarray(low | stuck)
         for size in islice(cycle(PERTURBATIONS), MAX_PERTURBATIONS):
-            if not np.count_nonzero(left):
+            if not any_of(left):
                 break
             progress = self._try(left > 0, partial(self._perturbed, size))
             left = np.where(progress, patience, np.maximum(left - 1, 0))
@@ -151,7 +152,7 @@ class Search:
     def _try(self, chosen: Any, next_start: NextStart) -> Any:
         """Run the chosen tensors from a new start, keep what costs less, and say which gained."""
         best, data, backend = self.best, self.data, self._backend
-        if best.interrupted or not np.count_nonzero(chosen):
+        if best.interrupted or not any_of(chosen):
             return np.zeros_like(chosen)
         factors = {mode: best.factors[mode] for mode in self.modes}
         if self._batch_axes:

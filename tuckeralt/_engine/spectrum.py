@@ -62,6 +62,15 @@ class Spectrum(NamedTuple):
         return np.maximum(self.matrix.backend.to_numpy(self.squares), 0, dtype=np.float64)
 
 
+def leading_vectors(matrix: Matrix, count: int, precise: bool, spare: Array | None = None) -> Array:
+    """The top `count` left singular vectors, filled up from `spare` if there are fewer."""
+    (rows, columns), backend = matrix.shape, matrix.backend
+    if precise or count > columns:
+        return Spectrum.of(matrix, precise, count).leading(count, spare)
+    vectors = backend.eigh(matrix.gram(), count)[1]
+    return backend.orthonormal(matrix.times(vectors.conj())) if rows > columns else vectors
+
+
 class GramFactor(StoredMatrix):
     """A square L that is known by its Gram matrix L Lᴴ, and is formed only if it is asked for."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import inf, isnan
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ SETTLED_KKT = 1e-3
 SETTLED_GAIN = 1e-4  # at every error this is stricter than TensorLy's and pyttb's default rules
 SETTLED_SWEEPS = 3  # TensorLy never takes fewer
 LEFT_GAIN = 1.6e-5  # of the squared error or of f: what the gains may predict to be left
-FIRST_GAIN = 1.6e-4  # the same after one sweep, whose prediction is about twice what is left
-LARGEST_SHARE = 0.005  # of its largest gain is left, from the modes that have not responded yet
-EARLIER_SHARE = 0.1  # of the gains before that one is left, since they converge slowly
-STALLED_GAIN = 6e-5  # where they fall slowly, a gain this small ends the run
+FIRST_GAIN = 6e-5  # the same after one sweep
+STEEP_GAIN, STEEP_FIRST_GAIN = 2e-4, 4e-4  # the same two, where the predictions can be trusted
+STEEP_ERROR = 0.05  # of ‖B‖²: with a larger error, a small tensor's spectrum may only seem steep
+LEAST_LEFT = 1 / 3  # of a sweep's gain: early rates are too fast, so count on this much at least
+SHARES_LEFT = 0.01, 0.018, 0.25  # of the first sweep's gains: before its largest, that, and after
+STALLED_KKT, STEEP_KKT = 2e-3, 1e-2  # the residuals that go with the looser tests
 NOISY = 0.1  # of ‖B‖²: below, f is what users look at, and it is held to more digits
 FADED_GAIN = 5e-4  # of the squared error, for a method that converges slowly
 FADED_FLOOR = 1e-12  # of ‖B‖²: it would creep towards an exact fit for ever
@@ -37,7 +40,9 @@ class Rule:
     also: Callable[[SweepReport, int], Any] = lambda report, sweeps: True
 
     def met(self, report: SweepReport, sweeps: int) -> Any:
-        return (self.tol > 0) & (self.measure(report) <= self.tol) & self.also(report, sweeps)
+        if (also := self.also(report, sweeps)) is False:
+            return False
+        return (self.tol > 0) & (self.measure(report) <= self.tol) & also
 
 
 def on_kkt(tol: float | None, eps: float) -> Rule:
@@ -81,37 +86,50 @@ def when_settled(tol: float | None, eps: float) -> Rule:
     return Rule(SETTLED_KKT, "KKT residual", lambda r: r.kkt, settled)
 
 
-def when_little_is_left(tol: float | None, eps: float, slack: float = 1) -> Rule:
+def when_little_is_left(
+    tol: float | None, eps: float, slack: float = 1, steep: bool = False, wide: bool = False
+) -> Rule:
     """`on_kkt`, but by default a loose residual and little left to gain, or `slack` times that.
 
     The rate at which the gains fall predicts what later sweeps would bring. The first sweep has
-    no rate. Its largest update mends what the start left out, and the updates after that one show
-    how much the other modes respond, which is about what is left.
+    no rate. Its first two updates, or its largest, mend what the start left out, and the later
+    ones show how much the other modes respond. A run ends if:
+
+    * the prediction is far below what we mind losing, since on noise the gains can rise again;
+    * the gains have stalled, for two sweeps; or
+    * the prediction is just below that, the spectrum is `steep` at the ranks, and either the
+      error is small or this is the first sweep after a start from `wide` bases.
     """
     if tol is not None:
         return on_kkt(tol, eps)
 
     def left(r: SweepReport) -> float:
-        if np.isnan(r.rate):
-            at = int(np.argmax([*r.gains, -np.inf]))
-            if not (later := r.gains[at + 1 :]):
-                return float(r.gain)
-            return float(
-                sum(later) + EARLIER_SHARE * sum(r.gains[:at]) + LARGEST_SHARE * r.gains[at]
-            )
-        return float(r.gain * max(r.rate, 0) / (1 - r.rate) if r.rate < 1 else np.inf)
+        if not isnan(r.rate):
+            return float(r.gain * max(r.rate, 0) / (1 - r.rate) if r.rate < 1 else inf)
+        at = max(1, r.gains.index(max(r.gains))) if r.gains else 0
+        if not (later := r.gains[at + 1 :]):
+            return float(r.gain)
+        before, largest, after = SHARES_LEFT
+        return float(before * sum(r.gains[:at]) + largest * r.gains[at] + after * sum(later))
 
     def residual(r: SweepReport) -> Any:  # it was taken before the updates, so allow for their work
-        return r.kkt * (max(left(r), 0) / r.gain) ** 0.5 if left(r) < r.gain > 0 else r.kkt
+        return r.kkt * (max(rest, 0) / r.gain) ** 0.5 if (rest := left(r)) < r.gain > 0 else r.kkt
 
     def settled(r: SweepReport, sweeps: int) -> bool:
-        signal = r.objective if r.objective > NOISY else r.objective / 6
-        scale = slack * min(max(r.error - ROUNDING * eps, 0), signal)
-        little = left(r) <= (FIRST_GAIN if sweeps == 1 else LEFT_GAIN) * scale
-        stalled = sweeps >= SETTLED_SWEEPS and r.gain <= STALLED_GAIN * scale
-        return bool(little or stalled or r.gain <= _rounding(r, sweeps, eps))
+        error, rest, is_late = max(r.error - ROUNDING * eps, 0), left(r), sweeps >= SETTLED_SWEEPS
+        scale = slack * min(error, r.objective if r.objective > NOISY else r.objective / 6)
+        if steep and wide and sweeps == 1 and rest <= STEEP_FIRST_GAIN * scale:
+            return True
+        is_trusted = steep and is_late and error < STEEP_ERROR
+        if is_trusted and max(rest, LEAST_LEFT * r.gain) <= STEEP_GAIN * error:
+            return True
+        if is_late and r.gain <= min(1, 5 * r.rate) * SETTLED_GAIN * scale:
+            return bool(residual(r) <= STALLED_KKT * slack**0.5)
+        little = rest <= (FIRST_GAIN if sweeps == 1 else LEFT_GAIN) * scale
+        little |= r.gain <= _rounding(r, sweeps, eps)
+        return bool(little and residual(r) <= SETTLED_KKT * slack**0.5)
 
-    return Rule(SETTLED_KKT * slack**0.5, "KKT residual", residual, settled)
+    return Rule(STEEP_KKT * slack**0.5, "KKT residual", residual, settled)
 
 
 def when_error_settles(tol: float | None, eps: float) -> Rule:

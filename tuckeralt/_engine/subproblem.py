@@ -1,4 +1,4 @@
-"""The problem of one mode, in ordinary arithmetic and in arithmetic that never squares C."""
+"""The problem of one mode, in ordinary arithmetic or in arithmetic that never squares C."""
 
 from __future__ import annotations
 
@@ -10,20 +10,22 @@ from tuckeralt_backends import Array, Backend
 from .._base.items import Pick, by_kind
 from .._base.linalg import adjoint, completed
 from .._tensors.matrices import StoredMatrix
-from .spectrum import Spectrum
+from .spectrum import leading_vectors
 
 Basis = Callable[[Backend, Array], Array]
 """Makes the columns of a matrix orthonormal."""
 
 
 class Subproblem:
-    """Maximise f = tr(Pᴴ H P) (3.3), where H = C Cᴴ (3.4), from the current factor P."""
+    """Maximise f = tr(Pᴴ H P) (3.3), where H = C Cᴴ (3.4), from the current factor P.
 
-    precise = False
+    It is `precise` if the error is so small that H, and a difference of two values of f, are all
+    rounding.
+    """
 
-    def __init__(self, mode: int, C: StoredMatrix, P: Array) -> None:
-        self.mode, self.C, self.P = mode, C, P
-        self.backend, self.rank = C.backend, int(P.shape[-1])
+    def __init__(self, mode: int, C: StoredMatrix, P: Array, precise: bool) -> None:
+        self.mode, self.C, self.P, self.precise = mode, C, P, precise
+        self.backend, self.rank = C.backend, P.shape[-1]
         self._HP: Array = None
 
     @property
@@ -35,8 +37,7 @@ class Subproblem:
 
     def top_singular_vectors(self, count: int) -> Array:
         """The leading left singular vectors of C. Where it has too few, P fills them up."""
-        spare = self.P if count == self.rank else None
-        return Spectrum.of(self.C, self.precise, count).leading(count, spare)
+        return leading_vectors(self.C, count, self.precise, self.P if count == self.rank else None)
 
     def orthonormal_HP(self, basis: Basis) -> Array:
         """That `basis` of H P."""
@@ -49,15 +50,8 @@ class Subproblem:
 
     def gain(self, factor: Array, before: Array, after: Array) -> tuple[Array, Array]:
         """The rise η of f from P to `factor`, and the size of the numbers that it comes from."""
-        return after - before, after
-
-
-class PreciseSubproblem(Subproblem):
-    """For an error so small that H, and a difference of two values of f, are all rounding."""
-
-    precise = True
-
-    def gain(self, factor: Array, before: Array, after: Array) -> tuple[Array, Array]:
+        if not self.precise:
+            return after - before, after
         old, new = self.C.left_out(self.P), self.C.left_out(factor)
         return old - new, (old * after) ** 0.5
 
@@ -65,8 +59,8 @@ class PreciseSubproblem(Subproblem):
 class MixedSubproblem(Subproblem):
     """A batch, of which only the `is_precise` items need the precise arithmetic."""
 
-    def __init__(self, is_precise: Any, mode: int, C: StoredMatrix, P: Array) -> None:
-        super().__init__(mode, C, P)
+    def __init__(self, mode: int, C: StoredMatrix, P: Array, is_precise: Any) -> None:
+        super().__init__(mode, C, P, False)
         self._is_precise = is_precise
 
     def top_singular_vectors(self, count: int) -> Array:
@@ -84,15 +78,6 @@ class MixedSubproblem(Subproblem):
     def _each(self, work: Callable[[Subproblem, Pick], Sequence[Array]]) -> Sequence[Array]:
         def of_kind(pick: Pick, is_precise: bool) -> Sequence[Array]:
             C = StoredMatrix(self.backend, pick(self.C.array))
-            return work(
-                (PreciseSubproblem if is_precise else Subproblem)(self.mode, C, pick(self.P)), pick
-            )
+            return work(Subproblem(self.mode, C, pick(self.P), is_precise), pick)
 
         return by_kind(self.backend, self._is_precise, of_kind)
-
-
-def make_subproblem(precise: Any, mode: int, C: StoredMatrix, P: Array) -> Subproblem:
-    """`precise` is a bool or, where the items of a batch differ, one for each."""
-    if isinstance(precise, bool):
-        return (PreciseSubproblem if precise else Subproblem)(mode, C, P)
-    return MixedSubproblem(precise, mode, C, P)

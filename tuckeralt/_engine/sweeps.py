@@ -12,14 +12,14 @@ def gauss_seidel(update: Update) -> Sweep:
 
     def sweep(state: State) -> SweepStatistics:
         if not state.free:
-            return _at_rest(state)
+            return at_rest(state)
         steps = []
         for mode in state.free:  # line 2
             problem = state.subproblem(mode)  # line 3
             factor = update(problem)  # line 4
             state.move_to({mode: factor})
             steps.append(step_to(factor, problem))
-        return statistics_of(steps, steps[-1].objective)
+        return statistics_of(steps)
 
     return sweep
 
@@ -29,7 +29,7 @@ def jacobi(update: Update) -> Sweep:
 
     def sweep(state: State) -> SweepStatistics:
         if not state.free:
-            return _at_rest(state)
+            return at_rest(state)
         factors, steps = {}, []
         for mode in state.free:
             problem = state.subproblem(mode)
@@ -43,7 +43,7 @@ def jacobi(update: Update) -> Sweep:
     return sweep
 
 
-def _at_rest(state: State) -> SweepStatistics:
+def at_rest(state: State) -> SweepStatistics:
     """The sweep of a run that has no factor to update."""
     objective = state.backend.squared_norm(state.projection(), state.tensor.batch_axes)
     return SweepStatistics(objective, objective, [], [], [])

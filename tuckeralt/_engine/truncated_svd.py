@@ -7,14 +7,17 @@ KKT residual cannot see that loss. So its own eigenvalues decide whether it is t
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from functools import lru_cache
+from logging import DEBUG
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tuckeralt_backends import Array, Backend
+from tuckeralt_backends import Array, Backend, get_backend
 
-from .._base.linalg import epsilon, gaussian
+from .._base.linalg import epsilon, gaussian, single
 from .._base.log import logger
 from .._base.small_steps import in_small_steps
 from .._tensors.base import Tensor
@@ -26,6 +29,7 @@ from .subspace import GUARDS, RitzPairs
 WELL_CONDITIONED = 1e-3  # if λ_k is this share of λ_1, a Gram matrix loses at most two digits
 RESOLVED = 30  # in ε λ_1: a larger eigenvalue of a Gram matrix has an eigenvector good for a start
 FLAT = 0.75  # of λ_k: if the last guard is above this, iterating takes longer than `eigh`
+KEPT_BLOCK = 2**15  # entries: drawing a small block takes as long as a step with it
 MAX_STEPS = 60  # only a spectrum that is flat at the rank needs more, and there they gain nothing
 
 
@@ -45,29 +49,90 @@ def accurate(tensor: Tensor, mode: int, rank: int) -> tuple[Array, Any]:
     return spectrum.leading(rank), dropped
 
 
-def approximate(tensor: Tensor, mode: int, rank: int, width: int) -> Array:
-    """`width` vectors whose span holds the top `rank` left singular vectors to a few digits."""
-    matrix = unfolding(tensor, mode)
+_REASONS = {
+    "subspace iteration": ", since its Gram matrix is too large",
+    "a sketch": ", since its spectrum falls beyond the rank",
+    "an SVD": ", since a Gram matrix loses a singular value that is kept",
+}
+
+
+class Approximation(NamedTuple):
+    """Leading left singular vectors to a few digits, and what their singular values showed."""
+
+    vectors: Array
+    beyond: float
+    """The first squared singular value that is dropped, or 0 if it is lost in rounding."""
+    is_flat: bool
+    has_gap: bool
+    """Whether all that is dropped is less than the last squared singular value that is kept."""
+
+
+def approximate(
+    tensor: Tensor, mode: int, rank: int, width: int, working: np.dtype[Any] | None = None
+) -> Approximation:
+    """`width` vectors whose span holds the top `rank` left singular vectors to a few digits.
+
+    They come from the first of these that resolves the last singular value to keep:
+
+    1. Subspace iteration on the tensor, if the mode is too long for a Gram matrix.
+    2. The Gram matrix of a sketch, unless the spectrum is flat beyond the rank.
+    3. The Gram matrix in single precision, in the tensor's, and in a higher `working` one.
+    4. An SVD.
+    """
+    matrix, dtype = unfolding(tensor, mode), tensor.dtype
+    for how, form, precision in _attempts(tensor, mode, matrix, rank, working or dtype):
+        spectrum, squares = _few_digits(how, form, rank, width, precision)
+        count = min(rank, len(squares))
+        rounding, last = RESOLVED * epsilon(precision) * squares[0], squares[count - 1]
+        guards = squares[count : rank + GUARDS]
+        is_flat = bool(guards) and guards[-1] > max(FLAT, rank / (rank + len(guards))) * last
+        if how in ("an SVD", "precise iteration") or (
+            last >= rounding and not (is_flat and how == "a sketch")
+        ):
+            break
+    if logger.isEnabledFor(DEBUG):
+        logger.debug("mode %d: %s%s", mode, how, _REASONS.get(how, f" in {precision.name}"))
+    vectors = spectrum.leading(width) if isinstance(spectrum, Spectrum) else spectrum
+    dropped = guards[0] if guards else 0.0
+    has_gap = dropped * (min(matrix.shape) - rank) < last
+    vectors = vectors if precision == dtype else tensor.backend.asarray(vectors, dtype)
+    return Approximation(vectors, dropped * (dropped >= rounding), is_flat, has_gap)
+
+
+def _attempts(
+    tensor: Tensor, mode: int, matrix: Matrix, rank: int, working: np.dtype[Any]
+) -> Iterator[tuple[str, Matrix, np.dtype[Any]]]:
+    """The list of `approximate`, as a method, the matrix that it takes, and its precision."""
+    dtype = tensor.dtype
     if subspace.pays(matrix.shape, rank, tensor.gram_side):
-        logger.debug("mode %d: subspace iteration, since its Gram matrix is too large", mode)
         tensor.energy()  # which checks the input
-        pairs = _iterated(matrix, rank, tensor.dtype, False, 2)
-        if not _is_resolved(tensor.backend.to_numpy(pairs.squares), rank, tensor.dtype):
-            pairs = _iterated(matrix, rank, tensor.dtype, True, 2)
-        return tensor.backend.contiguous(pairs.vectors[:, :width])
-    if subspace.pays(matrix.shape, rank) and (sketch := sketched(matrix)):
-        spectrum, squares = _iterated_on_gram(sketch, rank)
-        if _is_resolved(squares, rank, tensor.dtype) and not _is_flat(squares, rank):
-            logger.debug("mode %d: a sketch, since its spectrum falls beyond the rank", mode)
-            return spectrum.leading(width)
-    for form, dtype in (in_single_precision(matrix), np.float32), (matrix, tensor.dtype):
-        if form:
-            spectrum, squares = _of_gram(form, rank, width)
-            if _is_resolved(squares, rank, dtype):
-                logger.debug("mode %d: a Gram matrix in %s resolves it", mode, np.dtype(dtype))
-                return spectrum.leading(width)
-    logger.debug("mode %d: an SVD, since a Gram matrix loses singular value %d", mode, rank)
-    return Spectrum.of(matrix, precise=True, count=width).leading(width)
+        yield "subspace iteration", matrix, dtype
+        yield "precise iteration", matrix, dtype
+    if sketch := sketched(matrix):
+        yield "a sketch", sketch, dtype
+    if rounded := in_single_precision(matrix):
+        yield "a Gram matrix", rounded, single(dtype)
+    yield "a Gram matrix", matrix, dtype
+    if working != dtype:
+        yield "a Gram matrix", (matrix := unfolding(tensor.in_precision(working), mode)), working
+    yield "an SVD", matrix, working
+
+
+def _few_digits(
+    how: str, matrix: Matrix, rank: int, width: int, dtype: np.dtype[Any]
+) -> tuple[Spectrum | Array, list[float]]:
+    """The spectrum or the vectors, and the squared singular values on the host."""
+    backend = matrix.backend
+    if how.endswith("iteration"):
+        squares, vectors = _iterated(matrix, rank, dtype, how == "precise iteration", 2)
+        return backend.contiguous(vectors[:, :width]), backend.to_numpy(squares).tolist()
+    if how != "an SVD" and subspace.pays(matrix.shape, rank, 2 * subspace.DIRECT_SIDE):
+        spectrum, squares = _iterated_on_gram(matrix, rank)
+        # Where noise dominates, the start decides the optimum, and a few steps miss the signal.
+        if how == "a sketch" or squares[-1] <= FLAT * squares[rank - 1]:
+            return spectrum, squares.tolist()
+    spectrum = Spectrum.of(matrix, how == "an SVD", width)
+    return spectrum, backend.to_numpy(spectrum.squares).tolist()
 
 
 def converged(matrix: Matrix, rank: int, dtype: np.dtype[Any]) -> tuple[NDArray[Any], Array]:
@@ -80,16 +145,6 @@ def converged(matrix: Matrix, rank: int, dtype: np.dtype[Any]) -> tuple[NDArray[
             break
         pairs, before = subspace.filter_step(matrix, pairs, precise=True), values
     return values**2, backend.contiguous(pairs.vectors[:, :rank])
-
-
-def _of_gram(matrix: Matrix, rank: int, width: int) -> tuple[Spectrum, NDArray[Any]]:
-    """At least `width` eigenpairs of the Gram matrix, and the values on the host."""
-    if subspace.pays(matrix.shape, rank):
-        spectrum, squares = _iterated_on_gram(matrix, rank)
-        if not _is_flat(squares, rank):
-            return spectrum, squares
-    spectrum = Spectrum.of(matrix, precise=False, count=width)
-    return spectrum, spectrum.on_host()
 
 
 def _iterated_on_gram(matrix: Matrix, rank: int) -> tuple[Spectrum, NDArray[Any]]:
@@ -105,23 +160,22 @@ def _iterated_on_gram(matrix: Matrix, rank: int) -> tuple[Spectrum, NDArray[Any]
     return Spectrum(matrix, *on_backend), squares
 
 
-def _is_resolved(squares: NDArray[Any], rank: int, dtype: Any) -> bool:
-    return bool(squares[:rank].min() >= RESOLVED * epsilon(dtype) * squares[0])
-
-
-def _is_flat(squares: NDArray[Any], rank: int) -> bool:
-    """Where noise dominates, the start decides the optimum, and a few steps miss the signal."""
-    return bool(squares[-1] > FLAT * squares[rank - 1])
-
-
 def _iterated(matrix: Matrix, rank: int, dtype: Any, precise: bool, steps: int) -> RitzPairs:
     """A power step and some steps of the filter, from a fixed random block."""
     shape = matrix.shape[0], rank + GUARDS
-    block = gaussian(matrix.backend, np.random.default_rng(0), shape, dtype)
-    pairs = subspace.power_step(matrix, block, precise)
-    for _ in range(steps):
+    draw = (_kept_draw if shape[0] * shape[1] <= KEPT_BLOCK else _draw)(shape, dtype)
+    block = matrix.backend.asarray(draw, dtype)
+    pairs = subspace.from_random(matrix, block, subspace.DEGREE, precise)
+    for _ in range(steps - 1):
         pairs = subspace.filter_step(matrix, pairs, precise)
     return pairs
+
+
+def _draw(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+    return gaussian(get_backend("numpy"), np.random.default_rng(0), shape, dtype)
+
+
+_kept_draw = lru_cache(16)(_draw)
 
 
 def _share_beyond(squares: NDArray[np.float64], rank: int) -> Any:

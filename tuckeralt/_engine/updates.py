@@ -8,11 +8,15 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import adjoint, aligned, gaussian
+from .._base.linalg import adjoint, aligned, epsilon, gaussian
 from .._base.small_steps import in_small_steps
-from .._tensors.matrices import StoredMatrix
+from .._tensors.matrices import Matrix, StoredMatrix
 from . import subspace
 from .subproblem import Basis, Subproblem
+
+CORRECTED_SIDE = 128  # of H: beyond, even an occasional `eigh` costs more than filters do
+LEAST_GAP = 0.01  # of λ_k: added to each gap, which will have moved by about that much
+WARM_DEGREE = 2  # of the filter that follows a power step from the current factor
 
 Update = Callable[[Subproblem], Array]
 """Takes the problem of one mode, and returns its new factor."""
@@ -45,13 +49,13 @@ class WarmStarted:
     is not the top one.
     """
 
-    def __init__(self, rng: np.random.Generator, side: float = subspace.DIRECT_SIDE) -> None:
+    def __init__(self, rng: np.random.Generator, side: float = 2 * subspace.DIRECT_SIDE) -> None:
         self._rng, self._side = rng, side
         self._guards: dict[tuple[int, str], Array] = {}
 
     def __call__(self, problem: Subproblem) -> Array:
         backend, C, P = problem.backend, problem.C, problem.P
-        if not subspace.pays(C.shape, problem.rank, self._side):
+        if not self._pays(problem):
             return hooi(problem)
         if type(C) is not StoredMatrix:  # it has no dense array that could be moved
             return self._step(problem, C, P)
@@ -61,11 +65,67 @@ class WarmStarted:
 
         return backend.asarray(in_small_steps(backend, [C.array, P], step), backend.dtype(P))
 
+    def _pays(self, problem: Subproblem) -> bool:
+        return subspace.pays(problem.C.shape, problem.rank, self._side)
+
     def _step(self, problem: Subproblem, C: StoredMatrix, P: Array) -> Array:
         backend, rank, key = C.backend, problem.rank, (problem.mode, C.backend.device)
         if (guards := self._guards.get(key)) is None:
             guards = gaussian(backend, self._rng, (P.shape[0], subspace.GUARDS), backend.dtype(P))
             guards = guards - P @ (adjoint(P) @ guards)
-        block = subspace.refined(C, backend.concatenate([P, guards], -1), problem.precise)
+        block = self._refined(C, backend.concatenate([P, guards], -1), problem.precise)
         self._guards[key] = block[:, rank:]
         return backend.contiguous(block[:, :rank])
+
+    def _refined(self, C: StoredMatrix, block: Array, precise: bool) -> Array:
+        return subspace.refined(C, block, precise)
+
+
+class Inexact(WarmStarted):
+    """HOOI to a few digits, since the next sweep changes C by more than those leave out.
+
+    * A small C takes HOOI's own update.
+    * One of medium size takes it now and then. All the eigenpairs of H then precondition the next
+      few updates of that mode, which are first-order corrections of P (Davidson, 1975).
+    * A large C takes a short filter from P. So does one of medium size in the first sweep, which
+      is often the last.
+    """
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        self._updates: dict[int, int] = {}
+        self._preconditioners: dict[int, tuple[Array, Array, int]] = {}
+
+    def __call__(self, problem: Subproblem) -> Array:
+        rows, columns = problem.C.shape
+        if rows <= subspace.DIRECT_SIDE or columns <= subspace.DIRECT_SIDE:
+            return hooi(problem)
+        count = self._updates[problem.mode] = self._updates.get(problem.mode, 0) + 1
+        if (
+            rows > min(columns, CORRECTED_SIDE)
+            or problem.precise
+            or (count == 1 and self._pays(problem))
+        ):
+            return super().__call__(problem)
+        backend, P, rank, H = problem.backend, problem.P, problem.rank, problem.C.gram()
+        others, weights, expiry = self._preconditioners.get(problem.mode, (None, None, 0))
+        if count < expiry:
+            residual = backend.less_product(problem.HP, P, backend.overlap(P, problem.HP))
+            step = backend.matmul(others, backend.overlap(others, residual) * weights)
+            factor = backend.orthonormal(P + step)
+            if backend.to_numpy(problem.C.captured(factor) >= backend.inner_product(P, problem.HP)):
+                return factor
+        values, vectors = backend.eigh(H, rows)
+        gaps = values[:rank] - values[rank:, None] + LEAST_GAP * values[rank - 1]
+        weights = 1 / (abs(gaps) + (epsilon(backend.dtype(P)) * abs(values[0]) + (values[0] == 0)))
+        self._preconditioners[problem.mode] = vectors[:, rank:], weights, count + 3 + count // 2
+        return backend.contiguous(vectors[:, :rank])
+
+    def _pays(self, problem: Subproblem) -> bool:
+        return subspace.few_steps_pay(problem.C.shape, problem.rank)
+
+    def _refined(self, C: StoredMatrix, block: Array, precise: bool) -> Array:
+        def steps(matrix: Matrix, block: Array) -> Array:
+            return subspace.from_random(matrix, block, WARM_DEGREE, precise).vectors
+
+        return subspace.on_short_side(C, block, precise, steps)

@@ -62,16 +62,11 @@ class Input:
     ) -> None:
         self._mask, self.batch_axes = mask, batch_axes
         self._memory = None if memory is None else parse_bytes(memory)
-        self._hidden = None
-        if isinstance(value, str | PathLike):
-            raise TypeError("the tensor is text, not numbers. For a file, call read_tensor first")
-        if type(value).__module__.startswith("xarray."):
-            value = _inside_xarray(value, streamed=memory is not None)
-        value = sliceable(with_masks(value))
-        if isinstance(value, np.ma.MaskedArray):
-            self._hidden = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
-            value = value.data
-        self._dask, stored = is_dask(value), _is_stored(value)
+        self._hidden: Any = None
+        self._dask = stored = False
+        if type(value) is not np.ndarray:
+            value = self._unwrapped(value)
+            self._dask, stored = is_dask(value), _is_stored(value)
         if self._dask or stored:
             home, self.dtype = get_backend("numpy"), working_dtype(value.dtype)
         else:
@@ -97,6 +92,18 @@ class Input:
         self._given_dtype = np.dtype(value.dtype) if self._dask or stored else home.dtype(value)
         # PyTorch's halves pass for float32.
         self.itemsize = getattr(value, "itemsize", None) or self._given_dtype.itemsize
+
+    def _unwrapped(self, value: Any) -> Any:
+        """What can be sliced, without its labels, and without its mask, which is kept."""
+        if isinstance(value, str | PathLike):
+            raise TypeError("the tensor is text, not numbers. For a file, call read_tensor first")
+        if type(value).__module__.startswith("xarray."):
+            value = _inside_xarray(value, streamed=self._memory is not None)
+        value = sliceable(with_masks(value))
+        if not isinstance(value, np.ma.MaskedArray):
+            return value
+        self._hidden = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+        return value.data
 
     def use_precision(self, dtype: Any) -> None:
         """Work in the precision of the user's `dtype`. None keeps the tensor's own."""

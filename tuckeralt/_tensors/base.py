@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import Factors, fibres
+from .._base.items import any_of
+from .._base.linalg import Factors, fibres, single
 from .blocks import Region
 from .budget import MAX_GRAM_SIDE, Workspace
 
@@ -113,6 +114,20 @@ class Tensor(ABC):
     def reserve(self, workspace: Workspace) -> None:  # noqa: B027
         """Set this workspace aside for a decomposition, or refuse it."""
 
+    def expect_few_passes(self) -> None:
+        """Let the back end skip what only many passes would repay, such as compiling."""
+        self.backend = self.backend.for_few_passes(self.stored * self.dtype.itemsize)
+
+    def in_precision(self, dtype: np.dtype[Any]) -> Tensor:
+        """The checked tensor, read in another precision if its kind of storage can do that."""
+        return self
+
+    def in_single_precision(self) -> Tensor:
+        """That in single precision, unless its scale is out of that range."""
+        least, most = _safe_range(dtype := single(self.dtype))
+        in_range = least < self.energy() < most and not self.exponent
+        return self.in_precision(dtype) if in_range else self
+
     def times(self, matrix: Array, mode: int) -> Tensor:
         """self ×_mode matrix."""
         if self._unchecked:
@@ -174,11 +189,9 @@ class Tensor(ABC):
         least, most = _safe_range(self.dtype)
         energy = energy[()]
         safe = (least < energy) & (energy < most)
-        exponent = (
-            _normalising_exponent(np.where(safe, 0, self.peak())) if np.count_nonzero(~safe) else 0
-        )
+        exponent = _normalising_exponent(np.where(safe, 0, self.peak())) if any_of(~safe) else 0
         self._unchecked = False
-        if np.count_nonzero(exponent):
+        if any_of(exponent):
             self.exponent = exponent
             self._rescale()
         else:

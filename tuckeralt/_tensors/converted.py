@@ -14,6 +14,7 @@ from .base import Tensor
 from .blocks import Region, block_shape, everything, tiles
 from .memory import BLOCKS_IN_FLIGHT, InMemory
 
+LEAST_TILE = 2**18  # entries: on smaller tiles, threads wait for each other's calls
 CACHED = 4  # a tile is this part of a block, so that it is still in cache when it is multiplied
 
 
@@ -53,7 +54,8 @@ class Converted(InMemory):
             with adding:  # if arrays are immutable, each sum replaces `out`
                 out = backend.added_at(out, place, product)
 
-        entries = min(self._block_entries(), self.size // (BLOCKS_IN_FLIGHT * backend.workers()))
+        entries = max(self.size // (BLOCKS_IN_FLIGHT * backend.workers()), LEAST_TILE)
+        entries = min(self._block_entries(), entries, self.size // 4)
         backend.map(
             add,
             tiles(everything(self.shape), block_shape(self.shape, entries, order, [mode]), order),

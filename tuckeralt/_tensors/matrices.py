@@ -12,14 +12,14 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import adjoint, fibres, transpose, unfold
+from .._base.linalg import adjoint, fibres, single, transpose, unfold
 from .._base.small_steps import in_small_steps
 from .base import Reduction, Tensor
 from .blocks import Region
-from .memory import MIN_BLOCK, InMemory
+from .memory import MIN_BLOCK
 
 SKETCH_SUMS = 8  # of each group of columns: with fewer, a short burst could nearly cancel in all
-SKETCH_ASPECT = 24  # columns of a sketch for each row: a shorter one distorts the spectrum
+SKETCH_ASPECT = 16  # columns of a sketch for each row: a shorter one distorts the spectrum
 SKETCH_SAVING = 4  # a sketch must have this many times fewer columns than the matrix
 STACK_ASPECT = 4  # slices this wide have Gram matrices that are small beside them
 SINGLE_SAVING = 1 / 4  # of a Gram matrix's side: the multiply-adds per entry that single saves
@@ -59,25 +59,27 @@ class StoredMatrix:
 
     def __init__(self, backend: Backend, array: Array) -> None:
         self.backend, self.array = backend, array
-        self.shape: tuple[int, int] = array.shape[-2], array.shape[-1]
+        self.shape: tuple[int, int] = array.shape[-2:]
         self._gram: Array = None
 
     def gram(self) -> Array:
         if self._gram is None:
-            self._gram = self.backend.gram(self._short_side())
+            rows, columns = self.shape
+            self._gram = self.backend.gram(transpose(self.array) if rows > columns else self.array)
         return self._gram
 
     def gram_times(self, basis: Array) -> Array:
         """X Xᴴ @ basis, as X (Xᴴ basis) unless X Xᴴ has been formed for another reason."""
-        if self._gram is None or is_tall(self):
+        if self._gram is None or self.shape[0] > self.shape[1]:
             return self.times(self.adjoint_times(basis))
         return self.backend.matmul(self._gram, basis)
 
     def captured(self, basis: Array) -> Array:
         """‖basisᴴ X‖²."""
-        if self._gram is None or is_tall(self):
-            return self.backend.squared_norm(self.projected(basis), basis.ndim - 2)
-        return self.backend.inner_product(basis, self.gram_times(basis))
+        if self._gram is None or self.shape[0] > self.shape[1]:
+            inside = self.projected(basis)
+            return self.backend.inner_product(inside, inside)
+        return self.backend.inner_product(basis, self.backend.matmul(self._gram, basis))
 
     def left_out(self, basis: Array) -> Array:
         """‖X − basis basisᴴ X‖²."""
@@ -88,7 +90,7 @@ class StoredMatrix:
         return StoredMatrix(self.backend, adjoint(self.array))
 
     def square_factor(self) -> Array:
-        return _square_factor(self.backend, self._short_side())
+        return _square_factor(self.backend, transpose(self.array) if is_tall(self) else self.array)
 
     def times(self, right: Array) -> Array:
         return self.backend.matmul(self.array, right)
@@ -99,9 +101,6 @@ class StoredMatrix:
     def adjoint_times(self, basis: Array) -> Array:
         """Xᴴ @ basis."""
         return self.backend.overlap(self.array, basis)
-
-    def _short_side(self) -> Array:
-        return transpose(self.array) if is_tall(self) else self.array
 
 
 class Unfolding:
@@ -167,8 +166,7 @@ class _SingleUnfolding(Unfolding):
         return super().gram()
 
     def _in_single(self) -> Array | None:
-        single = np.complex64 if self.tensor.dtype.kind == "c" else np.float32
-        of_block = partial(_single_gram, self._rows(), single)
+        of_block = partial(_single_gram, self._rows(), single(self.tensor.dtype))
         reduction = replace(self._gram_of(_as_it_is), of_block=of_block, combine=_quiet_sum)
         gram = self.tensor.reduce(reduction)
         if 1e-20 < self.backend.to_numpy(self.backend.peak(gram)) < 1e30:
@@ -183,10 +181,8 @@ class _SketchedUnfolding(Unfolding):
     """
 
     def gram(self) -> Array:
-        rows, columns = self.shape
-        of_block = partial(
-            _sketched_gram, self.mode, SKETCH_SUMS * columns // (SKETCH_ASPECT * rows)
-        )
+        group = SKETCH_SUMS * self.shape[1] // (SKETCH_ASPECT * self.shape[0])
+        of_block = partial(_sketched_gram, self.mode, group)
         return self.tensor.reduce(
             replace(self._gram_of(_as_it_is), of_block=of_block, in_place=True)
         )
@@ -194,18 +190,21 @@ class _SketchedUnfolding(Unfolding):
 
 def sketched(matrix: Matrix) -> Matrix | None:
     """The same matrix with an estimated Gram matrix, if that saves more than a second read."""
-    rows, columns = matrix.shape
-    if not isinstance(matrix, Unfolding) or columns < SKETCH_SAVING * SKETCH_ASPECT * rows:
+    if not isinstance(matrix, Unfolding):
         return None
+    rows, columns = matrix.shape
     is_faster = SINGLE_SAVING * rows >= matrix.tensor.read_cost + SKETCH_SUMS
-    return _SketchedUnfolding(matrix.tensor, matrix.mode) if is_faster else None
+    if is_faster and columns >= SKETCH_SAVING * SKETCH_ASPECT * rows:
+        return _SketchedUnfolding(matrix.tensor, matrix.mode)
+    return None
 
 
 def in_single_precision(matrix: Matrix) -> Matrix | None:
     """The same matrix with a faster Gram matrix, if that saves more than a second read."""
     if not isinstance(matrix, Unfolding) or matrix.tensor.dtype.char in "fF":
         return None
-    is_faster = SINGLE_SAVING * min(matrix.shape) >= matrix.tensor.read_cost
+    parts = 4 if matrix.tensor.dtype.kind == "c" else 1
+    is_faster = SINGLE_SAVING * parts * min(matrix.shape) >= matrix.tensor.read_cost
     return _SingleUnfolding(matrix.tensor, matrix.mode) if is_faster else None
 
 
@@ -213,7 +212,7 @@ def unfolding(tensor: Tensor, mode: int) -> Matrix:
     """The unfolding of a tensor, or of each tensor of a batch."""
     if own := tensor.unfolded(mode):
         return cast(StoredMatrix, own)
-    if tensor.batch_axes or (isinstance(tensor, InMemory) and tensor.size <= MIN_BLOCK):
+    if tensor.batch_axes or (tensor.has_array and tensor.size <= MIN_BLOCK):
         return StoredMatrix(
             tensor.backend, fibres(tensor.backend, tensor.array(), mode, tensor.batch_axes)
         )
@@ -258,18 +257,18 @@ def _sketched_gram(mode: int, group: int, backend: Backend, block: Array, region
     stack = stored.reshape((prod(stored.shape[: order.index(mode)]), rows, -1))
     left, _, right = stack.shape
     along_left = left >= min(right, SKETCH_SAVING * SKETCH_SUMS)
-    count, gram = left if along_left else right, 0
+    count, sums = left if along_left else right, []
     for part in filter(len, (range(count % group), range(count % group, count))):
         size, columns = min(group, len(part)), slice(part.start, part.stop)
-        draws = rng.choice([-1.0, 1.0], (SKETCH_SUMS, size)) / SKETCH_SUMS**0.5
-        signs = backend.asarray(draws, backend.dtype(block))
+        bits = rng.integers(0, 2, (len(part) // size, SKETCH_SUMS, size), np.int8)
+        signs = backend.asarray(2 * bits - 1, backend.dtype(block))
         if along_left:
-            sums = signs @ stack[columns].reshape((-1, size, rows * right))
+            groups = stack[columns].reshape((-1, size, rows * right))
+            sums.append((signs @ groups).reshape((-1, rows, right)))
         else:
-            sums = signs @ stack[..., columns].reshape((left * rows, size, -1))
-        shape = (-1, rows, right) if along_left else (left, rows, -1)
-        gram = gram + _block_gram([1], _as_it_is, backend, sums.reshape(shape), region)
-    return gram
+            groups = stack[..., columns].reshape((left * rows, -1, size)).swapaxes(0, 1)
+            sums.append((groups @ transpose(signs)).reshape((-1, rows, SKETCH_SUMS)))
+    return _block_gram([1], _as_it_is, backend, backend.concatenate(sums, 0), region) / SKETCH_SUMS
 
 
 def _corner(region: Region) -> list[int]:
@@ -284,9 +283,9 @@ def _rotated(basis: Array, backend: Backend, matrix: Array) -> Array:
     return backend.overlap(basis, matrix)
 
 
-def _single_gram(rows: list[int], single: Any, backend: Backend, block: Array, _: Region) -> Array:
+def _single_gram(rows: list[int], dtype: Any, backend: Backend, block: Array, _: Region) -> Array:
     with np.errstate(all="ignore"):  # the sum will tell
-        return backend.gram(_short_side(rows, backend, backend.asarray(block, single)))
+        return backend.gram(_short_side(rows, backend, backend.asarray(block, dtype)))
 
 
 def _quiet_sum(_: Backend, first: Array, second: Array) -> Array:

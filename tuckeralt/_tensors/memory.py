@@ -25,7 +25,7 @@ DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and n
 
 
 class InMemory(Tensor):
-    has_array, _converts = True, False
+    has_array, _converts, size = True, False, 0
 
     def __init__(
         self, backend: Backend, array: Array, batch_axes: int = 0, reference_size: int = 0
@@ -33,8 +33,8 @@ class InMemory(Tensor):
         """Temporaries stay small beside `reference_size`, the size of what this was made from."""
         self.backend, self._array, self.batch_axes = backend, array, batch_axes
         self.shape, self.dtype = tuple(array.shape), backend.dtype(array)
-        size = prod(self.shape)
-        self._reference_size = max(size, reference_size)
+        self.size = size = prod(self.shape)
+        self._reference_size = size if size > reference_size else reference_size
         self.keep_entries = size // 8 if size > 8 * SMALL else SMALL
         self.matrix_entries = size if batch_axes else self.keep_entries
 
@@ -61,8 +61,20 @@ class InMemory(Tensor):
         part = copy(self)
         part._array = self._array[self.backend.asarray(chosen, np.int64)]
         part.shape, part._energy = tuple(part._array.shape), self.energy()[chosen]
-        part.ceiling = np.inf
+        part.size, part.ceiling = prod(part.shape), np.inf
         return part
+
+    def in_precision(self, dtype: np.dtype[Any]) -> Tensor:
+        from .converted import Converted
+
+        if dtype == self.dtype:
+            return self
+        if self.size <= SMALL:
+            array = self.backend.asarray(self._array, dtype)
+            return InMemory(self.backend, array, reference_size=self._reference_size)
+        view = Converted(self.backend, self._array, dtype)
+        view.is_input, view._unchecked = self.is_input, False
+        return view
 
     def array(self) -> Array:
         if self._unchecked:
@@ -72,6 +84,9 @@ class InMemory(Tensor):
     def _times(self, matrix: Array, mode: int) -> Tensor:
         product = self.backend.mode_product(self._array, matrix, mode)
         return InMemory(self.backend, product, self.batch_axes, self._reference_size // 2)
+
+    def _workers(self) -> int:
+        return self.backend.workers() if self.size > SMALL else 1
 
     def _block_entries(self) -> int:
         return self.backend.block_bytes // self.dtype.itemsize
@@ -93,7 +108,7 @@ class InMemory(Tensor):
             or size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK
         ):
             return reduction.of_block(backend, self._block(()), origin)
-        workers = max(1, min(backend.workers(), reference_size // (16 * reduction.entries)))
+        workers = max(1, min(self._workers(), reference_size // (16 * reduction.entries)))
         blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS
         entries = min(self._block_entries(), reference_size // (blocks * workers))
         ample = min(BLOCK_PER_VALUE * reduction.entries, reference_size // (8 * workers))
@@ -102,7 +117,8 @@ class InMemory(Tensor):
         order = backend.memory_order(self._array)
         is_copied = backend.device != "cpu" and order[0] in reduction.whole  # as it has gaps
         if reduction.in_place and not (self._converts or is_copied):
-            entries = max(entries, min(size // (2 * workers), 8 * self._block_entries()))
+            most = self._block_entries() * (1 if backend.device == "cpu" else 8)  # to stay in cache
+            entries = max(entries, min(size // (2 * workers), most))
         block = block_shape(self.shape, entries, order, reduction.whole)
         regions = tiles(everything(self.shape), block, order)
         combine = partial(reduction.combine, backend)

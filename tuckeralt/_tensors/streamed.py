@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import closing
+from copy import copy
 from math import prod
 from typing import Any
 
@@ -46,6 +47,13 @@ class Streamed(Tensor):
         self._slab, self.gram_side = budget.slab, budget.gram_side
         self.keep_entries, self.matrix_entries = budget.keep, budget.matrix
         self.spare_entries = budget.keep / SUM_COPIES
+
+    def in_precision(self, dtype: np.dtype[Any]) -> Tensor:
+        if self._pending:
+            return self
+        view = copy(self)
+        view.dtype = dtype
+        return view
 
     def array(self) -> Array:
         return self._product(everything(self.shape))

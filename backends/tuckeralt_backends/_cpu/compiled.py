@@ -14,6 +14,7 @@ from .layout import ROWS, Kernel, Layout
 from .threads import parallel_map, split
 
 MIN_BYTES = 2**26  # a smaller tensor does not repay the tens of milliseconds of compiling
+FEW_PASSES_BYTES = 2**30  # and a call of two or three passes repays it only from here
 MIN_COMPILED_SLAB_BYTES = 2**22  # but many slabs of one shape do
 MAX_RANK = 32  # with more rows, BLAS repays its copy
 MAX_WEIGHT_BYTES = 2**23  # along the last mode, the weights must stay in cache

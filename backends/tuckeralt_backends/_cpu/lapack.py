@@ -16,13 +16,13 @@ from scipy.linalg import lapack
 
 from .threads import in_worker
 
-PARTIAL_SIDE = {"f": 48, "c": 16}  # from here on, computing only the wanted vectors saves time
+PARTIAL_SIDE = {"f": 26, "c": 14}  # from here on, computing only the wanted vectors saves time
 WORKSPACE = 128  # columns: enough for LAPACK's blocked code
-CHOLESKY_ENTRIES = 2**12  # from here on, Cholesky-QR is faster than Householder's
+CHOLESKY_ENTRIES = 2**10  # from here on, Cholesky-QR is faster than Householder's
 CHOLESKY_CONDITION = 1e5  # twice over, it is accurate up to this condition number
 
-_REAL = lapack.dsyevd, lapack.dgeqrf, lapack.dorgqr, lapack.dpotrf, lapack.dtrtri
-_COMPLEX = lapack.zheevd, lapack.zgeqrf, lapack.zungqr, lapack.zpotrf, lapack.ztrtri
+_REAL = lapack.dsyev, lapack.dgeqrf, lapack.dorgqr, lapack.dpotrf, lapack.dtrtri
+_COMPLEX = lapack.zheev, lapack.zgeqrf, lapack.zungqr, lapack.zpotrf, lapack.ztrtri
 _ROUTINES = {"f": _REAL, "c": _COMPLEX}
 _TRIDIAGONAL = {"f": (lapack.dsytrd, lapack.dormqr), "c": (lapack.zhetrd, lapack.zunmqr)}
 
@@ -73,19 +73,21 @@ def orthonormal(matrix: NDArray[Any]) -> Any:
 def _cholesky_qr(matrix: NDArray[Any]) -> Any:
     """None if the columns are too nearly dependent for it."""
     *_, cholesky, invert = _ROUTINES[matrix.dtype.kind]
-    matrix = matrix.astype(np.result_type(matrix, np.float64), copy=False)
+    if matrix.dtype.char in "fF":
+        matrix = matrix.astype(np.result_type(matrix, np.float64))
     for _ in range(2):
-        squares = matrix.conj().T @ matrix
+        # On one real array, NumPy would take the symmetric update, which is slower when narrow.
+        squares = np.conjugate(matrix).T.dot(matrix)
         triangle, failed = cholesky(squares)
         if failed:
             return None
         inverse = invert(triangle)[0]
-        # With columns of unit norm, this is the condition number but for a small factor.
-        condition = (abs(inverse).T @ np.sqrt(squares.diagonal().real)).max()
-        if not condition < CHOLESKY_CONDITION:
+        # The mean of σ⁻² for columns of unit norm, which is 1 if they are orthogonal.
+        spread = np.vdot(inverse, squares.diagonal()[:, None] * inverse).real / len(inverse)
+        if not spread * len(inverse) < CHOLESKY_CONDITION**2:
             return None
-        matrix = matrix @ inverse
-        if condition < 4:  # it has lost next to nothing
+        matrix = matrix.dot(inverse)
+        if spread < 4:  # it has lost next to nothing
             break
     return matrix
 
@@ -110,6 +112,11 @@ def gram(matrix: NDArray[Any]) -> Any:
 def tiled_gram(matrix: NDArray[Any], width: int) -> Any:
     """matrix @ matrixᴴ as a sum over tiles of `width` columns."""
     rows, whole = len(matrix), matrix.shape[1] - matrix.shape[1] % width
-    other = np.conjugate(matrix)  # even if real: on one array, NumPy would take the slower update
-    left, right = (x[:, :whole].reshape(rows, -1, width).swapaxes(0, 1) for x in (matrix, other))
-    return (left @ right.swapaxes(1, 2)).sum(0) + matrix[:, whole:] @ other[:, whole:].T
+    tiles, rest = matrix[:, :whole].reshape(rows, -1, width).swapaxes(0, 1), matrix[:, whole:]
+    return narrow_gram(tiles).sum(0) + rest @ rest.conj().T
+
+
+def narrow_gram(matrix: NDArray[Any]) -> Any:
+    """matrix @ matrixᴴ by halves. Whole, NumPy would take the symmetric update, which is slower."""
+    other, half = matrix.conj().swapaxes(-1, -2), matrix.shape[-2] // 2
+    return np.concatenate([matrix[..., :half, :] @ other, matrix[..., half:, :] @ other], -2)

@@ -15,7 +15,6 @@ from tuckeralt_backends import Array
 
 from ..._base.linalg import Factors
 from ..data import Data, Starting
-from ..kkt import KktParts
 from ..measures import SweepStatistics
 from ..products import Products
 from ..run_state import Start, State, Sweep
@@ -67,7 +66,7 @@ class Entries(Data):
         model, gradients = problem.sweep(model, state.free, error)
         state.move_to(model.factors)
         after, misfit = problem.cost(model), self.backend.squared_norm(model.residual)
-        terms = [KktParts(g / (problem.density + problem.ridge), total, total) for g in gradients]
+        terms = [(g / (problem.density + problem.ridge), total, total) for g in gradients]
         gains, scales = [before - after], [(after * total) ** 0.5]
         return SweepStatistics(
             total - before, total - after, gains, scales, terms, misfit, model.core

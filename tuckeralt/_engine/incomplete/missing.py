@@ -13,7 +13,6 @@ from tuckeralt_backends import Array, Backend
 
 from ..._base.linalg import Factors
 from ..data import Data, Starting
-from ..kkt import KktParts
 from ..measures import SweepStatistics
 from ..run_state import Start, State, Sweep
 from ..starting import starts
@@ -136,6 +135,6 @@ class Imputing:
         )
         self._model = _Model(core, state.factors, misfit, cost)
         # The core is stationary only once the model agrees with the guesses.
-        residuals = [*statistics.residuals, KktParts(moved, total, total)]
+        residuals = [*statistics.residuals, (moved, total, total)]
         gains, scales = [abs(before - new.cost)], [(misfit * total) ** 0.5]
         return SweepStatistics(total - before, total - cost, gains, scales, residuals, misfit, core)

@@ -18,7 +18,6 @@ from tuckeralt_backends import Array, Backend
 from ..._base.linalg import Factors, dot, multiply, transpose, unfold
 from ..._tensors.base import Tensor
 from ..._tensors.matrices import Unfolding
-from ..kkt import KktParts
 from ..measures import SweepStatistics
 from ..run_state import State
 from .placement import Placement
@@ -95,7 +94,7 @@ class Hals:
         total, before, after, gain, misfit, penalty, *steps = place.send_scalars(
             [total, before, after, abs(after - before), total - fit, penalty, *steps, step]
         )
-        terms = [KktParts(square, total, total) for square in steps]
+        terms = [(square, total, total) for square in steps]
         return SweepStatistics(
             before, after, [gain], [total], terms, misfit, place.send(core), penalty
         )
