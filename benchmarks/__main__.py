@@ -48,9 +48,11 @@ def _warm_up(race, contender):
         "case": race.name,
         "dtype": race.tensor.dtype.name,
         "rank": race.rank,
+        "entries": race.tensor.size,
         "baseline": race.baseline,
     }
     row |= {"backend": str(contender.target), "name": contender.name}
+    row["arithmetic"] = contender.arithmetic or contender.target.name
     try:
         with measure.peak_memory(contender.target) as peak:
             seconds, outcome = _timed(contender, 0)

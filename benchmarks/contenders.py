@@ -36,21 +36,33 @@ class Contender:
     name: str
     target: Target
     call: Callable[[], Any]
+    arithmetic: str = ""
+    """The library that computes, if it is not the one that holds the tensor."""
 
 
 def of_result(result):
     return Outcome(*result, result.sweeps, result.passes)
 
 
-def ours(name, target, call):
+def ours(name, target, call, arithmetic=""):
     """`call` of this library, and of the release if that is at hand and has the back end."""
-    yield Contender(name, target, lambda: call(ta))
+    yield Contender(name, target, lambda: call(ta), arithmetic)
     if target.name in ("numpy", "torch") and (old := release.load()):
-        yield Contender(name.replace("tuckeralt", "release"), target, lambda: call(old))
+        yield Contender(name.replace("tuckeralt", "release"), target, lambda: call(old), arithmetic)
 
 
 def tucker(target, array, *rank, **options):
-    return ours("tuckeralt", target, lambda lib: of_result(lib.tucker(array, *rank, **options)))
+    """The default call. If it hands the array to NumPy, then also the call that keeps it."""
+
+    def call(library, **more):
+        return of_result(library.tucker(array, *rank, **options, **more))
+
+    handed = target.name != "numpy" and target.backend.shortcut(array)
+    yield from ours("tuckeralt", target, call, handed[0].name if handed else "")
+    if handed:
+        yield Contender(
+            f"tuckeralt on {target.name}", target, lambda: call(ta, backend=target.name)
+        )
 
 
 def sweeps(target, array, rank, start):
@@ -108,6 +120,18 @@ def default_calls(target, array, rank):
             return Outcome(model.core.data, model.factor_matrices, count, order * count)
 
         yield Contender("pyttb", target, other)
+
+
+def short_sweeps(tensor, rank):
+    """Sweeps that are too short to time one by one, from a start that costs nothing."""
+    start = ta.hosvd(tensor, rank).factors
+
+    def timed(method):
+        result = method(tensor, rank, init=start, tol=0, max_sweeps=10 * SWEEPS)
+        return Outcome(*result, result.sweeps, seconds=np.median(result.history.seconds))
+
+    yield from ours("tuckeralt hooi", NUMPY, lambda lib: timed(lib.hooi))
+    yield from ours("tuckeralt asi", NUMPY, lambda lib: timed(lib.asi))
 
 
 def hosvds(target, array, rank):

@@ -7,6 +7,7 @@ from scipy.stats import gmean
 from .measure import table
 from .suites import SUITES
 
+LARGE = 300_000  # entries
 COLOURS = {
     "tuckeralt": "#1f77b4",
     "release": "#9ecae1",
@@ -30,23 +31,32 @@ def _summary(rows):
         if "failed" not in row:
             cases.setdefault(row["case"], {}).setdefault((row["backend"], row["name"]), row)
     for backend in dict.fromkeys(row["backend"] for row in rows):
-        rivals = {
-            "the release": [(backend, "release")],
-            "the faster peer": [(backend, "TensorLy"), (backend, "pyttb")],
-            "ours on NumPy": [("numpy", "tuckeralt")] * (backend != "numpy"),
-        }
-        for against, names in rivals.items():
+        own, peers = f"tuckeralt on {backend.split('-')[0]}", ["TensorLy", "pyttb"]
+        races = [
+            ("tuckeralt", ["release"], "the release", 0, np.inf),
+            ("tuckeralt", ["release"], f"the release, below {LARGE:,} entries", 0, LARGE),
+            ("tuckeralt", ["release"], "the release, from there on", LARGE, np.inf),
+            ("tuckeralt", peers, "the faster peer", 0, np.inf),
+            ("tuckeralt", peers, f"the faster peer, from {LARGE:,} entries", LARGE, np.inf),
+            (own, peers, "the faster peer", 0, np.inf),
+        ]
+        for name, others, against, least, most in races:
             speeds, excess = {}, []
             for case, by_name in cases.items():
-                own, others = by_name.get((backend, "tuckeralt")), by_name.keys() & names
-                if own and others:
-                    rival = min(map(by_name.get, others), key=lambda r: np.median(r["seconds"]))
-                    speeds[case] = np.median(rival["seconds"]) / np.median(own["seconds"])
-                    excess.append(own["errors"][0] / rival["errors"][0] - 1)
+                row = by_name.get((backend, name))
+                rivals = [
+                    by_name[backend, other] for other in others if (backend, other) in by_name
+                ]
+                if row and rivals and least <= row["entries"] < most:
+                    rival = min(rivals, key=lambda r: np.median(r["seconds"]))
+                    speeds[case] = np.median(rival["seconds"]) / np.median(row["seconds"])
+                    excess.append(row["errors"][0] / rival["errors"][0] - 1)
+                    arithmetic = f"{row['arithmetic']}, and theirs {rival['arithmetic']}"
             if speeds:
                 worst = min(speeds, key=speeds.get)
                 yield {
                     "backend": backend,
+                    "arithmetic": arithmetic,
                     "against": against,
                     "geometric mean": f"{gmean(list(speeds.values())):.2f}×",
                     "worst row": f"{speeds[worst]:.2f}× ({worst})",
@@ -55,7 +65,7 @@ def _summary(rows):
 
 
 def _line(row, rows):
-    line = {key: row[key] for key in ("case", "dtype", "backend", "name")}
+    line = {key: row[key] for key in ("case", "dtype", "backend", "name", "arithmetic")}
     if "failed" in row:
         return line | {"seconds": f"failed: {row['failed']}"}
     seconds, shared = np.median(row["seconds"]), ("case", "dtype", "backend")

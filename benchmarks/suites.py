@@ -109,6 +109,39 @@ def bound(settings):
             yield Race(f"{name}, error={error}", tensor, (), list(entries), "release")
 
 
+def low_rank(settings):
+    """A bound on a matrix of rank 4 with 1% noise, and on one with a tenth of its entries."""
+    rng = np.random.default_rng(0)
+    for side in settings.shrunk((1265, 4000), (20, 20)):
+        matrix = rng.standard_normal((side, 4)) @ rng.standard_normal((4, side))
+        matrix += 0.01 * matrix.std() * rng.standard_normal(matrix.shape)
+        entries = contenders.tucker(NUMPY, matrix, error=0.05)
+        yield Race(_label(matrix), matrix, (), list(entries), "release")
+
+
+def high_order(settings):
+    """A bound at order 5 and 6, on a few bursts in noise, beside the ST-HOSVD."""
+    rng = np.random.default_rng(0)
+    for shape in (30, 24, 20, 16, 21), (36, 14, 20, 4, 21, 14):
+        tensor = 0.01 * rng.standard_normal([max(4, round(n * settings.scale**0.5)) for n in shape])
+        for _ in range(6):
+            burst = tuple(slice(at := rng.integers(n), at + max(1, n // 4)) for n in tensor.shape)
+            tensor[burst] += rng.uniform(1, 5)
+        for error in 0.1, 0.3:
+            choice = {"ST-HOSVD": {"sequential": True}}
+            entries = [
+                *contenders.tucker(NUMPY, tensor, error=error),
+                *contenders.variants(ta.hosvd, tensor, None, choice, error=error),
+            ]
+            yield Race(f"{_label(tensor)}, error={error}", tensor, (), entries, "ST-HOSVD")
+
+
+def small(settings):
+    """One sweep on a small tensor."""
+    tensor, rank = random_tucker((20, 20, 20), 4, 2**-4)[0], (4, 4, 4)
+    yield Race(_label(tensor), tensor, rank, list(contenders.short_sweeps(tensor, rank)))
+
+
 def narrow(settings):
     """The default call on narrow dtypes. Memory is a share of their own bytes."""
     tensor = random_tucker(settings.shrunk((400, 400, 400)), RANK, 2**-10)[0]
@@ -169,5 +202,6 @@ def variant(settings):
     yield Race(_label(tensor), tensor, rank, list(entries), "eig")
 
 
-_ALL = data, sweep, default, bound, narrow, hosvd, batch, hard, growth, variant
+_ALL = data, sweep, small, default, bound, low_rank, high_order
+_ALL += narrow, hosvd, batch, hard, growth, variant
 SUITES = {suite.__name__: suite for suite in _ALL}

@@ -76,6 +76,8 @@ class NumpyBackend(Backend):
 
     @with_host_fallback()
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        if matrix.ndim == 2 and 0 < matrix.size < SMALL_ENTRIES and matrix.dtype.char in "dD":
+            return lapack.svd(matrix)
         left, values, right = self._factorise(partial(np.linalg.svd, full_matrices=False), matrix)
         return left, values, right
 

@@ -46,13 +46,22 @@ def test_at_a_rank(place):
     assert peak <= 1.3
 
 
-@pytest.mark.parametrize(("noise", "most"), [(0.01, 1.3), (0.02, 1.7)])
-def test_within_a_bound(place, noise, most):
-    """Noise above one mode's share of the bound makes the first wide basis take much of it."""
+@pytest.mark.parametrize("noise", [0.01, 0.02])
+def test_within_a_bound(place, noise):
+    """The larger noise is above one mode's share of the bound."""
     used, peak = counted(place, 256, noise, error=0.03)
     assert len(used.kernels) <= 400
-    assert len(used.reads) <= 40
-    assert peak <= most
+    assert len(used.reads) <= 25
+    assert peak <= 1.3
+
+
+@pytest.mark.parametrize("error", [1e-2, 1e-3, 1e-4])
+def test_a_smooth_tensor_within_a_bound(place, error):
+    i, j, k = np.ogrid[1:241, 1:241, 1:241]
+    array, results = place.put((1 / (i + j + k)).astype("f4")), []
+    used = METER.of(lambda: results.append(ta.tucker(array, error=error)))
+    assert error / 5 < results[0].relative_error <= error
+    assert (len(used.kernels) <= 400, len(used.reads) <= 25, used.solvers) == (True, True, [])
 
 
 def test_a_search_on_a_nearly_full_device_makes_do_with_what_is_free(place):

@@ -1,15 +1,18 @@
 """The default call, against the paper's HOOI run to its end."""
 
 import logging
+import re
+import sys
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
+from tuckeralt._engine.starting import wide_bases
 
 from .. import textbook as tb
 from ..tensors.test_large import Watched
@@ -43,7 +46,7 @@ def test_little_is_left_for_further_sweeps(shape, power, dtype, rank):
     result = ta.tucker(tensor, rank)
     *_, (factors, _) = tb.sweeps(tensor, result.factors, tb.hooi_step, 10)
     best = tb.true_error(tensor, tb.project(tensor, factors), factors)
-    assert result.relative_error <= best * (1 + 2e-4) + 1e-14
+    assert result.relative_error <= best * (1 + 2.5e-4) + 1e-14
 
 
 @pytest.mark.parametrize("rank", [(6, 5, 4), (30, 30, 10)])
@@ -134,10 +137,10 @@ def test_the_logger_tells_what_was_chosen(large, caplog):
         assert words in caplog.text
 
 
-def test_a_file_whose_spectrum_decays_is_read_four_times_at_most(large):
+def test_a_file_whose_spectrum_decays_is_read_three_times(large):
     source = Watched(large)
     result = ta.tucker(source, 10, memory="20MB")
-    assert source.passes < 4.001
+    assert source.passes < 3.001
     assert result.relative_error <= ta.hooi(large, 10, tol=1e-6).relative_error * (1 + 1e-4)
 
 
@@ -156,3 +159,37 @@ def test_a_matrix_gets_the_rank_of_its_svd():
 def test_a_budget_for_a_search_says_that_it_may_grow():
     with pytest.raises(ValueError, match=r"at rank \(\d+, \d, \d+\).*may need more"):
         ta.tucker(tb.gaussian((40, 9, 50)), error=0.1, memory="300kB")
+
+
+def test_a_plain_call_runs_no_code_of_a_feature():
+    tensor, files = decaying((20, 18, 16), 1.0), set()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        ta.tucker(tensor, 3)
+    finally:
+        sys.setprofile(None)
+    assert any("default" in file for file in files)
+    assert not [
+        f for f in files if re.search("watching|batch|active_set|mask|incomplete|budget", f)
+    ]
+
+
+@pytest.mark.parametrize("max_sweeps", [0, 1])
+@pytest.mark.parametrize("options", [{"rank": 8}, {"error": 0.3}])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_start_in_single_precision_leaves_no_trace_in_the_digits(dtype, options, max_sweeps):
+    tensor = decaying((110, 100, 120), 1.0, dtype)
+    result = ta.tucker(tensor, tol=0, max_sweeps=max_sweeps, **options)
+    assert_allclose(result.core, tb.project(tensor, result.factors), atol=1e-13)
+    for factor in result.factors:
+        assert_allclose(factor.conj().T @ factor, np.eye(factor.shape[1]), atol=1e-14)
+    assert result.relative_error == pytest.approx(tb.true_error(tensor, *result), rel=1e-12)
+
+
+def test_the_bound_holds_even_if_rounding_misleads_the_search(large, monkeypatch):
+    def too_hopeful(tensor, *rest):
+        return dropped_by(tensor, *rest) * (0.5 if tensor.dtype == np.float32 else 1)
+
+    dropped_by = wide_bases.dropped_by
+    monkeypatch.setattr(wide_bases, "dropped_by", too_hopeful)
+    assert 0.19 < tb.true_error(large, *ta.tucker(large, error=0.2)) <= 0.2

@@ -46,12 +46,30 @@ def offset(size, dtype):
     return lambda rng, _: ((x := decaying(rng)) / x.std() + size).astype(dtype)
 
 
+def scaled(size):
+    return lambda rng, _: size * decaying(rng)
+
+
+def with_cliff(size):
+    """Three strong components, and the rest below what single precision sees of them."""
+
+    def make(rng, _):
+        weights = 0.8 ** np.arange(20) * np.where(np.arange(20) < 3, 1, size)
+        return outer_sum(weights, [rng.standard_normal((n, 20)) for n in SHAPE])
+
+    return make
+
+
 FAMILIES = {
     "periodic": with_profile(lambda i, rng: i % rng.integers(2, 17) == rng.integers(2)),
     "burst": with_profile(lambda i, rng: abs(i - rng.choice(i)) <= rng.integers(2)),
     "alternating": with_profile(lambda i, rng: (-1.0) ** (i // rng.integers(1, 3))),
     "sorted classes": sorted_classes,
     "graded": graded,
+    "scale 1e-42": scaled(1e-42),
+    "scale 1e37": scaled(1e37),
+    "cliff 1e-3": with_cliff(1e-3),
+    "cliff 1e-8": with_cliff(1e-8),
     "offset 1e3": offset(1e3, "f8"),
     "offset 1e8": offset(1e8, "f8"),
     "offset 1e2, single": offset(1e2, "f4"),

@@ -12,12 +12,12 @@ from .._engine.search import Search
 from .._engine.starting import two_level
 from .._engine.updates import Inexact
 from .._setup import checks
-from .._setup.bounded import start_within_bound
+from .._setup.bounded import meets_bound, start_within_bound
 from .._setup.init import is_large, route_for, start_from_init
 from .._setup.problem import Problem
 from .driver import report, result_of
 from .result import TuckerResult
-from .watching import watcher_for
+from .watching import Watcher
 
 BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so they need gain little
 
@@ -26,7 +26,7 @@ def decompose(problem: Problem) -> TuckerResult:
     """`tucker`, for a tensor that has no missing entries."""
     source, options = problem.source, problem.options
     rng, is_named = checks.generator(options.seed), isinstance(options.init, str)
-    watcher = watcher_for(problem, "tucker")
+    watcher = Watcher(problem, "tucker") if options.callback or options.progress else None
 
     with watcher or source.backend.running():
         # The start: ranks that meet the bound, our own HOSVD, or what the user asks for.
@@ -57,6 +57,10 @@ def decompose(problem: Problem) -> TuckerResult:
             return finish.canonical_fit(data, fit, problem.free)
 
         fit = run(data, start)
+        if problem.bound and not meets_bound(problem, fit.error):  # rounding misled the search
+            start = start_within_bound(problem, rng, exact=True)
+            free = [mode for mode in problem.free if mode in start.factors]
+            fit = run(data := Data(start.products.tensor), start)
 
         # Further runs: from a saddle point, if there are signs of one, and on request.
         search = Search(data, fit, run, list(start.factors), free, rng)

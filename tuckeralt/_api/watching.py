@@ -26,7 +26,7 @@ def watcher_for(problem: Problem, name: str, non_negative: bool = False) -> Watc
 class Watcher:
     """A block like `Backend.running`, which gives the user's settings back during a callback."""
 
-    def __init__(self, problem: Problem, name: str, non_negative: bool) -> None:
+    def __init__(self, problem: Problem, name: str, non_negative: bool = False) -> None:
         self._problem, self._name, self._non_negative = problem, name, non_negative
         self._updates: dict[int, tuple[Subproblem, Array]] = {}
         self._settings = ExitStack()

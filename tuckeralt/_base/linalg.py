@@ -19,7 +19,7 @@ Factors = dict[int, Array]
 
 
 @cache
-def epsilon(dtype: np.dtype[Any]) -> float:
+def epsilon(dtype: Any) -> float:
     """The machine epsilon of a real or complex dtype."""
     return float(np.finfo(dtype).eps)
 

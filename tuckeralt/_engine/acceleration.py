@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from math import isnan
 
+from tuckeralt_backends import Array, Backend
+
 from .._base.linalg import Factors, adjoint, aligned
-from .measures import SweepStatistics, statistics_of, step_to
+from .._base.small_steps import in_small_steps
+from .._tensors.matrices import StoredMatrix
+from .measures import Step, SweepStatistics, statistics_of, step_to
 from .run_state import State, Sweep
+from .subproblem import Subproblem
 from .sweeps import at_rest, gauss_seidel
 from .updates import Update, hooi
 
@@ -33,22 +38,33 @@ class Overrelaxed:
         steps = []
         for mode in state.free:
             problem = state.subproblem(mode)
-            factor, step = self._update(problem), None
-            if self._excess > LEAST_EXCESS:
-                old, backend = problem.P, state.backend
-                # The part of the old basis, aligned with the new one, that is orthogonal to it.
-                aligned_old = backend.matmul(old, backend.overlap(old, factor))
-                back = backend.less_product(
-                    aligned_old, factor, backend.overlap(factor, aligned_old)
-                )
-                further = backend.orthonormal(factor - self._excess * back)
-                if backend.to_numpy((step := step_to(further, problem))[1]) >= 0:
-                    factor = further
-                else:
-                    step = None
+            factor, step = (self._step if state.backend.device == "cpu" else self._moved)(problem)
             state.move_to({mode: factor})
-            steps.append(step or step_to(factor, problem))
+            steps.append(step)
         return statistics_of(steps)
+
+    def _step(self, problem: Subproblem) -> tuple[Array, Step]:
+        backend, old, new = problem.backend, problem.P, self._update(problem)
+        if self._excess > LEAST_EXCESS:
+            # The part of the old basis, aligned with the new one, that is orthogonal to it.
+            old = backend.matmul(old, backend.overlap(old, new))
+            back = backend.less_product(old, new, backend.overlap(new, old))
+            further = backend.orthonormal(new - self._excess * back)
+            if backend.to_numpy((step := step_to(further, problem))[1]) >= 0:
+                return further, step
+        return new, step_to(new, problem)
+
+    def _moved(self, problem: Subproblem) -> tuple[Array, Step]:
+        """A device waits once for a small C, and launches nothing for its update."""
+        if type(problem.C) is not StoredMatrix:  # it has no dense array that could be moved
+            return self._step(problem)
+
+        def step(worker: Backend, C: Array, P: Array) -> tuple[Array, Step]:
+            return self._step(Subproblem(problem.mode, StoredMatrix(worker, C), P, problem.precise))
+
+        backend = problem.backend
+        factor, measured = in_small_steps(backend, [problem.C.array, problem.P], step)
+        return backend.asarray(factor, backend.dtype(problem.P)), measured
 
 
 def _best_excess(excess: float, rate: float) -> float:

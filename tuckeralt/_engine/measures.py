@@ -7,6 +7,8 @@ from itertools import chain
 from math import isfinite, nan
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tuckeralt_backends import Array, Backend
 
 from .kkt import TINY, KktParts, cheap_term, parts_of
@@ -72,7 +74,9 @@ def read(
     """Bring the statistics of a sweep to the host, in the one transfer that it makes."""
     previous, objective, gains, scales, residuals, misfit, *_ = statistics
     scalars = [previous, objective, *gains, *scales, *chain(*residuals)]
-    values = backend.read_scalars(scalars if misfit is None else [*scalars, misfit])
+    wanted = scalars if misfit is None else [*scalars, misfit]
+    is_read = backend.device != "cpu" and all(isinstance(value, float) for value in wanted)
+    values = np.array(wanted) if is_read else backend.read_scalars(wanted)
     values = values / (energy + TINY)
     shares: Any = values if values.ndim > 1 else values.tolist()
     if not isfinite(sum(shares) if values.ndim == 1 else values.sum()):

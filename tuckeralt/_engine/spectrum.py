@@ -11,6 +11,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.items import Pick, by_kind
 from .._base.linalg import completed, epsilon
+from .._base.small_steps import in_small_steps
 from .._tensors.matrices import Matrix, StoredMatrix, is_tall
 
 
@@ -60,6 +61,21 @@ class Spectrum(NamedTuple):
     def on_host(self) -> Any:
         """The squared singular values."""
         return np.maximum(self.matrix.backend.to_numpy(self.squares), 0, dtype=np.float64)
+
+
+def whole_spectrum(matrix: Matrix, precise: bool) -> tuple[Spectrum, Any]:
+    """`Spectrum.of`, and its values on the host. A device waits once for both."""
+    backend, square = matrix.backend, matrix.square_factor() if precise else matrix.gram()
+
+    def solve(worker: Backend, square: Array) -> tuple[Array, Any]:
+        if not precise:
+            return (pairs := worker.eigh(square, square.shape[0]))[1], worker.to_numpy(pairs[0])
+        vectors, values, _ = worker.svd(square)
+        return vectors, worker.to_numpy(values).astype(np.float64) ** 2
+
+    vectors, squares = in_small_steps(backend, [square], solve)
+    spectrum = Spectrum(matrix, None, backend.asarray(vectors, backend.dtype(square)))
+    return spectrum, np.maximum(squares, 0, dtype=np.float64)
 
 
 def leading_vectors(matrix: Matrix, count: int, precise: bool, spare: Array | None = None) -> Array:

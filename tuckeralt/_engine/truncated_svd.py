@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import lru_cache
 from logging import DEBUG
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from .subspace import GUARDS, RitzPairs
 WELL_CONDITIONED = 1e-3  # if λ_k is this share of λ_1, a Gram matrix loses at most two digits
 RESOLVED = 30  # in ε λ_1: a larger eigenvalue of a Gram matrix has an eigenvector good for a start
 FLAT = 0.75  # of λ_k: if the last guard is above this, iterating takes longer than `eigh`
+PASSES = 20  # an iteration's passes, over the share of the side that a Gram matrix costs an entry
 KEPT_BLOCK = 2**15  # entries: drawing a small block takes as long as a step with it
 MAX_STEPS = 60  # only a spectrum that is flat at the rank needs more, and there they gain nothing
 
@@ -51,6 +53,7 @@ def accurate(tensor: Tensor, mode: int, rank: int) -> tuple[Array, Any]:
 
 _REASONS = {
     "subspace iteration": ", since its Gram matrix is too large",
+    "a short iteration": ", since that costs less than its Gram matrix",
     "a sketch": ", since its spectrum falls beyond the rank",
     "an SVD": ", since a Gram matrix loses a singular value that is kept",
 }
@@ -75,7 +78,8 @@ def approximate(
     They come from the first of these that resolves the last singular value to keep:
 
     1. Subspace iteration on the tensor, if the mode is too long for a Gram matrix.
-    2. The Gram matrix of a sketch, unless the spectrum is flat beyond the rank.
+    2. A shorter iteration if that costs less than the Gram matrix, or else the Gram matrix of a
+       sketch. Neither counts if the spectrum is flat beyond the rank.
     3. The Gram matrix in single precision, in the tensor's, and in a higher `working` one.
     4. An SVD.
     """
@@ -87,7 +91,7 @@ def approximate(
         guards = squares[count : rank + GUARDS]
         is_flat = bool(guards) and guards[-1] > max(FLAT, rank / (rank + len(guards))) * last
         if how in ("an SVD", "precise iteration") or (
-            last >= rounding and not (is_flat and how == "a sketch")
+            last >= rounding and not (is_flat and how in ("a sketch", "a short iteration"))
         ):
             break
     if logger.isEnabledFor(DEBUG):
@@ -108,6 +112,9 @@ def _attempts(
         tensor.energy()  # which checks the input
         yield "subspace iteration", matrix, dtype
         yield "precise iteration", matrix, dtype
+    if passes_pay(tensor, matrix, rank):
+        tensor.energy()
+        yield "a short iteration", matrix, dtype
     if sketch := sketched(matrix):
         yield "a sketch", sketch, dtype
     if rounded := in_single_precision(matrix):
@@ -124,10 +131,12 @@ def _few_digits(
     """The spectrum or the vectors, and the squared singular values on the host."""
     backend = matrix.backend
     if how.endswith("iteration"):
-        squares, vectors = _iterated(matrix, rank, dtype, how == "precise iteration", 2)
+        squares, vectors = iterated(
+            matrix, rank, dtype, how == "precise iteration", 1 + (how != "a short iteration")
+        )
         return backend.contiguous(vectors[:, :width]), backend.to_numpy(squares).tolist()
     if how != "an SVD" and subspace.pays(matrix.shape, rank, 2 * subspace.DIRECT_SIDE):
-        spectrum, squares = _iterated_on_gram(matrix, rank)
+        spectrum, squares, _ = iterated_on_gram(matrix, rank)
         # Where noise dominates, the start decides the optimum, and a few steps miss the signal.
         if how == "a sketch" or squares[-1] <= FLAT * squares[rank - 1]:
             return spectrum, squares.tolist()
@@ -138,7 +147,7 @@ def _few_digits(
 def converged(matrix: Matrix, rank: int, dtype: np.dtype[Any]) -> tuple[NDArray[Any], Array]:
     """The top `rank` squared singular values, on the host, and their vectors, by products alone."""
     backend, eps = matrix.backend, epsilon(dtype)
-    pairs, before = _iterated(matrix, rank, dtype, True, 1), np.zeros(rank)
+    pairs, before = iterated(matrix, rank, dtype, True, 1), np.zeros(rank)
     for _ in range(MAX_STEPS):
         values = np.sqrt(backend.to_numpy(pairs.squares[:rank]), dtype=np.float64)
         if np.all(abs(values - before) <= eps**0.5 * values + 16 * eps * values[0]):
@@ -147,20 +156,30 @@ def converged(matrix: Matrix, rank: int, dtype: np.dtype[Any]) -> tuple[NDArray[
     return values**2, backend.contiguous(pairs.vectors[:, :rank])
 
 
-def _iterated_on_gram(matrix: Matrix, rank: int) -> tuple[Spectrum, NDArray[Any]]:
+def passes_pay(tensor: Tensor, matrix: Matrix, rank: int) -> bool:
+    """Whether iterating on the tensor itself costs less than a Gram matrix, or is the only way."""
+    side = inf if sketched(matrix) else PASSES * (rank + GUARDS + tensor.read_cost)
+    return subspace.pays(matrix.shape, rank, min(side, tensor.gram_side))
+
+
+def iterated_on_gram(matrix: Matrix, rank: int) -> tuple[Spectrum, NDArray[Any], float]:
+    """The Ritz pairs of `iterated` on the Gram matrix, their values on the host, and its trace."""
     backend, gram = matrix.backend, matrix.gram()
     dtype = backend.dtype(gram)
 
-    def iterate(worker: Backend, gram: Array) -> tuple[Array, NDArray[Any]]:
-        squares, vectors = _iterated(GramFactor(worker, gram), rank, dtype, False, 1)
-        return vectors, np.maximum(worker.to_numpy(squares), 0, dtype=np.float64)
+    def iterate(worker: Backend, gram: Array) -> tuple[Array, NDArray[Any], Any]:
+        squares, vectors = iterated(GramFactor(worker, gram), rank, dtype)
+        diagonal = worker.to_numpy(gram.reshape((-1,))[:: gram.shape[0] + 1].real)
+        return vectors, np.maximum(worker.to_numpy(squares), 0, dtype=np.float64), diagonal
 
-    vectors, squares = in_small_steps(backend, [gram], iterate)
+    vectors, squares, diagonal = in_small_steps(backend, [gram], iterate)
     on_backend = backend.asarray(squares, np.finfo(dtype).dtype), backend.asarray(vectors, dtype)
-    return Spectrum(matrix, *on_backend), squares
+    return Spectrum(matrix, *on_backend), squares, float(diagonal.sum(dtype=np.float64))
 
 
-def _iterated(matrix: Matrix, rank: int, dtype: Any, precise: bool, steps: int) -> RitzPairs:
+def iterated(
+    matrix: Matrix, rank: int, dtype: Any, precise: bool = False, steps: int = 1
+) -> RitzPairs:
     """A power step and some steps of the filter, from a fixed random block."""
     shape = matrix.shape[0], rank + GUARDS
     draw = (_kept_draw if shape[0] * shape[1] <= KEPT_BLOCK else _draw)(shape, dtype)

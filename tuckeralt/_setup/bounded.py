@@ -15,7 +15,7 @@ from .._engine.run_state import Start
 from .._engine.starting import starts, truncation, two_level
 from .._engine.starting.ranks import ranks_of, smallest, storage
 from .._engine.starting.sparse_ranks import grown
-from .._engine.subspace import GUARDS
+from .._engine.starting.wide_bases import wide_bases
 from .._engine.workspace import Route, workspace_for
 from .._tensors.base import Tensor
 from .._tensors.budget import MAX_GRAM_SIDE, BudgetError
@@ -26,14 +26,26 @@ from .problem import Problem
 WIDE_SHARE = 0.7  # of the squared bound: what the wide bases may drop. The search spends the rest
 
 
-def start_within_bound(problem: Problem, rng: np.random.Generator) -> Start:
-    """Open the tensor, and search for the ranks."""
+def start_within_bound(problem: Problem, rng: np.random.Generator, exact: bool = False) -> Start:
+    """Open the tensor, and search for the ranks.
+
+    Unless `exact`, rounding may on rare data leave the start a little beyond the bound.
+    """
     assert problem.bound is not None
     own, allowed = users_bases(problem), truncation.allowance(problem.bound, problem.source.dtype)
     try:
-        return smallest_start(problem, own, problem.open(_longest_first(problem)), allowed, rng)
+        tensor = problem.open(_longest_first(problem))
+        tensor.expect_few_passes()
+        return smallest_start(problem, own, tensor, allowed, rng, exact)
     except BudgetError as error:
         raise of_rank_search(error, problem) from None
+
+
+def meets_bound(problem: Problem, squared_error: float) -> bool:
+    """Whether a measured error is within the bound, with room left for rounding."""
+    assert problem.bound is not None
+    dtype = problem.source.dtype
+    return squared_error <= truncation.limit_of(truncation.allowance(problem.bound, dtype), dtype)
 
 
 def of_rank_search(error: BudgetError, problem: Problem) -> BudgetError:
@@ -63,6 +75,7 @@ def smallest_start(
     tensor: Tensor,
     allowed: float,
     rng: np.random.Generator,
+    exact: bool = True,
 ) -> Start:
     """The start that stores least and drops at most the share `allowed` of ‖B‖².
 
@@ -70,7 +83,9 @@ def smallest_start(
     """
     modes, shape = list(problem.ranks), problem.source.whole_shape
     found = [
-        two_level.within_bound(start._replace(error=lost), modes, allowed, shape)
+        two_level.within_bound(
+            tensor, start._replace(error=lost), modes, allowed, shape, is_sorted=False
+        )
         for start in (starts.given(Data(tensor), factors) for factors in own)
         if (lost := truncation.error_of(start)) <= allowed
     ]
@@ -79,20 +94,24 @@ def smallest_start(
         lowest = two_level.at_ranks(tensor, dict.fromkeys(modes, 1), Route(modes), rng)
         found.append(smallest(grown(lowest, allowed), modes, allowed, shape))
     else:
-        wide = _wide_bases(tensor, _longest_first(problem), allowed)
-        found.append(two_level.within_bound(wide, modes, allowed, shape))
+        wide = _wide_bases(
+            tensor, _longest_first(problem), allowed, not exact and is_large(problem.source)
+        )
+        found.append(two_level.within_bound(tensor, wide, modes, allowed, shape, is_sorted=True))
     best = min(found, key=lambda start: storage(shape, ranks_of(start, modes)))
     tensor.reserve(workspace_for(tensor.shape, ranks_of(best, modes), Route()))
     return best
 
 
-def _wide_bases(tensor: Tensor, route: Route, allowed: float) -> Start:
+def _wide_bases(tensor: Tensor, route: Route, allowed: float, rounded: bool) -> Start:
     """Bases that meet the bound, with columns to spare if there is room for them."""
     logger.info("start: the sequentially truncated HOSVD, in the order %s", route.modes)
-    for share, spare in (WIDE_SHARE, GUARDS), (1, GUARDS):
+    for part in WIDE_SHARE, 1:
         with suppress(BudgetError):
-            return truncation.within(tensor, route, allowed, share, spare)
-        logger.info("start: narrower bases, since the memory budget cannot hold these")
+            wide = wide_bases(tensor, route, allowed, part, rounded)
+            if wide.error <= allowed:
+                return wide if rounded else wide._replace(error=truncation.error_of(wide))
+        logger.info("start: narrower bases, since these miss the bound or the memory budget")
     return truncation.within(tensor, route, allowed)
 
 

@@ -19,7 +19,7 @@ from .blocks import Region
 from .memory import MIN_BLOCK
 
 SKETCH_SUMS = 8  # of each group of columns: with fewer, a short burst could nearly cancel in all
-SKETCH_ASPECT = 16  # columns of a sketch for each row: a shorter one distorts the spectrum
+SKETCH_ASPECT = 24  # columns of a sketch for each row: a shorter one distorts the spectrum
 SKETCH_SAVING = 4  # a sketch must have this many times fewer columns than the matrix
 STACK_ASPECT = 4  # slices this wide have Gram matrices that are small beside them
 SINGLE_SAVING = 1 / 4  # of a Gram matrix's side: the multiply-adds per entry that single saves
@@ -181,11 +181,12 @@ class _SketchedUnfolding(Unfolding):
     """
 
     def gram(self) -> Array:
-        group = SKETCH_SUMS * self.shape[1] // (SKETCH_ASPECT * self.shape[0])
-        of_block = partial(_sketched_gram, self.mode, group)
-        return self.tensor.reduce(
-            replace(self._gram_of(_as_it_is), of_block=of_block, in_place=True)
-        )
+        if self._gram is None:
+            group = SKETCH_SUMS * self.shape[1] // (SKETCH_ASPECT * self.shape[0])
+            of_block, entries = partial(_signed_sums, self.mode, group), self.shape[0] ** 2
+            reduction = Reduction(of_block, _add_sums, [self.mode], entries, in_place=True)
+            self._gram = _with_sums(self.backend, *self.tensor.reduce(reduction)) / SKETCH_SUMS
+        return self._gram
 
 
 def sketched(matrix: Matrix) -> Matrix | None:
@@ -247,10 +248,11 @@ def _block_gram(
     return backend.gram(change(backend, _short_side(rows, backend, block)))
 
 
-def _sketched_gram(mode: int, group: int, backend: Backend, block: Array, region: Region) -> Array:
+def _signed_sums(mode: int, group: int, backend: Backend, block: Array, region: Region) -> Any:
     """Each `group` of columns gives a few sums, and so do the columns left over.
 
     The block is viewed as (left, n, right), and the groups run along left if that is long enough.
+    The value is a Gram matrix, at first 0, and the sums that are not yet in it, as rows.
     """
     order, rng = backend.memory_order(block), np.random.default_rng(_corner(region))
     stored, rows = backend.permute(block, order), block.shape[mode]
@@ -263,12 +265,26 @@ def _sketched_gram(mode: int, group: int, backend: Backend, block: Array, region
         bits = rng.integers(0, 2, (len(part) // size, SKETCH_SUMS, size), np.int8)
         signs = backend.asarray(2 * bits - 1, backend.dtype(block))
         if along_left:
-            groups = stack[columns].reshape((-1, size, rows * right))
-            sums.append((signs @ groups).reshape((-1, rows, right)))
+            summed = signs @ stack[columns].reshape((-1, size, rows * right))
+            sums.append(transpose(summed.reshape((-1, rows, right))).reshape((-1, rows)))
         else:
             groups = stack[..., columns].reshape((left * rows, -1, size)).swapaxes(0, 1)
-            sums.append((groups @ transpose(signs)).reshape((-1, rows, SKETCH_SUMS)))
-    return _block_gram([1], _as_it_is, backend, backend.concatenate(sums, 0), region) / SKETCH_SUMS
+            sums.append((signs @ transpose(groups)).reshape((-1, rows)))
+    return _add_sums(backend, (0, []), (0, sums))
+
+
+def _add_sums(backend: Backend, first: Any, second: Any) -> Any:
+    """A Gram matrix of few columns is slow, so the sums wait until they are enough."""
+    gram, sums = (
+        first[0] if isinstance(second[0], int) else first[0] + second[0],
+        first[1] + second[1],
+    )
+    is_enough = sums and sum(part.shape[0] for part in sums) >= 2 * sums[0].shape[1]
+    return (_with_sums(backend, gram, sums), []) if is_enough else (gram, sums)
+
+
+def _with_sums(backend: Backend, gram: Array, sums: list[Array]) -> Array:
+    return gram + backend.gram(transpose(backend.concatenate(sums, 0))) if sums else gram
 
 
 def _corner(region: Region) -> list[int]:

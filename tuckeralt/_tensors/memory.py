@@ -71,9 +71,10 @@ class InMemory(Tensor):
             return self
         if self.size <= SMALL:
             array = self.backend.asarray(self._array, dtype)
-            return InMemory(self.backend, array, reference_size=self._reference_size)
-        view = Converted(self.backend, self._array, dtype)
-        view.is_input, view._unchecked = self.is_input, False
+            view = InMemory(self.backend, array, reference_size=self._reference_size)
+        else:
+            view = Converted(self.backend, self._array, dtype)
+        view.is_input, view._unchecked, view._energy = self.is_input, False, self._energy
         return view
 
     def array(self) -> Array:

@@ -52,7 +52,8 @@ class Streamed(Tensor):
         if self._pending:
             return self
         view = copy(self)
-        view.dtype = dtype
+        view.dtype, gain = dtype, self.dtype.itemsize // dtype.itemsize
+        view.keep_entries, view.spare_entries = gain * self.keep_entries, gain * self.spare_entries
         return view
 
     def array(self) -> Array:

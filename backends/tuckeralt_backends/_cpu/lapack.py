@@ -59,6 +59,15 @@ def _top_eigenvectors(matrix: NDArray[Any], count: int) -> Sequence[Any]:
     return values, top
 
 
+def svd(matrix: NDArray[Any]) -> tuple[Any, Any, Any]:
+    """The thin SVD of one matrix in double precision."""
+    routine = lapack.zgesdd if matrix.dtype.kind == "c" else lapack.dgesdd
+    left, values, right, failed = routine(matrix, 1, 0)
+    if failed:
+        raise np.linalg.LinAlgError("the singular values did not converge")
+    return left, values, right
+
+
 def orthonormal(matrix: NDArray[Any]) -> Any:
     """The Q of one matrix that is not wide."""
     basis = _cholesky_qr(matrix) if matrix.size >= CHOLESKY_ENTRIES else None

@@ -13,14 +13,14 @@ from tuckeralt_backends import Backend
 
 from ..._base.linalg import Factors, positive_qr
 from ..._tensors.base import Tensor
-from ..._tensors.matrices import unfolding
 from .. import finish
 from ..products import Products
-from ..spectrum import Spectrum
 from ..starting import starts
+from ..starting.wide_bases import is_coarse, leading_until
 from ..workspace import Route
 
 FIRST_TRUNCATION = 0.02  # of the squared bound: what is dropped before anything is weighed
+MOST_TRUNCATED = 0.9  # of the squared bound: the same, where it is noise
 ROUNDING_OFFSET = 0.34  # below a half, which gives a dead zone: small integers cost fewer bits
 BIT_COST = 0.14  # the Lagrange multiplier: the squared error, in squared steps, that a bit is worth
 FACTOR_STEP = 2.0  # a column's step, in the core's over the norm of its slice
@@ -28,7 +28,6 @@ MOST_PRUNED = 0.8  # of the squared error that is left: the rest is kept for rou
 FACTOR_SHARE = 0.5, 0.85  # of the rounding error: the factors get their share of entries, in here
 REFINEMENT = 1.1  # factors that lose too much are refined by this much more than predicted
 MOST_REFINEMENT = 1000  # if factors this much finer still lose too much, rounding is not the cause
-GRAM_FLOOR = 1e-12  # of the energy: below, a Gram matrix gives only rounding
 SAMPLE = 2**17  # entries, from which a step is first estimated
 SAMPLED_ATTEMPTS = 8  # if so many miss, the sample lacks the entries that matter, so all are used
 SMALL_SAMPLE = 2**14  # entries, from which the error is estimated to a few percent
@@ -133,14 +132,23 @@ class Quantiser:
 
 def nearly_full_hosvd(tensor: Tensor, allowed: float) -> Hosvd:
     """The HOSVD from which a model of this squared relative error is chosen."""
-    dropped = FIRST_TRUNCATION * allowed
-    return Hosvd(*truncated_hosvd(tensor, dropped / len(tensor.shape)), dropped)
+    share = FIRST_TRUNCATION * allowed / len(tensor.shape)
+    core, factors = truncated_hosvd(tensor, share, MOST_TRUNCATED * allowed)
+    lost = 1 - float(tensor.backend.squared_norm(core)) / (float(tensor.energy()) or 1.0)
+    is_measured = is_coarse(share, tensor.dtype) and tensor.energy()
+    return Hosvd(core, factors, max(FIRST_TRUNCATION * allowed, lost if is_measured else 0.0))
 
 
-def truncated_hosvd(tensor: Tensor, share: float) -> tuple[Any, Factors]:
-    """The core and factors of the ST-HOSVD in which each mode drops this share of the energy."""
+def truncated_hosvd(tensor: Tensor, share: float, most: float = 0.0) -> tuple[Any, Factors]:
+    """The core and factors of the ST-HOSVD in which each mode drops this share of the energy.
+
+    Long modes also drop noise, where no vector is worth its bits, up to the share `most` in all.
+    """
     modes = sorted(range(len(tensor.shape)), key=lambda mode: tensor.shape[mode])
-    start = starts.hosvd(tensor, Route(modes, sequential=True), partial(_leading_vectors, share))
+    truncate = partial(
+        _leading_vectors, share, (1 - most) * float(tensor.energy()) if most else np.inf
+    )
+    start = starts.hosvd(tensor, Route(modes, sequential=True), truncate)
     return start.products.core(start.factors), start.factors
 
 
@@ -169,11 +177,22 @@ def _sample(sizes: Any, count: int) -> Any:
     return sizes if len(sizes) <= count else np.random.default_rng(0).choice(sizes, count)
 
 
-def _leading_vectors(share: float, tensor: Tensor, mode: int) -> tuple[Any, float]:
-    """Even at full rank there is a factor, since it gathers the energy in few entries."""
-    spectrum = Spectrum.of(unfolding(tensor, mode), precise=bool(share < GRAM_FLOOR))
-    tails = np.cumsum(spectrum.on_host()[::-1])
-    return spectrum.leading(max(1, int(np.sum(tails > share * tails[-1])))), 0.0
+def _leading_vectors(share: float, least: float, tensor: Tensor, mode: int) -> tuple[Any, float]:
+    """Even at full rank there is a factor, since it gathers the energy in few entries.
+
+    Where the rest is noise, it is enough that the vectors keep the energy `least`.
+    """
+    side = min(tensor.shape[mode], tensor.size // tensor.shape[mode])
+
+    def needed(tails: Any) -> int:
+        count = len(tails) - 1
+        is_noise = tails[count // 2] - tails[-1] <= len(tensor.shape) * share * tails[0]
+        if count < side and is_noise and tails[0] - tails[-1] >= least:
+            return count
+        return max(1, int(np.sum(tails > share * tails[0])))
+
+    leading, tails = leading_until(tensor, mode, share, needed, exact=True)
+    return leading(needed(tails)), 0.0
 
 
 def _pruned(

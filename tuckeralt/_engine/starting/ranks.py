@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,17 +14,69 @@ from tuckeralt_backends import Array
 from ..._base.linalg import Factors, multiply
 from ..._tensors.base import Tensor
 from ..._tensors.matrices import unfolding
-from ..finish import squared_error
+from ..._tensors.memory import TINY_ENTRIES, InMemory
+from ..products import Products
 from ..run_state import Settings, Start, State
 from ..spectrum import Spectrum, gram_floor
+from .wide_bases import dropped_by, is_coarse
 
 MAX_ROUNDS = 20
 LEAST_SAVING = 0.005  # of the storage: a round that saves less is the last
+DEAR_SAVING = 0.06  # the same where a round costs about as much as a sweep over the whole tensor
+DEAR_SHARE = 1 / 16  # of the tensor's entries: a core of that size makes it so
 PROBES = 2
 NEAR_MISS = 1.02  # of what is allowed
 WORTH_PROBING = 0.015  # of the storage
-MAX_OPTIONS = 25  # ranks of one mode that a round compares
-MAX_CANDIDATES = 10**5  # rank tuples that one round compares
+MAX_OPTIONS = 17  # ranks of one mode that a round compares
+MAX_CANDIDATES = 2**14  # rank tuples that one round compares
+
+
+class _Table(NamedTuple):
+    """The leading parts of a core at some ranks: what each drops, and what it stores."""
+
+    options: Mapping[int, NDArray[np.int64]]
+    errors: Any
+    sizes: Any
+
+    @classmethod
+    def of(
+        cls, squares: Tensor, options: Mapping[int, Any], outside: float, shape: Sequence[int]
+    ) -> _Table:
+        sizes = storage(shape, dict(zip(options, np.ix_(*options.values()), strict=True)))
+        return cls(options, (outside + _dropped(squares, options)).ravel(), sizes.ravel())
+
+    def best(self, allowed: float) -> int:
+        """The least storage within `allowed`, and then the least error. Or the least error."""
+        sizes = np.where(self.errors <= allowed, self.sizes, np.inf)
+        return int(np.where(sizes == sizes.min(), self.errors, np.inf).argmin())
+
+    def ranks(self, choice: int) -> dict[int, int]:
+        index = np.unravel_index(choice, [len(ranks) for ranks in self.options.values()])
+        pairs = zip(self.options.items(), index, strict=True)
+        return {mode: int(ranks[at]) for (mode, ranks), at in pairs}
+
+
+def smallest_in(
+    core: Tensor, modes: Sequence[int], allowed: float, shape: Sequence[int], is_sorted: bool
+) -> Start:
+    """`smallest`, from the best leading part of a core's HOSVD, which it may be `is_sorted` as."""
+    backend, products, sides = core.backend, Products(core), {m: core.shape[m] for m in modes}
+    if is_sorted:
+        bases = {m: backend.asarray(np.eye(side), core.dtype) for m, side in sides.items()}
+        squares = _squares(core, core.array())
+    else:
+        precise = allowed < gram_floor(core.dtype, max(sides.values()))
+        bases = {m: Spectrum.of(unfolding(core, m), precise).leading(k) for m, k in sides.items()}
+        squares = _squares(core, products.core(bases))
+    count, least = _option_count(modes), np.inf
+    options = {m: _spread(sides[m], count) for m in sorted(modes)}  # a coarse look comes first
+    while True:
+        table, before = _Table.of(squares, options, 0.0, shape), least
+        ranks = table.ranks(table.best(allowed))
+        if (least := storage(shape, ranks)) > (1 - LEAST_SAVING) * before:
+            break
+        options = {m: _nearby(ranks[m], sides[m], count) for m in options}
+    return smallest(_leading_part(products, bases, ranks), modes, allowed, shape)
 
 
 def smallest(start: Start, modes: Sequence[int], allowed: float, shape: Sequence[int]) -> Start:
@@ -34,44 +86,39 @@ def smallest(start: Start, modes: Sequence[int], allowed: float, shape: Sequence
     part of that wider core is known exactly, so all nearby ranks are compared at once. Storage
     is that of a tensor of `shape`, of which the start's tensor may be a projection.
     """
-    tensor, best, point = start.products.tensor, start, start
-    least, probes = storage(shape, ranks_of(best, modes)), PROBES
-    count = min(MAX_OPTIONS, int(MAX_CANDIDATES ** (1 / len(modes))))
-    for number in range(MAX_ROUNDS):
-        ranks = ranks_of(point, modes)
-        is_survey = not (number or point.factors)  # a coarse look at all ranks comes first
-        options = {
-            m: _spread(ranks[m], count) if is_survey else _nearby(ranks[m], tensor.shape[m], count)
-            for m in sorted(modes)
-        }
+    products, best, point = start.products, start, start
+    tensor, least = products.tensor, storage(shape, ranks_of(best, modes))
+    is_dear = tensor.size > max(DEAR_SHARE * prod(shape), TINY_ENTRIES) and not tensor.is_sparse
+    saving, probes = (DEAR_SAVING, 0) if is_dear else (LEAST_SAVING, PROBES)
+    for _ in range(MAX_ROUNDS):
+        ranks, count, before = ranks_of(point, modes), _option_count(modes), least
+        options = {m: _nearby(ranks[m], tensor.shape[m], count) for m in sorted(modes)}
         wide = widened_sweep(point, {mode: int(options[mode][-1]) for mode in modes}, allowed)
-        core = point.products.core(wide)
-        outside = 0.0 if core.shape == tensor.shape else squared_error(tensor, core, wide)
-        errors = (outside + _dropped(tensor, core, options)).ravel()
-        sizes = storage(shape, dict(zip(options, np.ix_(*options.values()), strict=True))).ravel()
-
-        choice = np.lexsort((errors, np.where(errors <= allowed, sizes, np.inf)))[0]
-        before = least
-        if errors[choice] <= allowed and sizes[choice] < least:
-            best, least = _leading_part(point, wide, options, choice), sizes[choice]
-        if is_survey or least <= (1 - LEAST_SAVING) * before:
+        core = products.core(wide)
+        outside = 0.0 if core.shape == tensor.shape else dropped_by(tensor, core, wide, allowed)
+        table = _Table.of(_squares(tensor, core), options, outside, shape)
+        choice = table.best(allowed)
+        if table.errors[choice] <= allowed and table.sizes[choice] <= least:
+            best, least = _leading_part(products, wide, table.ranks(choice)), table.sizes[choice]
+        if least <= (1 - saving) * before:
             point = best
             continue
         # Smaller ranks that just miss the bound may meet it after a sweep of their own.
-        near = np.where(sizes <= (1 - WORTH_PROBING) * least, errors, np.inf)
+        near = np.where(table.sizes <= (1 - WORTH_PROBING) * least, table.errors, np.inf)
         if not probes or near.min() > NEAR_MISS * allowed:
             break
-        point, probes = _leading_part(point, wide, options, near.argmin()), probes - 1
+        point, probes = _leading_part(products, wide, table.ranks(int(near.argmin()))), probes - 1
     return best
 
 
-def _leading_part(start: Start, wide: Factors, options: Mapping[int, Any], choice: Any) -> Start:
-    tensor, factors = start.products.tensor, Factors()
-    index = np.unravel_index(choice, [len(ranks) for ranks in options.values()])
-    for (mode, ranks), at in zip(options.items(), index, strict=True):
-        if ranks[at] < tensor.shape[mode]:
-            factors[mode] = tensor.backend.contiguous(wide[mode][:, : int(ranks[at])])
-    return Start(start.products, factors)
+def _option_count(modes: Sequence[int]) -> int:
+    return max(3, min(MAX_OPTIONS, int(MAX_CANDIDATES ** (1 / len(modes)))))
+
+
+def _leading_part(products: Products, wide: Factors, ranks: Mapping[int, int]) -> Start:
+    backend, shape = products.tensor.backend, products.tensor.shape
+    factors = {m: backend.contiguous(wide[m][:, :k]) for m, k in ranks.items() if k < shape[m]}
+    return Start(products, factors)
 
 
 def ranks_of(start: Start, modes: Sequence[int]) -> dict[int, int]:
@@ -85,25 +132,26 @@ def storage(shape: Sequence[int], ranks: Mapping[int, Any]) -> Any:
     return core + sum(shape[mode] * rank for mode, rank in ranks.items())
 
 
+def _steps(last: float, count: int) -> set[int]:
+    """About `count` integers from 1 to `last`, in geometric progression."""
+    return {round(last ** (step / max(1, count - 1))) for step in range(count)}
+
+
 def _spread(size: int, count: int) -> NDArray[np.int64]:
     """About `count` ranks from 1 to `size`, ascending."""
-    return np.unique(np.geomspace(1, size, max(2, count)).round().astype(np.int64))
+    return np.array(sorted(_steps(size, count)))
 
 
 def _nearby(rank: int, size: int, count: int) -> NDArray[np.int64]:
     """About `count` ranks around `rank`, ascending, and dense near it."""
-    down = np.geomspace(1, max(2, rank / 2), max(1, (count - 1) // 2))
-    up = np.geomspace(1, max(2, rank / 4), (count - 1) // 2)
-    steps = np.concatenate([-down, [0], up]).round().astype(np.int64)
-    return np.unique(np.clip(rank + steps, 1, size))
+    down, up = (_steps(max(2, rank / part), (count - 1) // 2) for part in (2, 4))
+    ranks = [*(rank - step for step in down), rank, *(rank + step for step in up)]
+    return np.array(sorted({min(max(rank, 1), size) for rank in ranks}))
 
 
 def widened_sweep(start: Start, widths: Mapping[int, int], allowed: float) -> Factors:
     """One HOOI sweep, with each factor followed by the next singular vectors of its C."""
     tensor = start.products.tensor
-    if not start.factors:  # every C is an unfolding of the tensor itself
-        precise = allowed < gram_floor(tensor.dtype, max(widths.values()))
-        return {m: Spectrum.of(unfolding(tensor, m), precise).leading(k) for m, k in widths.items()}
     ranks = ranks_of(start, list(widths))
     identities = {
         mode: tensor.backend.asarray(np.eye(rank), tensor.dtype)
@@ -111,7 +159,9 @@ def widened_sweep(start: Start, widths: Mapping[int, int], allowed: float) -> Fa
         if mode not in start.factors
     }
     start = Start(start.products, start.factors | identities, allowed)
-    settings = Settings(list(widths), gram_floor(tensor.dtype, max(widths.values())))
+    # The rows of a sorted core are graded, so its Gram matrices lose less than others would.
+    floor = gram_floor(tensor.dtype, max(widths.values()))
+    settings = Settings(list(widths), 0.0 if is_coarse(allowed, tensor.dtype) else floor)
     state, wide = State(start, settings), Factors()
     for mode, width in widths.items():
         wide[mode] = state.subproblem(mode).top_singular_vectors(width)
@@ -119,28 +169,34 @@ def widened_sweep(start: Start, widths: Mapping[int, int], allowed: float) -> Fa
     return wide
 
 
-def _dropped(tensor: Tensor, core: Array, options: Mapping[int, NDArray[np.int64]]) -> Any:
-    """For each tuple of options, the share of ‖B‖² in the core outside that leading part.
+def _squares(tensor: Tensor, core: Array) -> Tensor:
+    """The squared moduli of a core's entries, as shares of the energy of `tensor`."""
+    scaled = core * (float(tensor.energy()) or 1.0) ** -0.5
+    return InMemory(tensor.backend, (scaled * scaled.conj()).real)
+
+
+def _dropped(squares: Tensor, options: Mapping[int, NDArray[np.int64]]) -> Any:
+    """For each tuple of options, the sum of the `squares` outside that leading part.
 
     It is a sum of positive terms, the j-th of which lies outside along mode j and inside along
     the modes before. A difference would lose a small error to rounding.
     """
-    backend, modes = tensor.backend, sorted(options)
-    squares = backend.asarray((core * core.conj()).real, np.float64)
+    backend, modes = squares.backend, sorted(options)
     bins = {}
-    for mode, size in enumerate(core.shape):
-        edges = options.get(mode, np.array([size]))
+    for mode, size in enumerate(squares.shape):
+        edges = np.append(options[mode], size) if mode in options else np.array([size])
         member = (
             np.searchsorted(edges, np.arange(size), side="right") == np.arange(len(edges))[:, None]
         )
-        bins[mode] = backend.asarray(member, np.float64)
-    table = backend.to_numpy(multiply(backend, squares, bins)).reshape(
-        [len(options[m]) for m in modes]
-    )
-    dropped = np.zeros_like(table)
+        bins[mode] = backend.asarray(member, squares.dtype)
+    table = backend.to_numpy(multiply(backend, squares.array(), bins)).astype(np.float64)
+    table = table.reshape([len(options[m]) + 1 for m in modes])  # the last bin is beyond them all
+    dropped = np.zeros([len(options[m]) for m in modes])
     for axis in range(table.ndim):
         beyond = table.sum(tuple(range(axis + 1, table.ndim)), keepdims=True)
-        later = np.triu(np.ones((table.shape[axis],) * 2), 1)
-        dropped += np.moveaxis(np.tensordot(later, beyond, (1, axis)), 0, axis)
-        table = table.cumsum(axis)
-    return dropped / (float(tensor.energy()) or 1.0)
+        before = (slice(None),) * axis
+        dropped += beyond[(*before, slice(None, 0, -1))].cumsum(axis)[
+            (*before, slice(None, None, -1))
+        ]
+        table = table[(*before, slice(-1))].cumsum(axis)
+    return dropped

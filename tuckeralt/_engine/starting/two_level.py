@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ from ..sweeps import gauss_seidel
 from ..truncated_svd import approximate
 from ..updates import Inexact
 from ..workspace import Route
-from .ranks import smallest
+from .ranks import smallest_in
 
 CORE_SWEEPS = 10  # at most
 CORE_SLACK = 1 / 4  # these sweeps cost little, so they go on for longer than those over the tensor
@@ -51,12 +52,17 @@ def at_ranks(
     if not route.sequential or len(ranks) < 2:
         return _classic(tensor, ranks)
     backend, dtype, (first, *others) = tensor.backend, tensor.dtype, route.modes
-    widths = _widths(tensor, ranks, first)
+    widths = _widths(tensor.shape, ranks)
 
     basis, beyond, is_flat, _ = approximate(tensor, first, ranks[first], widths[first])
-    is_kept = tensor.size // tensor.shape[first] * widths[first] <= tensor.spare_entries
-    is_coarse = beyond > SINGLE_ERROR * tensor.energy()
-    source = tensor.in_single_precision() if is_kept and is_coarse else tensor
+    source = tensor.in_single_precision() if beyond > SINGLE_ERROR * tensor.energy() else tensor
+    room = source.spare_entries / (tensor.size // tensor.shape[first])  # in columns
+    if room < ranks[first]:
+        logger.info("start: no wide bases, since the memory budget cannot hold their product")
+        source, widths = tensor, ranks
+    elif room < widths[first]:
+        widths = {**widths, first: int(room)}
+    basis = backend.contiguous(basis[:, : widths[first]])
     logger.info("start: bases of widths %s, from a product in %s", widths, source.dtype)
     products = Products(source.times(adjoint(backend.asarray(basis, source.dtype)), first))
     bases = Factors()
@@ -84,10 +90,7 @@ def at_ranks(
             problem = Subproblem(mode, C, backend.asarray(bases[mode], dtype), precise)
             bases[mode] = backend.asarray(Inexact(rng)(problem), source.dtype)
 
-    for mode in others:
-        factors[mode] = backend.asarray(bases[mode], dtype)
-        if source.dtype != dtype:
-            factors[mode] = backend.orthonormal(factors[mode])
+    factors |= _in_precision(backend, {mode: bases[mode] for mode in others}, dtype)
     whole = Products(tensor)
     product = products.without(leading, bases).in_precision(dtype)
     whole.keep(product, {mode: factors[mode] for mode in (first, *settled)})
@@ -124,37 +127,58 @@ def _hooi(
     return fit.factors, fit.last.error
 
 
-def within_bound(wide: Start, modes: Sequence[int], allowed: float, shape: Sequence[int]) -> Start:
+def within_bound(
+    tensor: Tensor,
+    wide: Start,
+    modes: Sequence[int],
+    allowed: float,
+    shape: Sequence[int],
+    is_sorted: bool,
+) -> Start:
     """The factors inside the bases of `wide` that store least and drop at most `allowed`.
 
-    `wide.error` has been measured, and meets that bound. Storage is that of a tensor of `shape`.
+    `wide.error` meets that bound, and its products may be in a lower precision than `tensor`. Its
+    columns are `is_sorted` if they come from an HOSVD. Storage is that of a tensor of `shape`.
     """
-    products, bases = wide.products, wide.factors
-    backend, dtype = products.tensor.backend, products.tensor.dtype
-    left = max(allowed - wide.error, 0.0) / (1 - wide.error)  # as a share of the core
+    products, bases, backend = wide.products, wide.factors, tensor.backend
+    left = max(allowed - wide.error, 0.0) / (1 - wide.error or 1)  # as a share of the core
 
     def search(worker: Backend, core: Array) -> Factors:
         logger.info("start: a search for the ranks within a core of shape %s", core.shape)
-        return smallest(Start(Products(InMemory(worker, core)), {}), modes, left, shape).factors
+        return smallest_in(InMemory(worker, core), modes, left, shape, is_sorted).factors
 
     inner = in_small_steps(backend, [products.core(bases)], search)
-    rotations = {mode: backend.asarray(R, dtype) for mode, R in inner.items()}
+    rotations = {mode: backend.asarray(R, products.tensor.dtype) for mode, R in inner.items()}
     factors = bases | {m: bases[m] @ R if m in bases else R for m, R in rotations.items()}
     products.narrow(rotations, factors)
-    return Start(products, factors, allowed / 2)  # the sweeps will lower it
+    factors = {m: f for m, f in factors.items() if f.shape[1] < f.shape[0]}
+    error = allowed / 2  # the sweeps will lower it
+    if products.tensor is tensor:
+        return Start(products, factors, error)
+    whole, exact = Products(tensor), _in_precision(backend, factors, tensor.dtype)
+    if (kept := products.valid(factors)) and len(factors) > 1:
+        ranks = {mode: factor.shape[1] for mode, factor in factors.items()}
+        leading = ending_with(kept[0], tensor.shape, ranks)[-2]
+        product = products.without(leading, factors).in_precision(tensor.dtype)
+        whole.keep(product, {m: exact[m] for m in (kept[0], *factors) if m != leading})
+    return Start(whole, exact, error)
 
 
-def _widths(tensor: Tensor, ranks: Mapping[int, int], first: int) -> Mapping[int, int]:
+def _in_precision(backend: Backend, factors: Factors, dtype: np.dtype[Any]) -> Factors:
+    """Factors that are orthonormal to the precision of `dtype`."""
+    return {
+        mode: f if backend.dtype(f) == dtype else backend.orthonormal(backend.asarray(f, dtype))
+        for mode, f in factors.items()
+    }
+
+
+def _widths(shape: Sequence[int], ranks: Mapping[int, int]) -> Mapping[int, int]:
     """The ranks and their guards, or the ranks alone where no small core would be left."""
-    shape = tensor.shape
     widths = {
         m: k + min(GUARDS, 2 + k // 2, 1 + (shape[m] - k) // 6, (shape[m] - k) // 2)
         for m, k in ranks.items()
     }
     if prod(widths[mode] / shape[mode] for mode in widths) > CORE_SHARE:
         logger.info("start: no wide bases, since the ranks are too high for a small core")
-        return ranks
-    if prod(shape) // shape[first] * widths[first] > tensor.spare_entries:
-        logger.info("start: no wide bases, since the memory budget cannot hold their product")
         return ranks
     return widths
