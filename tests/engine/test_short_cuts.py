@@ -77,7 +77,7 @@ def test_a_steep_spectrum_ends_the_sweeps_sooner(pines):
 
 @pytest.mark.parametrize("noise", [0.01, 0.04])
 def test_a_low_rank_needs_no_gram_matrix_of_a_long_mode(calls, noise, tmp_path):
-    matrix = tb.gaussian((1300, 4)) @ tb.gaussian((4, 1200), seed=1)
+    matrix = tb.gaussian((1600, 4)) @ tb.gaussian((4, 1500), seed=1)
     matrix += noise * matrix.std() * tb.gaussian(matrix.shape, seed=2)
     values = np.linalg.svd(matrix, compute_uv=False)
     best = np.linalg.norm(values[4:]) / np.linalg.norm(values)
