@@ -12,17 +12,20 @@ from types import ModuleType as _ModuleType
 
 from tuckeralt_backends import Backend, BackendUnavailableError
 
-from ._api.batch import BatchResult, tucker_batch
-from ._api.calls import hosvd, kkt_residual, tucker
-from ._api.completion import complete
-from ._api.driver import ConvergenceWarning
-from ._api.iterations import asi, hooi
-from ._api.loading import load
-from ._api.non_negative import non_negative_tucker
-from ._api.packing import pack
-from ._api.result import History, TuckerResult
+from . import _released  # noqa: F401  (it lets old pickles load)
 from ._base.coordinates import SparseTensor
-from ._io.catalogue import read_tensor
+from ._batch.call import BatchResult, tucker_batch
+from ._calls.reporting import ConvergenceWarning
+from ._calls.result import History, TuckerResult
+from ._completion.call import complete
+from ._formats.catalogue import read_tensor
+from ._hosvd import hosvd
+from ._inspection.call import kkt_residual
+from ._iterations import asi, hooi
+from ._load import load
+from ._non_negative.call import non_negative_tucker
+from ._packing.call import pack
+from ._tucker import tucker
 
 __version__ = "0.2.0"
 __all__ = [

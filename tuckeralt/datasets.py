@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 from tuckeralt_backends import get_backend
 
 from ._base.linalg import gaussian, multiply, positive_qr
-from ._setup import checks
-from ._setup.checks import Rank, Seed
+from ._calls import checks
+from ._calls.checks import Rank, Seed
 from ._tensors.blocks import block_shape, everything, tiles
 
 __all__ = ["random_tucker"]

@@ -13,11 +13,11 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from ._api import views
-from ._api.result import TuckerResult
 from ._base.arrays import to_host
 from ._base.coordinates import as_sparse
 from ._base.extras import require
+from ._calls.result import TuckerResult
+from ._inspection import views
 from .diagnostics import singular_values
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ._api.calls import tucker
 from ._base.arrays import refuse_masked
 from ._base.extras import require
-from ._setup import checks
-from ._setup.checks import Integers, Rank
+from ._calls import checks
+from ._calls.checks import Integers, Rank
+from ._tucker import tucker
 
 require("sklearn", "sklearn")
 

@@ -61,7 +61,7 @@ def in_chunks(solver: Method) -> Method:
     return cast(Method, solve)
 
 
-class Accelerator(Backend):
+class Accelerator(_cholesky_qr.ByProducts):
     """A library that may run on a GPU. On the CPU it keeps the defaults."""
 
     # What each library supplies.
@@ -77,10 +77,6 @@ class Accelerator(Backend):
 
     def _triangle(self, matrix: Array) -> Array:
         return self._qr(matrix)[1]
-
-    @abstractmethod
-    def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
-        """X L⁻ᴴ, L and XᴴX, which is L Lᴴ. It neither waits nor checks."""
 
     @abstractmethod
     def _cholesky_solve(self, matrix: Array, right: Array) -> tuple[Array]:
@@ -214,12 +210,6 @@ class Accelerator(Backend):
         if not np.all((host := super().read_scalars([*values, total]))[-1] < 1):
             raise FloatingPointError("a matrix is too ill-conditioned for products")
         return host[:-1]
-
-    def _identity(self, size: int) -> Array:
-        kept = vars(self).setdefault("_identities", {})  # an upload would wait for the device
-        if size not in kept:
-            kept[size] = self.asarray(np.eye(size), np.float64)
-        return kept[size]
 
     # Products and reductions.
 

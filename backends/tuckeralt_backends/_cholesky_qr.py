@@ -6,29 +6,42 @@ every matrix: the result is accurate where that is below 1. The input is in doub
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from functools import cache
-from typing import TYPE_CHECKING
 
-from ._protocol import Array
+import numpy as np
 
-if TYPE_CHECKING:
-    from ._accelerator import Accelerator
+from ._protocol import Array, Backend
 
 CONDITION = 1e6  # up to here, the polar factor comes from products
 DRIFT = 0.25  # of ‖QᴴQ − I‖²: below, a second Cholesky-QR leaves only rounding
 UNITARY = 1e-26  # of ‖UᴴU − I‖², for each entry
 
 
+class ByProducts(Backend):
+    """What these factorisations need of a library."""
+
+    @abstractmethod
+    def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """X L⁻ᴴ, L and XᴴX, which is L Lᴴ. It neither waits nor checks."""
+
+    def _identity(self, size: int) -> Array:
+        kept = vars(self).setdefault("_identities", {})  # an upload would wait for the device
+        if size not in kept:
+            kept[size] = self.asarray(np.eye(size), np.float64)
+        return kept[size]
+
+
 def adjoint(matrix: Array) -> Array:
     return matrix.conj().swapaxes(-1, -2)
 
 
-def basis(backend: Accelerator, matrix: Array) -> tuple[Array, Array]:
+def basis(backend: ByProducts, matrix: Array) -> tuple[Array, Array]:
     """The Q of Cholesky-QR taken twice, and its error indicator."""
     return _twice(backend, matrix)[:2]
 
 
-def polar(backend: Accelerator, matrix: Array) -> tuple[Array, Array]:
+def polar(backend: ByProducts, matrix: Array) -> tuple[Array, Array]:
     """That Q times the polar factor of its R, by Newton–Schulz steps, and its error indicator."""
     Q, indicator, first, second = _twice(backend, matrix)
     U = adjoint(first @ second)
@@ -40,14 +53,14 @@ def polar(backend: Accelerator, matrix: Array) -> tuple[Array, Array]:
     return Q @ U, indicator + _drift(backend, adjoint(U) @ U) / (UNITARY * U.shape[-1] ** 2)
 
 
-def _twice(backend: Accelerator, matrix: Array) -> tuple[Array, Array, Array, Array]:
+def _twice(backend: ByProducts, matrix: Array) -> tuple[Array, Array, Array, Array]:
     """Q, its error indicator, and the two Cholesky factors."""
     once, first, _ = backend._cholesky_qr(matrix)
     Q, second, gram = backend._cholesky_qr(once)
     return Q, _drift(backend, gram) / DRIFT, first, second
 
 
-def _drift(backend: Accelerator, gram: Array) -> Array:
+def _drift(backend: ByProducts, gram: Array) -> Array:
     difference = gram - backend._identity(gram.shape[-1])
     return backend.inner_product(difference, difference)
 

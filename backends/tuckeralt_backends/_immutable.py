@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from ._protocol import Array, Backend
+from ._fast_paths import FastPaths
+from ._required import Array
 
 
-def added_in_a_copy(backend: Backend, array: Array, index: Any, values: Array) -> Array:
-    """A new array that is `array` with `values` added at `index`, as `Hooks.added_at` has it."""
+def added_in_a_copy(backend: FastPaths, array: Array, index: Any, values: Array) -> Array:
+    """A new array that is `array` with `values` added at `index`, as `Backend.added_at` has it."""
     if isinstance(index, int | np.integer):
         first = range(array.shape[0])[index]
         return _added_in_box(backend, array, (slice(first, first + 1),), values[None])
@@ -28,7 +28,7 @@ def added_in_a_copy(backend: Backend, array: Array, index: Any, values: Array) -
 
 
 def _added_in_box(
-    backend: Backend, array: Array, box: tuple[slice, ...], values: Array, axis: int = 0
+    backend: FastPaths, array: Array, box: tuple[slice, ...], values: Array, axis: int = 0
 ) -> Array:
     """The array is cut in three along each axis in turn, and joined again."""
     if axis == len(box):

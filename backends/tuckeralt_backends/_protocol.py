@@ -1,19 +1,16 @@
-"""What a back end must write, and the three operations that the algorithms rest on.
+"""The back-end protocol, and the operations that it builds from the others.
 
-Everything else that a back end may override has a default, and is in `_hooks.py`.
+`_required.py` has what a back end must write, and `_fast_paths.py` what it may override for speed.
 """
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Sequence
 from math import prod
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
-from numpy.typing import DTypeLike, NDArray
-
-from ._hooks import Array as Array
-from ._hooks import Hooks
+from ._fast_paths import FastPaths
+from ._immutable import added_in_a_copy
+from ._required import Array as Array
 
 
 class BackendUnavailableError(RuntimeError):
@@ -30,12 +27,12 @@ class BackendUnavailableError(RuntimeError):
     """
 
 
-class Backend(Hooks, Protocol):
+class Backend(FastPaths, Protocol):
     """An array library on one device. Subclass it and write the abstract methods.
 
-    The algorithms rest on `mode_product`, `svd` and `polar`. Matrices may carry leading axes,
-    which count independent problems. Arrays may be immutable, and no method here changes its
-    arguments.
+    Those make and move arrays, and factorise small matrices by `eigh`, `qr` and `svd`. Every other
+    method has a default, `mode_product` and `polar` among them. Matrices may carry leading axes,
+    which count independent problems. Arrays may be immutable.
 
     Parameters
     ----------
@@ -57,81 +54,6 @@ class Backend(Hooks, Protocol):
     >>> backend.mode_product(tensor, matrix, 1).shape
     (4, 2, 6)
     """
-
-    name: str
-    device: str = "cpu"
-
-    @abstractmethod
-    def __init__(self, device: Any = None) -> None:
-        """Bind to `device`, or raise `BackendUnavailableError`."""
-
-    # Recognising, moving and making arrays.
-
-    @classmethod
-    @abstractmethod
-    def owning(cls, array: object) -> Self | None:
-        """The back end on the device of `array`, or None if it is another library's array."""
-
-    @abstractmethod
-    def asarray(self, array: Array, dtype: DTypeLike) -> Array:
-        """A NumPy array or one of ours, on this device with this dtype. Copies only if it must."""
-
-    @abstractmethod
-    def to_numpy(self, array: Array) -> NDArray[Any]:
-        """The values on the host."""
-
-    @abstractmethod
-    def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
-        """A new array of zeros."""
-
-    @abstractmethod
-    def contiguous(self, array: Array) -> Array:
-        """The array in C order. Copies only if it must."""
-
-    @abstractmethod
-    def concatenate(self, arrays: Sequence[Array], axis: int) -> Array:
-        """The arrays, joined along an axis."""
-
-    @abstractmethod
-    def where(self, condition: Array, chosen: Array, otherwise: Array) -> Array:
-        """Entries of `chosen` where `condition` holds, and of `otherwise` elsewhere."""
-
-    # Two factorisations that stand in for the SVD where they are accurate enough.
-
-    @abstractmethod
-    def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
-        """The eigendecomposition of a Hermitian matrix.
-
-        Parameters
-        ----------
-        matrix : array, n × n
-        count : int
-            How many eigenvectors are wanted.
-
-        Returns
-        -------
-        values : array, n
-            All the eigenvalues, descending.
-        vectors : array, n × count
-            The eigenvectors of the first `count`.
-        """
-
-    @abstractmethod
-    def qr(self, matrix: Array) -> tuple[Array, Array]:
-        """The thin QR decomposition.
-
-        Parameters
-        ----------
-        matrix : array, m × n
-
-        Returns
-        -------
-        Q : array, m × min(m, n)
-            Its columns are orthonormal even if the matrix is rank-deficient.
-        R : array, min(m, n) × n
-        """
-
-    # The three that the algorithms rest on. Only the SVD has no default.
 
     def mode_product(self, tensor: Array, matrix: Array, mode: int) -> Array:
         """The product tensor ×_mode matrix.
@@ -162,22 +84,6 @@ class Backend(Hooks, Protocol):
         product = self.stack_product(stack, matrix).reshape((*before, matrix.shape[-2], *after))
         return self.permute(product, [axes.index(axis) for axis in range(len(axes))])
 
-    @abstractmethod
-    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        """The thin singular value decomposition. It is HOOI's update.
-
-        Parameters
-        ----------
-        matrix : array, m × n
-
-        Returns
-        -------
-        U : array, m × min(m, n)
-        values : array, min(m, n)
-            The singular values, descending.
-        Vh : array, min(m, n) × n
-        """
-
     def polar(self, matrix: Array) -> Array:
         """The orthonormal factor of the polar decomposition. It is ASI's update.
 
@@ -193,3 +99,38 @@ class Backend(Hooks, Protocol):
         """
         left, _, right = self.svd(matrix)
         return left @ right
+
+    def added_at(self, array: Array, index: Any, values: Array) -> Array:
+        """`array` after `array[index] += values`. This alone may change its first argument.
+
+        Parameters
+        ----------
+        array : array
+            If it refuses to be changed, the sum is made in a new array.
+        index : int, slice, tuple of slices, or array of int
+            Slices have a step of 1. An array lists distinct rows.
+        values : array
+            Of the shape of `array[index]`.
+
+        Returns
+        -------
+        array
+            The one to use from then on.
+        """
+        try:
+            array[index] += values
+        except (TypeError, ValueError, RuntimeError, AttributeError):  # each library has its own
+            return added_in_a_copy(self, array, index, values)
+        return array
+
+    def for_small_arrays(self, entries: int) -> Backend:
+        """The back end for many steps in a row on arrays of at most this many entries.
+
+        A device may name the host, where a small step costs less than a launch. The caller
+        moves the arrays there, and the outcome back.
+        """
+        return self
+
+    def shortcut(self, array: Array) -> tuple[Backend, Array] | None:
+        """A faster back end that can work on `array` where it lies, with its view of the array."""
+        return None

@@ -78,8 +78,12 @@ def pytest_generate_tests(metafunc):
 
 
 @pytest.fixture
-def place(request):
-    return _place(request.param)
+def place(request, monkeypatch):
+    """A call would hand a CPU tensor to NumPy. Here each back end does its own arithmetic."""
+    place = _place(request.param)
+    if place.backend.name != "numpy":
+        monkeypatch.setattr(type(place.backend), "shortcut", lambda *_: None)
+    return place
 
 
 _place = cache(Place)

@@ -38,7 +38,7 @@ def test_non_negative_restarts_run_everywhere(place):
 
 
 def test_rows_are_solved_by_cholesky_in_bounded_chunks(place, meter, rng, monkeypatch):
-    monkeypatch.setattr("tuckeralt._engine.incomplete.least_squares.SOLVER_BYTES", 25 * 4 * 8)
+    monkeypatch.setattr("tuckeralt._completion.least_squares.SOLVER_BYTES", 25 * 4 * 8)
     tensor = tb.low_rank((60, 10, 8), (2, 2, 2))
     seen = rng.random(tensor.shape) < 0.4
     values = place.put(tensor[seen])

@@ -15,7 +15,7 @@ SHAPE, RANK = (20, 18, 16), (3, 3, 2)
 @pytest.fixture(params=["whole", "in tiles", "in slabs"])
 def options(request, monkeypatch):
     if request.param == "in tiles":
-        monkeypatch.setattr("tuckeralt._setup.intake.CONVERTED_WHOLE", 0)
+        monkeypatch.setattr("tuckeralt._calls.intake.SMALL", 0)
     return {"memory": "400kB"} if request.param == "in slabs" else {}
 
 

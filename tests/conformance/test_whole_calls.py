@@ -66,25 +66,3 @@ def test_a_smooth_tensor_within_a_bound(place, error):
 
 def test_a_search_on_a_nearly_full_device_makes_do_with_what_is_free(place):
     assert counted(place, 192, 0.02, share_free=0.3, error=0.03)[1] <= 1.3
-
-
-def test_a_projection_within_a_tight_bound_stays_in_single_precision(place):
-    if place.backend.name == "torch":
-        x = tb.low_rank((1024, 24, 20), (30, 4, 4))
-        x = place.put((x / x.std() + 0.005 * tb.gaussian(x.shape)).astype("f4"))
-        METER.clear()
-        layer = ta.nn.Projection.fit(x.split(256), error=0.012, center=False)
-        assert METER.solvers == []
-        assert max(METER.double_entries) < x.numel() / 20
-        assert layer(x).shape == (1024, 4, 4)
-        assert (layer.inverse(layer(x)) - x).norm() <= 0.012 * x.norm()
-
-
-def test_the_backward_pass_of_a_batch_takes_no_solver_that_loops_over_it(place):
-    if place.backend.name == "torch":
-        tensors = np.stack([tb.low_rank((12, 10, 9), (7, 6, 6), "f4", 0.01, i) for i in range(4)])
-        array = place.put(tensors).requires_grad_()
-        result = ta.nn.tucker_batch(array, (7, 6, 6))
-        used = METER.of(result.core.square().sum().backward)
-        assert {name for name, _ in used.solvers} == {"eigh"}
-        assert np.allclose(place.get(array.grad), 2 * place.get(result.to_tensor()), atol=1e-4)

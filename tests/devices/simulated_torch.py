@@ -80,7 +80,6 @@ class OnDevice(torch.Tensor):
             )
             layout = {}
         else:
-            values = values.resolve_conj().resolve_neg()
             storage = values.untyped_storage()
             METER.hold(storage, storage.nbytes(), torch.OutOfMemoryError)
             layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
@@ -88,6 +87,9 @@ class OnDevice(torch.Tensor):
             cls, values.shape, dtype=values.dtype, device=f"{NAME}:0", **layout
         )
         tensor.host_values = values
+        if values.layout == torch.strided:  # as on CUDA, conjugating and negating only set a bit
+            torch._C._set_conj(tensor, values.is_conj())
+            torch._C._set_neg(tensor, values.is_neg())
         return tensor
 
     @classmethod

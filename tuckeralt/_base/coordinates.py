@@ -61,14 +61,14 @@ class SparseTensor:
         values = with_masks(values, "values")
         masked = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
         values = values if masked is None else values.filled(0)
-        home, coords, values, self.shape = listed(coords, values, shape)
+        holder, coords, values, self.shape = listed(coords, values, shape)
         if masked is not None:
             warn(
                 f"{masked.sum():,} of the values are masked. They are left out, so they count as "
                 "zeros. If they are unknown, call complete(coords, values, rank) instead."
             )
             coords, values = coords[:, ~masked], values[~masked]
-        self._home = home if home.name != "numpy" else None
+        self._home = holder if holder.name != "numpy" else None
         order = sorting(coords, self.shape)
         coords, values = coords[:, order], values[order]
         if len(firsts := np.flatnonzero(changes(coords))) < len(values):
@@ -140,14 +140,16 @@ def require_zero_fill(fill_value: Any) -> None:
         )
 
 
-def home_of(tensor: SparseTensor) -> Backend:
+def backend_of(tensor: SparseTensor) -> Backend:
     return tensor._home or get_backend("numpy")
 
 
 def listed(coords: Any, values: Any, shape: Any) -> tuple[Backend, Coords, Any, tuple[int, ...]]:
     """Checked entries on the host, after the back end that held the values."""
-    home, values = held(values, "values")
-    values = home.to_numpy(values).astype(working_dtype(home.dtype(values), "values"), copy=False)
+    holder, values = held(values, "values")
+    values = holder.to_numpy(values).astype(
+        working_dtype(holder.dtype(values), "values"), copy=False
+    )
     if shape is not None:
         try:
             shape = tuple(map(operator.index, shape))
@@ -165,7 +167,7 @@ def listed(coords: Any, values: Any, shape: Any) -> tuple[Backend, Coords, Any, 
         raise ValueError(f"the value at {where} is {values[first]}; NaN and infinity are not taken")
     if shape is None and not len(values):
         raise ValueError("with no entries, the shape must be given")
-    return home, coords, values, shape or tuple((coords.max(1) + 1).tolist())
+    return holder, coords, values, shape or tuple((coords.max(1) + 1).tolist())
 
 
 def checked_coords(value: Any, shape: Sequence[int] | None) -> Coords:

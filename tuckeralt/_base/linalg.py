@@ -38,27 +38,27 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().swapaxes(-1, -2)
 
 
-def unfold(backend: Backend, array: Array, rows: Sequence[int], batch_axes: int = 0) -> Array:
+def unfold(backend: Backend, array: Array, rows: Sequence[int], lead: int = 0) -> Array:
     """The matrix whose rows run over the modes `rows`, and whose columns over the others."""
-    axes, shape = _layout(tuple(array.shape), tuple(rows), tuple(range(array.ndim)), batch_axes)
+    axes, shape = _layout(tuple(array.shape), tuple(rows), tuple(range(array.ndim)), lead)
     return backend.permute(array, axes).reshape(shape)
 
 
-def fibres(backend: Backend, array: Array, mode: int, batch_axes: int = 0) -> Array:
+def fibres(backend: Backend, array: Array, mode: int, lead: int = 0) -> Array:
     """The unfolding along `mode`, with its columns in whichever order is cheapest."""
     axes, shape = _layout(
-        tuple(array.shape), (mode,), tuple(backend.memory_order(array, batch_axes)), batch_axes
+        tuple(array.shape), (mode,), tuple(backend.memory_order(array, lead)), lead
     )
     return backend.permute(array, axes).reshape(shape)
 
 
 @lru_cache(1024)
 def _layout(
-    shape: tuple[int, ...], rows: tuple[int, ...], order: tuple[int, ...], batch_axes: int
+    shape: tuple[int, ...], rows: tuple[int, ...], order: tuple[int, ...], lead: int
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    columns = [mode for mode in order[batch_axes:] if mode not in rows]
+    columns = [mode for mode in order[lead:] if mode not in rows]
     sizes = [prod(shape[mode] for mode in side) for side in (rows, columns)]
-    return (*range(batch_axes), *rows, *columns), (*shape[:batch_axes], *sizes)
+    return (*range(lead), *rows, *columns), (*shape[:lead], *sizes)
 
 
 def dot(backend: Backend, left: Array, right: Array) -> Array:

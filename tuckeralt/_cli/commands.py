@@ -9,13 +9,14 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from .._api.regions import region_indices
-from .._api.result import TuckerResult
 from .._base.extras import require
-from .._engine.packing.corrections import as_index
-from .._io import catalogue, saved
-from .._io.atomic import replacing
-from .._io.writers import Slabs, writer_for
+from .._calls.regions import region_indices
+from .._calls.result import TuckerResult
+from .._formats import catalogue
+from .._formats.writers import Slabs, writer_for
+from .._packing import reading
+from .._packing.corrections import as_index
+from .._saving.atomic import replacing
 from .._tensors.blocks import block_shape, everything, tiles
 from .._tensors.budget import format_bytes
 from ..plot import summary
@@ -56,7 +57,7 @@ def _slabs(result: TuckerResult, picks: list[range | int], shape: tuple[int, ...
 
 def info(options: Namespace) -> None:
     """Summarise a result, or list the arrays of an input."""
-    if saved.is_result(options.input):
+    if reading.is_result(options.input):
         facts = report.summary(paths.load_result(options.input))
         report.show(facts | {"bytes_out": options.input.stat().st_size}, options.json)
         return

@@ -21,17 +21,19 @@ import numpy as np
 from tuckeralt_backends import get_backend
 
 from .. import _api
-from .._api import calls, views
-from .._api.non_negative import non_negative_tucker
-from .._api.packing import pack
-from .._api.result import TuckerResult
 from .._base.arrays import dtype_of, with_precision, working_dtype
 from .._base.extras import require
 from .._base.warn import warn
-from .._io import catalogue, saved
-from .._io.entry import Entry, InputFileError
-from .._setup.checks import STARTS
-from .._setup.intake import default_budget
+from .._calls.checks import STARTS
+from .._calls.intake import default_budget
+from .._calls.result import TuckerResult
+from .._formats import catalogue
+from .._formats.entry import Entry, InputFileError
+from .._hosvd import hosvd
+from .._inspection import views
+from .._non_negative.call import non_negative_tucker
+from .._packing import reading
+from .._packing.call import pack
 from .._tensors.base import MissingValuesError, NotFiniteError
 from .._tensors.budget import BudgetError, format_bytes
 from . import paths, report
@@ -45,7 +47,7 @@ _NOT_FOR_PACKING = (
 def run(options: Namespace) -> None:
     """Decompose or pack the tensor in a file, save the result, and report on it."""
     paths.check_output(options.output, options.force, options.input)
-    if saved.is_result(options.input):
+    if reading.is_result(options.input):
         raise InputFileError(f"{options.input} is already a result; to resume from it, use --start")
     interruption = _Interruption()
     decompose = _packing(options) if options.pack else _call(options, interruption)
@@ -188,7 +190,7 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
         if sweeping:
             raise ValueError(f"{options.method} takes no --tol, --max-sweeps, --start or --seed")
         return partial(
-            calls.hosvd, rank=rank, error=error, sequential=options.method == "st-hosvd", **common
+            hosvd, rank=rank, error=error, sequential=options.method == "st-hosvd", **common
         )
     if error is not None:
         if options.method != "tucker":

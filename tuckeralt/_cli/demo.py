@@ -6,10 +6,10 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 
-from .._api import views
-from .._api.calls import tucker
-from .._api.iterations import asi, hooi
-from .._api.result import TuckerResult
+from .._calls.result import TuckerResult
+from .._inspection import views
+from .._iterations import asi, hooi
+from .._tucker import tucker
 from .commands import check_figure, draw
 
 DEMO_RANK = 30, 30, 10

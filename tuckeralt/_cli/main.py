@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from tuckeralt_backends import BackendUnavailableError
 
-from .._io.entry import InputFileError
+from .._formats.entry import InputFileError
 from . import backends, commands, compress, demo, parser
 from .paths import OutputError
 

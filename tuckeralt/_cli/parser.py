@@ -7,8 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._io.catalogue import FORMATS
-from .._setup.options import Options
+from .._calls.options import Options
+from .._formats.catalogue import FORMATS
 from . import values
 
 _EXAMPLES = {

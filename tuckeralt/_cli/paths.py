@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._api.loading import load
-from .._api.result import TuckerResult
-from .._io.catalogue import Raw
-from .._io.entry import InputFileError
+from .._calls.result import TuckerResult
+from .._formats.catalogue import Raw
+from .._formats.entry import InputFileError
+from .._load import load
 
 
 class OutputError(Exception):

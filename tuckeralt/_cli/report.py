@@ -6,8 +6,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from .._api.result import TuckerResult
 from .._base.arrays import dtype_of
+from .._calls.result import TuckerResult
 
 # The ratio counts entries. Under its own name it would be taken for one of sizes.
 _LABELS = {"compression_ratio": "entries per value"}

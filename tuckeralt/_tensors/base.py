@@ -59,11 +59,11 @@ class Tensor(ABC):
     backend: Backend
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    batch_axes = 0
-    """How many leading axes count independent tensors."""
+    lead = 0
+    """How many leading axes count independent problems, as for the methods of a back end."""
     exponent: Any = 0
     """One int, or one for each tensor of a batch."""
-    ceiling: Any = np.inf
+    entry_bound: Any = np.inf
     """No |entry|² is above this."""
     is_input = False
     """Whether using it takes a pass over the user's tensor."""
@@ -92,6 +92,10 @@ class Tensor(ABC):
     def stored(self) -> int:
         """The entries that a pass reads."""
         return self.size
+
+    def columns(self, mode: int) -> int:
+        """The width of its unfolding."""
+        return self.size // self.shape[mode]
 
     def unfolded(self, mode: int) -> Any:
         """Its unfolding as a `StoredMatrix`, if it has a way of its own to that."""
@@ -140,7 +144,7 @@ class Tensor(ABC):
             return self._reduce(reduction)
         both = replace(
             reduction,
-            of_block=partial(_with_energy, reduction.of_block, self.batch_axes),
+            of_block=partial(_with_energy, reduction.of_block),
             combine=partial(_combine_with_energy, reduction.combine),
         )
         value, *sizes = self._reduce(both)
@@ -152,29 +156,27 @@ class Tensor(ABC):
         if self._unchecked:
             self.reduce(_NOTHING)
         if self._energy is None:
-            batch_axes = self.batch_axes
+            lead = self.lead
             total = self._reduce(
-                Reduction(lambda backend, block, _: backend.squared_norm(block, batch_axes))
+                Reduction(lambda backend, block, _: backend.squared_norm(block, lead))
             )
             self._energy = self.backend.to_numpy(total)
         return self._energy
 
     def peak(self) -> NDArray[Any]:
         """The largest |entry|, on the host."""
-        reduction = Reduction(partial(_peak, self.batch_axes), lambda _, a, b: np.maximum(a, b))
+        reduction = Reduction(_peak, lambda _, a, b: np.maximum(a, b))
         peak: NDArray[Any] = self._reduce(reduction)
         return peak
 
     def peak_position(self) -> NDArray[np.intp]:
         """The index of the largest |entry| along each mode, in the last axis."""
-        position: NDArray[np.intp] = self.reduce(
-            Reduction(partial(_top, self.batch_axes), _higher)
-        )[1]
+        position: NDArray[np.intp] = self.reduce(Reduction(_top, _higher))[1]
         return position
 
     def slice_energies(self, mode: int) -> NDArray[np.float64]:
         """The squared norm of each slice along `mode`, on the host."""
-        of_block = partial(_slice_energies, mode, self.shape[mode], self.batch_axes)
+        of_block = partial(_slice_energies, mode, self.shape[mode])
         energies: NDArray[np.float64] = self.reduce(Reduction(of_block))
         return energies
 
@@ -185,7 +187,7 @@ class Tensor(ABC):
         product.shape = (*self.shape[:mode], matrix.shape[0], *self.shape[mode + 1 :])
         return product
 
-    def _check(self, energy: Any, ceiling: Any) -> None:
+    def _check(self, energy: Any, entry_bound: Any) -> None:
         least, most = _safe_range(self.dtype)
         energy = energy[()]
         safe = (least < energy) & (energy < most)
@@ -195,7 +197,7 @@ class Tensor(ABC):
             self.exponent = exponent
             self._rescale()
         else:
-            self._energy, self.ceiling = energy, ceiling
+            self._energy, self.entry_bound = energy, entry_bound
 
 
 @cache
@@ -219,16 +221,14 @@ def _normalising_exponent(peak: NDArray[Any]) -> Any:
     )
 
 
-def _peak(batch_axes: int, backend: Backend, block: Array, _: Region) -> NDArray[Any]:
+def _peak(backend: Backend, block: Array, _: Region) -> NDArray[Any]:
     with np.errstate(all="ignore"):
-        return backend.to_numpy(backend.peak(block, batch_axes))
+        return backend.to_numpy(backend.peak(block))
 
 
-def _top(batch_axes: int, backend: Backend, block: Array, region: Region) -> tuple[Any, Any]:
-    flat = backend.to_numpy(abs(block).reshape((*block.shape[:batch_axes], -1)).argmax(-1))
-    index = np.stack(np.unravel_index(flat, block.shape[batch_axes:]), -1)
-    corner = [interval.start for interval in region[batch_axes:]]
-    return _peak(batch_axes, backend, block, region), index + corner
+def _top(backend: Backend, block: Array, region: Region) -> tuple[Any, Any]:
+    index = np.unravel_index(backend.to_numpy(abs(block).reshape((-1,)).argmax(-1)), block.shape)
+    return _peak(backend, block, region), np.add(index, [interval.start for interval in region])
 
 
 def _higher(_: Backend, first: Any, second: Any) -> Any:
@@ -236,32 +236,31 @@ def _higher(_: Backend, first: Any, second: Any) -> Any:
 
 
 def _slice_energies(
-    mode: int, size: int, batch_axes: int, backend: Backend, block: Array, region: Region
+    mode: int, size: int, backend: Backend, block: Array, region: Region
 ) -> NDArray[np.float64]:
-    energies = np.zeros((*block.shape[:batch_axes], size))
-    order = backend.memory_order(block, batch_axes)
+    energies, order = np.zeros(size), backend.memory_order(block)
     if (at := order.index(mode)) < block.ndim - 1:  # sums along memory, with no copy
         norms = backend.to_numpy(backend.squared_norm(backend.permute(block, order), at + 1))
-        energies[..., region[mode]] = norms.sum(tuple(range(batch_axes, at)))
+        energies[region[mode]] = norms.sum(tuple(range(at)))
     else:
-        norms = backend.squared_norm(fibres(backend, block, mode, batch_axes), batch_axes + 1)
-        energies[..., region[mode]] = backend.to_numpy(norms)
+        norms = backend.squared_norm(fibres(backend, block, mode), 1)
+        energies[region[mode]] = backend.to_numpy(norms)
     return energies
 
 
 def _with_energy(
-    of_block: Callable[..., Any], batch_axes: int, backend: Backend, block: Array, region: Region
+    of_block: Callable[..., Any], backend: Backend, block: Array, region: Region
 ) -> Any:
     """The value, the squared norm, and the largest squared norm of a short run of entries."""
-    stored, outer = backend.permute(block, backend.memory_order(block, batch_axes)), batch_axes
+    stored, outer = backend.permute(block, backend.memory_order(block)), 0
     while outer < block.ndim - 1 and prod(stored.shape[outer + 1 :]) >= SHORTEST_SUM:
         outer += 1
     with np.errstate(all="ignore"):  # the energy will tell
         runs = backend.squared_norm(stored, outer)  # it reads in order, and so fills the cache fast
         value = of_block(backend, block, region)
-        if outer == batch_axes:
+        if not outer:
             return value, runs, runs
-        return value, runs.sum(tuple(range(batch_axes, outer))), backend.peak(runs, batch_axes)
+        return value, runs.sum(tuple(range(outer))), backend.peak(runs)
 
 
 def _combine_with_energy(combine: Callable[..., Any], backend: Backend, a: Any, b: Any) -> Any:

@@ -12,9 +12,8 @@ from tuckeralt_backends import Array, Backend
 from .._base.linalg import times_power_of_two
 from .base import Tensor
 from .blocks import Region, block_shape, everything, tiles
-from .memory import BLOCKS_IN_FLIGHT, InMemory
+from .memory import BLOCKS_IN_FLIGHT, MIN_BLOCK, InMemory
 
-LEAST_TILE = 2**18  # entries: on smaller tiles, threads wait for each other's calls
 CACHED = 4  # a tile is this part of a block, so that it is still in cache when it is multiplied
 
 
@@ -54,7 +53,7 @@ class Converted(InMemory):
             with adding:  # if arrays are immutable, each sum replaces `out`
                 out = backend.added_at(out, place, product)
 
-        entries = max(self.size // (BLOCKS_IN_FLIGHT * backend.workers()), LEAST_TILE)
+        entries = max(self.size // (BLOCKS_IN_FLIGHT * backend.workers()), 2 * MIN_BLOCK)
         entries = min(self._block_entries(), entries, self.size // 4)
         backend.map(
             add,

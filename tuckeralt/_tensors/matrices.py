@@ -74,7 +74,7 @@ class StoredMatrix:
             return self.times(self.adjoint_times(basis))
         return self.backend.matmul(self._gram, basis)
 
-    def captured(self, basis: Array) -> Array:
+    def objective(self, basis: Array) -> Array:
         """‖basisᴴ X‖²."""
         if self._gram is None or self.shape[0] > self.shape[1]:
             inside = self.projected(basis)
@@ -108,7 +108,7 @@ class Unfolding:
 
     def __init__(self, tensor: Tensor, mode: int) -> None:
         self.tensor, self.mode, self.backend = tensor, mode, tensor.backend
-        self.shape = tensor.shape[mode], tensor.size // tensor.shape[mode]
+        self.shape = tensor.shape[mode], tensor.columns(mode)
         self._gram: Array = None
 
     def gram(self) -> Array:
@@ -213,10 +213,8 @@ def unfolding(tensor: Tensor, mode: int) -> Matrix:
     """The unfolding of a tensor, or of each tensor of a batch."""
     if own := tensor.unfolded(mode):
         return cast(StoredMatrix, own)
-    if tensor.batch_axes or (tensor.has_array and tensor.size <= MIN_BLOCK):
-        return StoredMatrix(
-            tensor.backend, fibres(tensor.backend, tensor.array(), mode, tensor.batch_axes)
-        )
+    if tensor.has_array and tensor.size <= MIN_BLOCK:
+        return StoredMatrix(tensor.backend, fibres(tensor.backend, tensor.array(), mode))
     return Unfolding(tensor, mode)
 
 

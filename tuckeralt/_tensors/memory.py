@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from copy import copy
 from functools import partial, reduce
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
@@ -27,42 +25,27 @@ DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and n
 class InMemory(Tensor):
     has_array, _converts, size = True, False, 0
 
-    def __init__(
-        self, backend: Backend, array: Array, batch_axes: int = 0, reference_size: int = 0
-    ) -> None:
+    def __init__(self, backend: Backend, array: Array, reference_size: int = 0) -> None:
         """Temporaries stay small beside `reference_size`, the size of what this was made from."""
-        self.backend, self._array, self.batch_axes = backend, array, batch_axes
+        self.backend, self._array = backend, array
         self.shape, self.dtype = tuple(array.shape), backend.dtype(array)
         self.size = size = prod(self.shape)
         self._reference_size = size if size > reference_size else reference_size
-        self.keep_entries = size // 8 if size > 8 * SMALL else SMALL
-        self.matrix_entries = size if batch_axes else self.keep_entries
+        self.keep_entries = self.matrix_entries = size // 8 if size > 8 * SMALL else SMALL
 
     @classmethod
-    def of_input(cls, backend: Backend, array: Array, batch_axes: int = 0) -> InMemory:
-        """The user's tensor or batch. A large one is checked by its first pass."""
-        in_c_order = batch_axes or prod(array.shape) <= TINY_ENTRIES
-        tensor = cls(
-            backend, backend.contiguous(array) if in_c_order else dense(backend, array), batch_axes
-        )
+    def of_input(cls, backend: Backend, array: Array) -> Self:
+        """The user's tensor. A large one is checked by its first pass."""
+        at_once = cls.lead or prod(array.shape) <= TINY_ENTRIES
+        tensor = cls(backend, backend.contiguous(array) if at_once else dense(backend, array))
         tensor.is_input = tensor._unchecked = True
-        if tensor.size <= TINY_ENTRIES:
+        if at_once:
             with np.errstate(all="ignore"):  # the energy will tell
-                energy = backend.to_numpy(backend.squared_norm(tensor._array, batch_axes))
+                energy = backend.to_numpy(backend.squared_norm(tensor._array, cls.lead))
             tensor._check(energy, energy)
-        elif (
-            batch_axes or backend.device != "cpu"
-        ):  # there a pass costs less than a check of each block
+        elif backend.device != "cpu":  # there a pass costs less than a check of each block
             tensor.energy()
         return tensor
-
-    def items(self, chosen: NDArray[np.intp]) -> InMemory:
-        """Some tensors of a batch."""
-        part = copy(self)
-        part._array = self._array[self.backend.asarray(chosen, np.int64)]
-        part.shape, part._energy = tuple(part._array.shape), self.energy()[chosen]
-        part.size, part.ceiling = prod(part.shape), np.inf
-        return part
 
     def in_precision(self, dtype: np.dtype[Any]) -> Tensor:
         from .converted import Converted
@@ -84,7 +67,7 @@ class InMemory(Tensor):
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
         product = self.backend.mode_product(self._array, matrix, mode)
-        return InMemory(self.backend, product, self.batch_axes, self._reference_size // 2)
+        return InMemory(self.backend, product, self._reference_size // 2)
 
     def _workers(self) -> int:
         return self.backend.workers() if self.size > SMALL else 1
@@ -104,10 +87,7 @@ class InMemory(Tensor):
     def reduce_at(self, reduction: Reduction, origin: Region, reference_size: int) -> Any:
         """Reduce this as the part `origin` of a tensor that has `reference_size` entries."""
         backend, size = self.backend, self.size
-        if (
-            self.batch_axes
-            or size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK
-        ):
+        if size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK:
             return reduction.of_block(backend, self._block(()), origin)
         workers = max(1, min(self._workers(), reference_size // (16 * reduction.entries)))
         blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS

@@ -13,11 +13,11 @@ from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from tuckeralt_backends import Array
 
-from .._api import non_negative
-from .._api.result import TuckerResult
 from .._base.arrays import to_host
 from .._base.warn import warn
-from .._setup import checks
+from .._calls import checks
+from .._calls.result import TuckerResult
+from .._non_negative import call
 from ._estimator import Estimator
 from ._tucker import capped_ranks, factors_of, is_pair, random_state_of
 
@@ -215,7 +215,7 @@ def _decompose(
         options["init"] = checks.choice(init, "init", {"svd": "auto", "random": "random"})
         options["seed"] = 0 if init == "svd" else random_state_of(random_state).randint(2**31 - 1)
         if len(fixed):
-            options["init"] = non_negative.non_negative_tucker(tensor, max_sweeps=0, **options)
+            options["init"] = call.non_negative_tucker(tensor, max_sweeps=0, **options)
     else:  # TensorLy drops the signs of a start
         core = init[0] if is_pair(init) else getattr(init, "core", None)
         factors = [abs(to_host(factor)) for factor in factors_of(init, "init")]
@@ -228,6 +228,6 @@ def _decompose(
         return bool(tol and len(errors) > 2 and abs(errors[-2] - errors[-1]) < tol)
 
     options |= {"max_sweeps": sweeps, "sparsity": sparsity, "fixed": fixed, "callback": settled}
-    result = non_negative.non_negative_tucker(tensor, **options)
+    result = call.non_negative_tucker(tensor, **options)
     errors[-1:] = [result.relative_error] * bool(errors)
     return TuckerTensor(tuple(result)), errors

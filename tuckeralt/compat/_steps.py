@@ -11,27 +11,26 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
-from .._api.calls import hosvd
-from .._api.collective import on_processes
-from .._api.driver import result_of
-from .._api.iterations import ITERATIVE_SIDE
-from .._api.result import TuckerResult
-from .._api.watching import watcher_for
 from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, epsilon, multiply
-from .._engine import finish, stopping
-from .._engine.data import Data
-from .._engine.loop import iterate
-from .._engine.run_state import State, in_turn
-from .._engine.starting import starts
-from .._engine.sweeps import gauss_seidel
-from .._engine.updates import WarmStarted
-from .._setup import checks
-from .._setup.given import orthonormal
-from .._setup.init import named_start, route_for
-from .._setup.listed import input_of
-from .._setup.options import Options
-from .._setup.problem import Problem, build_problem
+from .._calls import checks
+from .._calls.given import orthonormal
+from .._calls.init import hosvd_plan_for, named_start
+from .._calls.options import Options
+from .._calls.problem import Problem, build_problem
+from .._calls.reporting import result_of
+from .._calls.result import TuckerResult
+from .._calls.watching import watcher_for
+from .._completion.intake import observed
+from .._core import finish, starts, stopping
+from .._core.data import Data
+from .._core.loop import iterate
+from .._core.state import State, in_turn
+from .._core.sweeps import gauss_seidel
+from .._core.updates import WarmStarted
+from .._hosvd import hosvd
+from .._iterations import ITERATIVE_SIDE
+from .._sharded.collective import any_input, on_processes
 
 
 class Model(NamedTuple):
@@ -63,17 +62,19 @@ def hooi_from(
     """HOOI from factors as they are: their scales and angles weigh on the first sweep."""
     init = start or "hosvd"
     options = Options(modes=list(ranks), init=init, tol=0, max_sweeps=sweeps, callback=callback)
-    problem = build_problem(input_of(tensor, mask=mask), options, list(ranks.values()), fixed=fixed)
+    problem = build_problem(
+        any_input(tensor, mask=mask), options, list(ranks.values()), fixed=fixed
+    )
     return on_processes(partial(_hooi, start), problem)
 
 
 def _hooi(model: Model | None, problem: Problem) -> TuckerResult:
-    source, sweeps, route = problem.source, problem.options.max_sweeps, route_for(problem)
+    source, sweeps, hosvd_plan = problem.source, problem.options.max_sweeps, hosvd_plan_for(problem)
     rng, watcher, masked = checks.generator(0), watcher_for(problem, "HOOI"), source.is_masked
     with watcher or source.backend.running():
-        data = source.observed(problem.ranks, False) if masked else Data(problem.open(route))
+        data = observed(source, problem.ranks, False) if masked else Data(problem.open(hosvd_plan))
         if model is None:
-            plain = partial(named_start, problem, route=route, rng=rng)
+            plain = partial(named_start, problem, hosvd_plan=hosvd_plan, rng=rng)
             start = data.start(problem.truncated, rng, plain)
         else:
             # The guess at missing entries, and a result without sweeps, need orthonormal factors.

@@ -14,15 +14,15 @@ from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from tuckeralt_backends import Array
 
-from .._api.result import TuckerResult
 from .._base.arrays import held, moved, plain_mask, to_host, with_masks
 from .._base.coordinates import as_sparse
 from .._base.linalg import Factors, multiply
 from .._base.warn import warn
-from .._setup import checks
-from .._setup.given import checked_factors
-from .._setup.intake import Input
-from .._setup.listed import input_of
+from .._calls import checks
+from .._calls.given import checked_factors
+from .._calls.intake import Input
+from .._calls.result import TuckerResult
+from .._calls.sparse_input import input_of
 from ._estimator import Estimator
 from ._steps import Blend, Model, hooi_from, is_fractional
 

@@ -10,13 +10,13 @@ from numpy.linalg import svdvals
 
 from tuckeralt_backends import Array
 
-from .._api.collective import collective
-from .._api.inspection import Inspection
-from .._api.result import TuckerResult
 from .._base.linalg import epsilon
-from .._engine.hessian import Hessian
-from .._setup import checks
-from .._setup.checks import Integers
+from .._calls import checks
+from .._calls.checks import Integers
+from .._calls.result import TuckerResult
+from .._inspection.hessian import Hessian
+from .._inspection.subproblems import Inspection
+from .._sharded.collective import collective
 from ._subspaces import matrices_of
 
 

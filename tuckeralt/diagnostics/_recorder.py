@@ -9,8 +9,8 @@ import numpy as np
 from numpy.linalg import svdvals
 from numpy.typing import NDArray
 
-from .._api.result import TuckerResult
-from .._setup import checks
+from .._calls import checks
+from .._calls.result import TuckerResult
 from ._subspaces import double, matrices_of, sin_theta
 
 

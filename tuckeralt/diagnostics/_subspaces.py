@@ -12,8 +12,8 @@ from tuckeralt_backends import Array
 
 from .._base.arrays import dtype_of, held, moved, to_host
 from .._base.linalg import aligned
-from .._engine.subproblem import Subproblem
-from .._setup import checks
+from .._calls import checks
+from .._core.subproblem import Subproblem
 
 
 def canonical_angles(x: Array, y: Array) -> NDArray[np.float64]:

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
-from .._api.collective import collective
-from .._api.inspection import along
 from .._base.linalg import epsilon, fibres
-from .._engine.spectrum import Spectrum
+from .._core.spectrum import Spectrum
+from .._inspection.subproblems import along
+from .._sharded.collective import collective
 from .._tensors.base import Reduction
 from .._tensors.blocks import Region
 from .._tensors.matrices import unfolding

@@ -11,11 +11,11 @@ import torch
 from torch import nn
 
 from .._base.warn import warn
-from .._setup import checks
-from ._compression import Compression
+from .._calls import checks
 from ._layers import copied, count_parameters, stand_in
 from ._measures import Usage
 from ._modes import ordinary_modes
+from ._pipeline import Compression
 from ._plain import compress_weight
 from ._report import LayerReport, Report  # Saved models look for these two in this module.
 from ._runner import Runner

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._api.driver import ConvergenceWarning
 from .._base.linalg import Factors, epsilon
 from .._base.warn import warn
-from .._engine import finish, stopping, sweeps, updates
-from .._engine.run_state import Settings, Start, State
-from .._engine.starting import starts, truncation
-from .._engine.workspace import Route
-from .._setup import checks
-from .._tensors.samples import Samples
+from .._bounded import truncation
+from .._calls import checks
+from .._calls.reporting import ConvergenceWarning
+from .._core import finish, starts, stopping, sweeps, updates
+from .._core.state import Settings, Start, State
+from .._core.workspace import HosvdPlan
 from ._loader import Batches
+from ._stream import Samples
 
 
 def fitted(
@@ -25,17 +25,16 @@ def fitted(
     backend, order = loader.backend, loader.sample.ndim + 1
     if 0 in (modes := checks.modes(range(1, order) if modes is None else modes, order)):
         raise ValueError("modes names axis 0, which counts the samples")
-    tensor = Samples(backend, loader.__iter__, loader.sample)
     with backend.running():
-        tensor.energy()
+        tensor = Samples(backend, loader.__iter__, loader.sample)
         if error is None:
             # A share of the entries speaks of one sample's core.
             ranks = checks.ranks(rank, (2**40, *tensor.shape[1:]), modes)
-            start = starts.hosvd(tensor, Route(modes), starts.at_ranks(ranks))
+            start = starts.hosvd(tensor, HosvdPlan(modes), starts.at_ranks(ranks))
         else:
             bound = checks.error_bound(error, loader.dtype)
             allowed = truncation.allowance(bound, loader.dtype)
-            start = truncation.truncated(tensor, Route(modes, sequential=True), allowed)
+            start = truncation.truncated(tensor, HosvdPlan(modes, sequential=True), allowed)
         free = [mode for mode in modes if mode in start.factors]
         factors = _swept(start, free, tol, max_sweeps) if len(free) > 1 else start.factors
         eyes = {

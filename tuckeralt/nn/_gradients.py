@@ -11,19 +11,21 @@ import torch
 
 from tuckeralt_backends import Backend
 
-from .._api import batch, calls
-from .._api.batch import BatchResult
-from .._api.result import TuckerResult
-from .._api.signatures import Callback, Init
+from .. import _tucker
 from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two, unfold
 from .._base.warn import warn
-from .._engine.hessian import Hessian
-from .._engine.workspace import Route, workspace_for
-from .._setup import checks
-from .._setup.checks import Integers, Rank, Seed
-from .._setup.intake import Input
-from .._setup.options import Options
+from .._batch import call
+from .._batch.call import BatchResult
+from .._batch.tensor import BatchInput
+from .._calls import checks
+from .._calls.checks import Integers, Rank, Seed
+from .._calls.intake import Input
+from .._calls.options import Options
+from .._calls.result import TuckerResult
+from .._calls.signatures import Callback, Init
+from .._core.workspace import HosvdPlan, workspace_for
+from .._inspection.hessian import Hessian
 
 Result = TypeVar("Result", TuckerResult, BatchResult)
 # A gradient needs the factors to many digits. A small tensor can afford more of them.
@@ -87,7 +89,7 @@ def tucker(
     """
     _check(tensor, options)
     tol = _default_tol(tensor, dtype) if tol is None else tol
-    result = calls.tucker(
+    result = _tucker.tucker(
         tensor,
         rank,
         error=error,
@@ -144,10 +146,10 @@ def tucker_batch(
     torch.Size([2, 3, 4])
     """
     if isinstance(tensors, list | tuple):
-        tensors = batch.stacked(tensors)
+        tensors = call.stacked(tensors)
     _check(tensors, options)
     tol = _default_tol(tensors, dtype) if tol is None else tol
-    result = batch.tucker_batch(
+    result = call.tucker_batch(
         tensors,
         rank,
         method=method,
@@ -178,25 +180,21 @@ def _default_tol(tensor: torch.Tensor, dtype: Any) -> float:
 
 
 def _tracked(
-    tensor: torch.Tensor, result: Result, fixed: Collection[int], batch_axes: int, tol: float
+    tensor: torch.Tensor, result: Result, fixed: Collection[int], lead: int, tol: float
 ) -> Result:
     if not (tensor.requires_grad and torch.is_grad_enabled()):
         return result
-    backend, axes = held(tensor)[0], [batch_axes + mode for mode in result.modes]
+    backend, axes = held(tensor)[0], [lead + mode for mode in result.modes]
     factors = dict(zip(axes, result.factors, strict=True))
     rotating = [mode for mode in factors if mode not in fixed]
     with backend.running():
         tensor = tensor.to(result.core.dtype)
         if free := [m for m in rotating if factors[m].shape[-1] < tensor.shape[m]]:
-            core, *spans = _Optimum.apply(
-                tensor, _Solution(result.core, factors, free, batch_axes, tol)
-            )  # type: ignore[no-untyped-call]
+            core, *spans = _Optimum.apply(tensor, _Solution(result.core, factors, free, lead, tol))  # type: ignore[no-untyped-call]
             factors = factors | dict(zip(free, spans, strict=True))
         else:
             core = multiply(backend, tensor, {mode: adjoint(f) for mode, f in factors.items()})
-        rotations = {
-            mode: _rotation(backend, core, factors[mode], mode, batch_axes) for mode in rotating
-        }
+        rotations = {mode: _rotation(backend, core, factors[mode], mode, lead) for mode in rotating}
         core = multiply(
             backend, core, {mode: adjoint(rotation) for mode, rotation in rotations.items()}
         )
@@ -204,12 +202,12 @@ def _tracked(
     return replace(result, core=core.contiguous(), factors=list(factors.values()))
 
 
-def _rotation(backend: Backend, core: Any, factor: Any, mode: int, batch_axes: int) -> Any:
+def _rotation(backend: Backend, core: Any, factor: Any, mode: int, lead: int) -> Any:
     """The identity, with the derivative that keeps a factor canonical.
 
     Columns of equal weight do not rotate into each other. The model does not depend on that.
     """
-    slices, eps = unfold(backend, core, [mode], batch_axes), epsilon(backend.dtype(core))
+    slices, eps = unfold(backend, core, [mode], lead), epsilon(backend.dtype(core))
     peak = slices.detach().abs().amax((-2, -1), keepdim=True)
     weights = (slices := slices / torch.where(peak > 0, peak, 1)) @ slices.mH
     values = weights.detach().diagonal(0, -2, -1).real
@@ -229,7 +227,7 @@ class _Solution(NamedTuple):
     core: torch.Tensor
     factors: Factors
     free: list[int]
-    batch_axes: int
+    lead: int
     tol: float
 
 
@@ -245,11 +243,11 @@ class _Optimum(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, of_core: Any, *of_factors: Any) -> Any:
-        (tensor,), (_, factors, free, batch_axes, tol) = context.saved_tensors, context.solution
-        source = Input(tensor, batch_axes=batch_axes, shortcut=True)
+        (tensor,), (_, factors, free, lead, tol) = context.saved_tensors, context.solution
+        source = (BatchInput if lead else Input)(tensor, shortcut=True)
         backend, dtype = source.backend, source.dtype
         with backend.running():
-            whole = source.open(lambda: workspace_for(source.shape, {}, Route()))
+            whole = source.open(lambda: workspace_for(source.shape, {}, HosvdPlan()))
             hessian = Hessian(
                 whole, {m: moved(f, backend, dtype) for m, f in factors.items()}, free
             )
@@ -259,7 +257,7 @@ class _Optimum(torch.autograd.Function):
             gradient, is_undefined = hessian.tensor_gradient(of_core, given, min(slack * tol, 0.03))
             gradient = times_power_of_two(backend, gradient, whole.exponent)
         if np.any(is_undefined):
-            who = f" for {np.sum(is_undefined)} of the items" if batch_axes else ""
+            who = f" for {np.sum(is_undefined)} of the items" if lead else ""
             warn(
                 f"the decomposition has no derivative here{who}: there is no gap between the "
                 "directions that the rank keeps and drops. The gradient omits what is undefined."

@@ -11,7 +11,7 @@ import torch
 from tuckeralt_backends import get_backend
 
 from .._base.arrays import dtype_of, held, moved
-from .._tensors.samples import cascade
+from ._stream import cascade
 
 # Smaller batches are joined. That saves launches, and a back end takes the norm of a small array
 # in double precision, which would add up to work of the data's size.
@@ -87,11 +87,11 @@ class Batches:
             raise ValueError("the loader gave no sample. It must give them anew on every pass")
 
     def _converted(self, value: Any) -> Any:
-        home, batch = held(value, "a batch")
+        holder, batch = held(value, "a batch")
         if self.sample is None:
             if batch.ndim < 2 or 0 in batch.shape[1:]:
                 raise ValueError(f"a batch needs samples along axis 0; got {tuple(batch.shape)}")
-            self.backend = get_backend("torch", self._device or home.device)
+            self.backend = get_backend("torch", self._device or holder.device)
             self.dtype = dtype_of(batch)
             working = np.result_type(self.dtype, np.float64) if self._double else self.dtype
             self.sample = self.backend.zeros(batch.shape[1:], working)

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import nn
 
-from .._api.calls import tucker
-from .._setup import checks
+from .._calls import checks
+from .._tucker import tucker
 from ._layers import count_parameters, filled, weight_error
 from ._report import LayerReport
 

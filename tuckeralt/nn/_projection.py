@@ -10,12 +10,12 @@ import torch
 
 from tuckeralt_backends import get_backend
 
-from .._api.result import TuckerResult
 from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, adjoint, multiply
-from .._setup import checks
-from .._setup.checks import Integers, Rank
-from .._setup.options import Options
+from .._calls import checks
+from .._calls.checks import Integers, Rank
+from .._calls.options import Options
+from .._calls.result import TuckerResult
 from ._fitting import fitted
 from ._loader import Batches
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from .._api.calls import tucker
+from .._tucker import tucker
 from ._moments import Moments, channels_last, patches, rows_of
 from ._runner import widened
 from ._weighted import Weighted, cholesky

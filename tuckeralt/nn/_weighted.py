@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._api.calls import hosvd, tucker
-from .._setup import checks
+from .._calls import checks
+from .._hosvd import hosvd
+from .._tucker import tucker
 from ._runner import widened
 
 

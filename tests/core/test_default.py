@@ -1,0 +1,195 @@
+"""The default call, against the paper's HOOI run to its end."""
+
+import logging
+import re
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tuckeralt as ta
+from tuckeralt._bounded import wide_bases
+
+from .. import textbook as tb
+from ..tensors.test_large import Watched
+
+
+def decaying(shape, power, dtype=np.float64, seed=0):
+    tensor = tb.gaussian(shape, dtype, seed)
+    for mode, basis in enumerate(tb.orthonormal(shape, shape, dtype, seed)):
+        tensor = tb.times(tensor, basis * np.arange(1, shape[mode] + 1) ** -power, mode)
+    return np.ascontiguousarray(tensor)
+
+
+def storage(result):
+    return result.core.size + sum(factor.size for factor in result.factors)
+
+
+@pytest.fixture(scope="module")
+def large():
+    """Its first truncation is made from a sketch."""
+    return decaying((150, 170, 160), 1.0)
+
+
+@given(
+    st.lists(st.integers(4, 24), min_size=3, max_size=4),
+    st.floats(0.7, 2),
+    st.sampled_from(["f8", "c16"]),
+    st.integers(1, 4),
+)
+def test_little_is_left_for_further_sweeps(shape, power, dtype, rank):
+    tensor = decaying(shape, power, dtype)
+    result = ta.tucker(tensor, rank)
+    *_, (factors, _) = tb.sweeps(tensor, result.factors, tb.hooi_step, 10)
+    best = tb.true_error(tensor, tb.project(tensor, factors), factors)
+    assert result.relative_error <= best * (1 + 2.5e-4) + 1e-14
+
+
+@pytest.mark.parametrize("rank", [(6, 5, 4), (30, 30, 10)])
+def test_a_sketched_start_reaches_the_optimum_of_a_whole_one(large, rank):
+    best = ta.hooi(large, rank, init="hosvd", tol=1e-6).relative_error
+    assert ta.tucker(large, rank).relative_error <= best * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("mode", range(3))
+def test_a_feature_in_one_slice_is_not_missed(large, mode):
+    tensor, sides = large.copy(), [n for m, n in enumerate(large.shape) if m != mode]
+    spike = np.outer(*(vector[:, 0] for vector in tb.orthonormal(sides, (1, 1), seed=9)))
+    np.moveaxis(tensor, mode, 0)[0] += 0.5 * np.linalg.norm(large) * spike
+    best = ta.hooi(tensor, 6, init="hosvd", tol=1e-6).relative_error
+    assert ta.tucker(tensor, 6).relative_error <= best * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-13, 1e-10])
+def test_tiny_errors_keep_their_digits(noise):
+    tensor = tb.low_rank((150, 170, 160), (5, 4, 3), noise=noise)
+    planted = noise * tensor.size**0.5 / np.linalg.norm(tensor)
+    assert ta.tucker(tensor, (5, 4, 3)).relative_error == pytest.approx(planted, 1e-2, abs=1e-14)
+
+
+def test_a_seed_fixes_the_result(large):
+    assert_array_equal(ta.tucker(large, 6, seed=3).core, ta.tucker(large, 6, seed=3).core)
+
+
+def test_a_given_tol_bounds_the_residual(large):
+    assert tb.kkt(large, ta.tucker(large, 6, tol=1e-9).factors) < 1e-9
+
+
+@pytest.mark.parametrize("error", [0.07, 0.03])
+def test_the_search_stores_less_than_a_truncation(pines, error):
+    found = ta.tucker(pines, error=error)
+    assert tb.true_error(pines, *found) <= error
+    assert storage(found) <= 0.97 * storage(ta.hosvd(pines, error=error, sequential=True))
+
+
+@pytest.mark.parametrize(("narrow", "working"), [("u1", "f8"), ("i2", "f8"), ("f2", "f4")])
+def test_a_narrow_dtype_is_never_converted_whole(narrow, working):
+    tensor = tb.low_rank((260, 250, 240), (4, 4, 4), noise=1e-4)
+    tensor = (100 + 100 / abs(tensor).max() * tensor).astype(narrow)
+    assert tb.peak_bytes(lambda: ta.tucker(tensor, 5)) < 1.5 * tensor.nbytes
+    result, whole = ta.tucker(tensor, 5), ta.tucker(tensor.astype(working), 5)
+    assert result.core.dtype == working
+    assert result.relative_error == pytest.approx(whole.relative_error, 1e-4)
+
+
+def test_a_tensor_of_pytorch_on_the_cpu_comes_back_as_one():
+    tensor = decaying((20, 18, 16), 1.0)
+    for options in {}, {"backend": "torch"}:
+        result = ta.tucker(torch.tensor(tensor), 3, **options)
+        assert {type(part) for part in [result.core, *result.factors]} == {torch.Tensor}
+        assert result.relative_error == pytest.approx(ta.tucker(tensor, 3).relative_error)
+
+
+@pytest.mark.parametrize("rank", [(4, 4, 4), (2, 1, 2), (1, 1, 1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_tensor_reaches_the_optimum_of_the_classic_start(rank, seed):
+    """With gaps at the cuts a cheaper start will do. Below the true rank it would not."""
+    tensor, _ = ta.datasets.random_tucker((56, 52, 48), 4, 0.02, seed=seed)
+    classic = ta.hooi(tensor, rank, init="hosvd").relative_error
+    assert ta.tucker(tensor, rank).relative_error == pytest.approx(classic, rel=1e-4)
+
+
+def test_every_sweep_is_recorded_and_obeys_max_sweeps():
+    noise = tb.gaussian((20, 20, 20))
+    start = ta.tucker(noise, 4, tol=0, max_sweeps=0)
+    assert start.relative_error == pytest.approx(ta.hosvd(noise, 4).relative_error, rel=1e-12)
+    factors = list(start.factors)
+    expected = [tb.objective(noise, f) for f, _ in tb.sweeps(noise, factors, tb.hooi_step, 2)]
+    assert ta.tucker(noise, 4, tol=0, max_sweeps=2).history.objective == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("error", [0.3, 0.15])
+def test_the_residual_covers_every_mode(error):
+    """A sweep measures each mode before its update, so it reports no less than it leaves."""
+    tensor = decaying((80, 75, 70), 1.0)
+    result = ta.tucker(tensor, error=error)
+    assert result.history.kkt[-1] >= tb.kkt(tensor, result.factors)
+
+
+def test_the_logger_tells_what_was_chosen(large, caplog):
+    with caplog.at_level(logging.DEBUG, "tuckeralt"):
+        ta.tucker(large, 6)
+    for words in "sequentially truncated", "a sketch, since", "takes no pass", "rule was met":
+        assert words in caplog.text
+
+
+def test_a_file_whose_spectrum_decays_is_read_three_times(large):
+    source = Watched(large)
+    result = ta.tucker(source, 10, memory="20MB")
+    assert source.passes < 3.001
+    assert result.relative_error <= ta.hooi(large, 10, tol=1e-6).relative_error * (1 + 1e-4)
+
+
+def test_a_loose_bound_is_used_up():
+    noise = tb.gaussian((90, 90, 90))
+    assert 0.94 < ta.tucker(noise, error=0.95, tol=0, max_sweeps=0).relative_error <= 0.95
+
+
+def test_a_matrix_gets_the_rank_of_its_svd():
+    matrix = np.random.default_rng(0).standard_normal((600, 500)).cumsum(0)
+    tails = np.cumsum(np.linalg.svd(matrix, compute_uv=False)[::-1] ** 2)
+    least = int(np.sum(tails > 0.01**2 * tails[-1]))
+    assert least <= max(ta.tucker(matrix, error=0.01).rank) <= least + 2
+
+
+def test_a_budget_for_a_search_says_that_it_may_grow():
+    with pytest.raises(ValueError, match=r"at rank \(\d+, \d, \d+\).*may need more"):
+        ta.tucker(tb.gaussian((40, 9, 50)), error=0.1, memory="300kB")
+
+
+def test_a_plain_call_runs_no_code_of_a_feature():
+    tensor, files = decaying((20, 18, 16), 1.0), set()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        ta.tucker(tensor, 3)
+    finally:
+        sys.setprofile(None)
+    assert any("default" in file for file in files)
+    assert not [
+        f for f in files if re.search("watching|batch|active_set|mask|incomplete|budget", f)
+    ]
+
+
+@pytest.mark.parametrize("max_sweeps", [0, 1])
+@pytest.mark.parametrize("options", [{"rank": 8}, {"error": 0.3}])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_start_in_single_precision_leaves_no_trace_in_the_digits(dtype, options, max_sweeps):
+    tensor = decaying((110, 100, 120), 1.0, dtype)
+    result = ta.tucker(tensor, tol=0, max_sweeps=max_sweeps, **options)
+    assert_allclose(result.core, tb.project(tensor, result.factors), atol=1e-13)
+    for factor in result.factors:
+        assert_allclose(factor.conj().T @ factor, np.eye(factor.shape[1]), atol=1e-14)
+    assert result.relative_error == pytest.approx(tb.true_error(tensor, *result), rel=1e-12)
+
+
+def test_the_bound_holds_even_if_rounding_misleads_the_search(large, monkeypatch):
+    def too_hopeful(tensor, *rest):
+        return dropped_by(tensor, *rest) * (0.5 if tensor.dtype == np.float32 else 1)
+
+    dropped_by = wide_bases.dropped_by
+    monkeypatch.setattr(wide_bases, "dropped_by", too_hopeful)
+    assert 0.19 < tb.true_error(large, *ta.tucker(large, error=0.2)) <= 0.2

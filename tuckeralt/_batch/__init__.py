@@ -1,0 +1,1 @@
+"""Many tensors of one shape at once."""

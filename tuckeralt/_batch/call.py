@@ -1,0 +1,213 @@
+"""The entry point for many tensors at once, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tuckeralt_backends import Array, Backend, owner
+
+from .._base.arrays import held, with_masks
+from .._base.linalg import epsilon, multiply
+from .._calls import checks
+from .._calls.checks import Integers, Rank, Seed
+from .._calls.init import start_from_init
+from .._calls.options import Options
+from .._calls.problem import Problem, build_problem
+from .._calls.reporting import assembled, in_users_units, report
+from .._calls.result import TuckerResult
+from .._core import finish, stopping, sweeps, updates
+from .._core.data import Data
+from .._core.loop import Fit, HistoryEntry
+from .._core.state import Start, in_turn
+from .loop import iterate_batch
+from .search import BatchSearch
+from .state import BatchState
+from .tensor import BatchInput
+
+_METHODS = {
+    "hooi": (updates.hooi, stopping.when_error_settles),
+    "asi": (updates.asi(), stopping.when_settled),  # it gains less in a sweep
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BatchResult:
+    """The decompositions of a batch of tensors, stacked along axis 0.
+
+    `len(result)` counts the items, and `result[i]` is the `TuckerResult` of one.
+
+    Attributes
+    ----------
+    core : array, shape (items, ...)
+        The core of each item.
+    factors : list of array
+        For each of `modes`, an array of shape (items, n, k), with orthonormal columns.
+    modes : tuple of int
+        The compressed modes of an item.
+    relative_error, converged, sweeps : numpy.ndarray, shape (items,)
+        As for a `TuckerResult`, one for each item.
+    """
+
+    core: Array
+    factors: list[Array]
+    modes: tuple[int, ...]
+    relative_error: NDArray[np.float64]
+    converged: NDArray[np.bool_]
+    sweeps: NDArray[np.intp]
+    _record: Sequence[HistoryEntry]
+
+    def to_tensor(self) -> Array:
+        """Form the approximation of every item.
+
+        Returns
+        -------
+        array
+            Of the batch's shape, in the library and on the device of `core`. It is
+            differentiable if the result came from `tuckeralt.nn.tucker_batch`.
+
+        Examples
+        --------
+        >>> tucker_batch(np.ones((5, 3, 4)), 1).to_tensor().shape
+        (5, 3, 4)
+        """
+        backend = held(self.core)[0]
+        by_axis = {1 + mode: factor for mode, factor in zip(self.modes, self.factors, strict=True)}
+        with backend.running():
+            return backend.contiguous(multiply(backend, self.core, by_axis))
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    def __iter__(self) -> Iterator[TuckerResult]:
+        return (self[item] for item in range(len(self)))
+
+    def __getitem__(self, index: int) -> TuckerResult:
+        item = range(len(self))[checks.integer(index, "the index of an item")]
+        history = []
+        for each in self._record:
+            if item in each.items[(at := np.searchsorted(each.items, item)) : at + 1]:
+                history.append(each._replace(objective=each.objective[at], kkt=each.kkt[at]))
+        factors = [factor[item] for factor in self.factors]
+        error, converged = self.relative_error[item], self.converged[item]
+        return assembled(self.core[item], factors, self.modes, error, converged, history)
+
+    def __repr__(self) -> str:
+        return (
+            f"BatchResult({len(self)} items of shape {self[0].shape}, rank={self[0].rank}, "
+            f"{self.converged.sum()} converged, largest error {self.relative_error.max():.6g})"
+        )
+
+
+def tucker_batch(
+    tensors: Array,
+    rank: Rank,
+    *,
+    method: Literal["hooi", "asi"] = "hooi",
+    modes: Integers | None = None,
+    init: Literal["hosvd", "st-hosvd", "random"] = "hosvd",
+    tol: float | None = None,
+    max_sweeps: int = Options.max_sweeps,
+    seed: Seed = 0,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> BatchResult:
+    """Decompose many tensors of one shape at once, with batched linear algebra.
+
+    Parameters
+    ----------
+    tensors : array or list of arrays
+        The tensors, along axis 0. Each is called an item.
+    rank : int, sequence of int or float
+        The rank of one item, as for `tucker`.
+    method : {"hooi", "asi"}
+        The iteration that each item runs.
+    modes : int or sequence of int, optional
+        The modes of an item to compress; all by default.
+    init : {"hosvd", "st-hosvd", "random"}
+        The start, as for `tucker`.
+    tol : float, optional
+        A bound on the KKT residual. By default an item stops once its error has settled. Either
+        way, each item stops on its own.
+    max_sweeps : int
+        The most sweeps that an item may take.
+    seed : int, numpy.random.Generator or None
+        For random draws. They are made on the host, so every back end starts alike.
+    backend, device : optional
+        The library and the device to compute on. By default the tensors decide.
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64.
+
+    Returns
+    -------
+    BatchResult
+        The cores and the factors of all the items, stacked along axis 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> result = tucker_batch(np.random.default_rng(0).standard_normal((100, 8, 9, 10)), 3)
+    >>> result.core.shape, result.factors[1].shape, result[7].shape
+    ((100, 3, 3, 3), (100, 9, 3), (8, 9, 10))
+    """
+    checks.choice(init, "init", checks.STARTS)
+    options = Options(
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        backend=backend,
+        device=device,
+        dtype=dtype,
+    )
+    checks.choice(method, "method", _METHODS)
+    source = BatchInput(stacked(tensors), backend, device)
+    fit = _fit(build_problem(source, options, rank), method)
+    counts = np.zeros(len(fit.converged), np.intp)
+    for each in fit.history:
+        counts[each.items] += 1
+    return BatchResult(
+        core=fit.core,
+        factors=list(fit.factors.values()),
+        modes=tuple(fit.factors),
+        relative_error=np.sqrt(fit.error),
+        converged=fit.converged,
+        sweeps=counts,
+        _record=fit.history,
+    )
+
+
+def _fit(problem: Problem, method: str) -> Fit:
+    options, free, (update, stop) = problem.options, list(problem.truncated), _METHODS[method]
+    rng, rule = checks.generator(options.seed), stop(options.tol, epsilon(problem.source.dtype))
+
+    def run(data: Data, start: Start) -> Fit:
+        state = BatchState(start, in_turn(start, free)._replace(repeatable=method == "asi"))
+        fit = iterate_batch(state, sweeps.gauss_seidel(update), rule, options.max_sweeps)
+        return finish.canonical_fit(data, fit, problem.free)
+
+    with problem.source.backend.running():
+        start = start_from_init(problem, rng)
+        data = Data(start.products.tensor)
+        fit = BatchSearch(data, run(data, start), run, free, free, rng).best_of(
+            0, BatchSearch.escape
+        )
+        report(method.upper(), problem, rule, fit)
+        return in_users_units(problem, data.tensor, fit)
+
+
+def stacked(tensors: Any) -> Any:
+    """A list of arrays is stacked in their own library."""
+    tensors = with_masks(tensors, "the batch")
+    if isinstance(tensors, list | tuple) and tensors and (backend := owner(tensors[0])):
+        if len({tuple(np.shape(tensor)) for tensor in tensors}) > 1:
+            raise ValueError("the tensors of a batch must all have the same shape")
+        with backend.running():
+            return backend.concatenate([tensor[None] for tensor in tensors], 0)
+    return tensors

@@ -1,0 +1,1 @@
+"""`error=`: choosing the ranks that meet a bound on the error."""

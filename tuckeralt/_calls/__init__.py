@@ -1,0 +1,1 @@
+"""What the public calls share: their checks, their input, their start, and their result."""

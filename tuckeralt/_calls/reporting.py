@@ -1,0 +1,110 @@
+"""From a finished fit to the user's result, and the warning of a run that has not converged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array
+
+from .._base.items import any_of
+from .._base.linalg import epsilon
+from .._base.log import logger
+from .._base.warn import warn
+from .._core import finish
+from .._core.loop import Fit, HistoryEntry
+from .._core.stopping import Rule
+from .._tensors.base import Tensor
+from .problem import Problem
+from .result import History, TuckerResult
+
+
+class ConvergenceWarning(UserWarning):
+    """A run reached `max_sweeps` before its stopping rule was met."""
+
+
+def in_users_units(problem: Problem, tensor: Tensor, fit: Fit) -> Fit:
+    """Undo the scaling of `tensor`, and any shortcut. The factors are in the user's order."""
+    source, core, history = problem.source, fit.core, fit.history
+    if any_of(tensor.exponent):
+        core = finish.scaled_back(tensor.backend, core, -tensor.exponent, tensor.lead)
+        history = [_scaled(each, -2 * tensor.exponent) for each in history]
+    whole = source.untrimmed(fit.factors)
+    factors = {axis - tensor.lead: whole[axis] for axis in problem.ranks}
+    if holder := source.callers_backend:
+        core = holder.asarray(core, tensor.dtype)
+        factors = {mode: holder.asarray(f, tensor.dtype) for mode, f in factors.items()}
+    return Fit(core, factors, fit.converged, history, fit.last, error=fit.error)
+
+
+def result_of(
+    problem: Problem, tensor: Tensor, fit: Fit, non_negative: bool = False
+) -> TuckerResult:
+    """The result for a fit of `tensor`."""
+    core, factors, converged, history, *_ = in_users_units(problem, tensor, fit)
+    parts = core, list(factors.values()), tuple(factors)
+    return assembled(*parts, np.sqrt(fit.error), converged, history, non_negative)
+
+
+def assembled(
+    core: Array,
+    factors: list[Array],
+    modes: tuple[int, ...],
+    relative_error: Any,
+    converged: Any,
+    history: Sequence[HistoryEntry],
+    non_negative: bool = False,
+) -> TuckerResult:
+    return TuckerResult(
+        core=core,
+        factors=factors,
+        modes=modes,
+        relative_error=float(relative_error),
+        non_negative=non_negative,
+        converged=bool(converged),
+        passes=sum([each.passes for each in history]),
+        history=History(
+            [float(each.objective) for each in history],
+            [float(each.kkt) for each in history],
+            [each.seconds for each in history],
+        ),
+    )
+
+
+def _scaled(each: HistoryEntry, exponent: Any) -> HistoryEntry:
+    own = exponent if each.items is None else exponent[each.items]
+    with np.errstate(over="ignore", under="ignore"):
+        return each._replace(objective=np.ldexp(each.objective, own))
+
+
+def report(name: str, problem: Problem, rule: Rule, fit: Fit) -> None:
+    """Log why the sweeps of the method `name` stopped, and warn if that was `max_sweeps`."""
+    converged = fit.converged.all()
+    reason = "its rule was met" if converged else "max_sweeps or the callback said so"
+    logger.info("%s: stopped after %d sweeps, since %s", name, len(fit.history), reason)
+    if converged or fit.interrupted or not rule.tol:
+        return
+    detail, advice = "", "Raise max_sweeps or tol."
+    if fit.converged.ndim:
+        name += f", on {(~fit.converged).sum()} of {len(fit.converged)} items,"
+    if last := fit.last:
+        measure = np.max(rule.measure(last))
+        change = f"{np.max(abs(last.objective - last.previous)):.1e} of the squared norm"
+        if measure > rule.tol:
+            detail = (
+                f": the {rule.quantity} is {measure:.2e} (tol {rule.tol:.1e}), "
+                f"and the last sweep changed the objective by {change}"
+            )
+            if 0 < rule.tol < epsilon(problem.source.dtype):
+                advice = f"Raise tol, which is below the precision of {problem.source.dtype}."
+        else:
+            detail = (
+                f": the {rule.quantity} is small enough ({measure:.2e}), but the error was still "
+                f"falling. The last sweep changed its square by {change}"
+            )
+            if problem.options.tol is None:
+                advice = f"Raise max_sweeps, or pass a tol to stop on the {rule.quantity}."
+    sweeps = problem.options.max_sweeps
+    warn(f"{name} did not converge in {sweeps} sweeps{detail}. {advice}", ConvergenceWarning)

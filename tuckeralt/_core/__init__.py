@@ -1,0 +1,1 @@
+"""The paper's algorithms, and the default call's start and sweeps. It imports no feature."""

@@ -1,0 +1,96 @@
+"""What a sweep measures on its device, and what that says once it is read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import chain
+from math import isfinite, nan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend
+
+from .kkt import TINY, KktParts, cheap_term, parts_of
+from .subproblem import Subproblem
+
+
+class SweepStatistics(NamedTuple):
+    """One sweep, in scalars that are still on the device."""
+
+    previous: Array
+    objective: Array
+    gains: Sequence[Array]
+    rounding_scales: Sequence[Array]
+    residuals: Sequence[KktParts]
+    misfit: Array = None
+    """‖B − B̂‖², from a sweep that knows better than ‖B‖² − f."""
+    core: Array = None
+    """From a sweep whose core is not the tensor times the factors."""
+    penalty: Array = 0.0
+    """What the objective has lost beyond the misfit."""
+
+
+class SweepReport(NamedTuple):
+    """One sweep, on the host. All but `kkt` are shares of ‖B‖², for each tensor of a batch."""
+
+    previous: Any
+    """f before the sweep."""
+    objective: Any
+    gain: Any
+    """The sum of the updates' gains η. Near an exact fit it is finer than the objective's rise."""
+    gains: Sequence[Any]
+    """The terms of that sum."""
+    rounding_scale: Any
+    """The size of the numbers whose difference is the gain. Its rounding error is ε times this."""
+    kkt: Any
+    error: Any
+    """‖B − B̂‖²."""
+    rate: Any
+    """The gain over that of the sweep before, and NaN in the first sweep."""
+    kkt_rate: Any
+
+
+Step = tuple[Array, Array, Array, KktParts]
+"""One update: f after it, its gain and rounding scale, and the residual before it."""
+
+
+def step_to(factor: Array, problem: Subproblem) -> Step:
+    residual, after = parts_of(problem), problem.C.objective(factor)
+    gain, rounding_scale = problem.gain(factor, residual[2], after)
+    return after, gain, rounding_scale, residual
+
+
+def statistics_of(steps: Sequence[Step], objective: Array = None) -> SweepStatistics:
+    """By default, f is what the last update left."""
+    after, gains, scales, residuals = zip(*steps, strict=True)
+    objective = after[-1] if objective is None else objective
+    return SweepStatistics(residuals[0][2], objective, gains, scales, residuals)
+
+
+def read(
+    backend: Backend, statistics: SweepStatistics, energy: Any, last: SweepReport | None
+) -> SweepReport:
+    """Bring the statistics of a sweep to the host, in the one transfer that it makes."""
+    previous, objective, gains, scales, residuals, misfit, *_ = statistics
+    scalars = [previous, objective, *gains, *scales, *chain(*residuals)]
+    wanted = scalars if misfit is None else [*scalars, misfit]
+    is_read = backend.device != "cpu" and all(isinstance(value, float) for value in wanted)
+    values = np.array(wanted) if is_read else backend.read_scalars(wanted)
+    values = values / (energy + TINY)
+    shares: Any = values if values.ndim > 1 else values.tolist()
+    if not isfinite(sum(shares) if values.ndim == 1 else values.sum()):
+        raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
+    previous, objective, *rest = shares
+    gains, scales = rest[: len(gains)], rest[len(gains) : len(gains) + len(scales)]
+    kkt = zero = 0 * previous
+    for at in range(len(gains) + len(scales), len(scalars) - 2, 3):
+        kkt = kkt + cheap_term(*rest[at : at + 3])
+    error, gain = 1.0 * (energy > 0) - objective if misfit is None else rest[-1], sum(gains, zero)
+    rate, kkt_rate = nan, nan
+    if last is not None:
+        rate, kkt_rate = gain / (abs(last.gain) + 1e-150), kkt / (last.kkt + 1e-150)
+    error = error * (error > 0)
+    return SweepReport(
+        previous, objective, gain, gains, sum(scales, zero), kkt, error, rate, kkt_rate
+    )

@@ -1,0 +1,146 @@
+"""The start of the default call: wide bases from the tensor, and factors chosen inside them.
+
+What converges slowly in a sweep is the choice among the vectors around the rank. Bases with a few
+columns too many hold them all, so that choice is made on the small tensor that the bases leave,
+without a pass over the big one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend
+
+from .._base.linalg import Factors, adjoint, epsilon
+from .._base.log import logger
+from .._base.small_steps import in_small_steps
+from .._tensors.base import Tensor
+from .._tensors.memory import TINY_ENTRIES, InMemory
+from .loop import iterate
+from .plan import ending_with
+from .products import Products, products_for
+from .spectrum import gram_floor
+from .state import Settings, Start, State
+from .stopping import on_remaining_gain
+from .subproblem import Subproblem
+from .subspace import GUARDS
+from .sweeps import gauss_seidel
+from .truncated_svd import approximate
+from .updates import Inexact
+from .workspace import HosvdPlan
+
+CORE_SWEEPS = 10  # at most
+CORE_SLACK = 1 / 4  # these sweeps cost little, so they go on for longer than those over the tensor
+CORE_SHARE = 1 / 32  # of the entries: a larger core takes nearly as long to sweep as the tensor
+SINGLE_ERROR = 1e-8  # of ‖B‖²: a larger squared error dwarfs the rounding of single precision
+
+
+def at_ranks(
+    tensor: Tensor, ranks: Mapping[int, int], hosvd_plan: HosvdPlan, rng: np.random.Generator
+) -> Start:
+    """An HOSVD with few digits and, on an ST-HOSVD, HOOI within its wide bases.
+
+    An ST-HOSVD reads the tensor twice: for the basis of its first mode, and for the product
+    with that basis. All else is computed from that product, in single precision if that will do.
+    """
+    if not hosvd_plan.sequential or len(ranks) < 2:
+        return _classic(tensor, ranks)
+    backend, dtype, (first, *others) = tensor.backend, tensor.dtype, hosvd_plan.modes
+    widths = _widths(tensor.shape, ranks)
+
+    basis, beyond, is_flat, _ = approximate(tensor, first, ranks[first], widths[first])
+    source = tensor.in_single_precision() if beyond > SINGLE_ERROR * tensor.energy() else tensor
+    room = source.spare_entries / (tensor.size // tensor.shape[first])  # in columns
+    if room < ranks[first]:
+        logger.info("start: no wide bases, since the memory budget cannot hold their product")
+        source, widths = tensor, ranks
+    elif room < widths[first]:
+        widths = {**widths, first: int(room)}
+    basis = backend.contiguous(basis[:, : widths[first]])
+    logger.info("start: bases of widths %s, from a product in %s", widths, source.dtype)
+    products = Products(source.times(adjoint(backend.asarray(basis, source.dtype)), first))
+    bases = Factors()
+    for mode in others:
+        part = products.without(mode, bases)
+        bases[mode], _, flat, _ = approximate(part, mode, ranks[mode], widths[mode], dtype)
+        is_flat |= flat
+
+    # The first sweep begins with the mode along which its pass is cheapest.
+    *settled, leading, _ = ending_with(first, tensor.shape, ranks)
+    error, factors = None, {first: basis}
+    if widths != ranks:
+        logger.info("start: HOOI within those bases, which takes no pass")
+        core = backend.asarray(products.core(bases), dtype)
+        hooi = partial(_hooi, ranks=ranks, energy=tensor.energy(), rng=rng)
+        rotations, error = in_small_steps(backend, [core], hooi)
+        factors[first] = basis @ backend.asarray(rotations[first], dtype)
+        rotations = {mode: backend.asarray(R, source.dtype) for mode, R in rotations.items()}
+        bases = {mode: bases[mode] @ rotations[mode] for mode in others} | {first: rotations[first]}
+        products.narrow(rotations, bases)
+        # The first product is kept, so these modes can leave their bases without a pass.
+        precise = error < gram_floor(dtype, max(ranks.values()))
+        for mode in sorted(settled, key=others.index, reverse=True):
+            C = products.matrix(products.without(mode, bases).in_precision(dtype), mode, precise)
+            problem = Subproblem(mode, C, backend.asarray(bases[mode], dtype), precise)
+            bases[mode] = backend.asarray(Inexact(rng)(problem), source.dtype)
+
+    factors |= in_precision(backend, {mode: bases[mode] for mode in others}, dtype)
+    whole = Products(tensor)
+    product = products.without(leading, bases).in_precision(dtype)
+    whole.keep(product, {mode: factors[mode] for mode in (first, *settled)})
+    return Start(whole, factors, error and error / 2, is_flat=is_flat)  # the sweeps will lower it
+
+
+def _classic(tensor: Tensor, ranks: Mapping[int, int]) -> Start:
+    """The classic HOSVD. A mode is truncated at once only if the others could hardly tell."""
+    products, found, truncated = products_for(tensor), {}, Factors()
+    for mode in sorted(ranks, key=tensor.shape.__getitem__):
+        part = products.without(None, truncated) if truncated else tensor
+        found[mode] = approximate(part, mode, ranks[mode], ranks[mode])
+        if found[mode].has_gap and tensor.size > TINY_ENTRIES and not tensor.is_sparse:
+            truncated[mode] = found[mode].vectors
+    # No model drops less than one mode's truncation does.
+    least = max([each.beyond for each in found.values()], default=0) / (tensor.energy() or 1)
+    is_flat = any(each.is_flat for each in found.values())
+    factors = {mode: found[mode].vectors for mode in ranks}
+    error = least if least > gram_floor(tensor.dtype, max(ranks.values(), default=1)) else None
+    return Start(products, factors, error, is_flat=is_flat)
+
+
+def _hooi(
+    backend: Backend, core: Array, ranks: Mapping[int, int], energy: Array, rng: np.random.Generator
+) -> tuple[Factors, float]:
+    """Factors for a wide core, from its leading part, and the share of `energy` that they drop."""
+    dtype = backend.dtype(core)
+    leading = {m: backend.asarray(np.eye(core.shape[m], k), dtype) for m, k in ranks.items()}
+    settings = Settings(list(ranks), gram_floor(dtype, max(ranks.values())))
+    state = State(Start(products_for(InMemory(backend, core)), leading, None), settings, energy)
+    rule = on_remaining_gain(None, epsilon(dtype), CORE_SLACK)
+    fit = iterate(state, gauss_seidel(Inexact(rng)), rule, CORE_SWEEPS)
+    assert fit.last
+    return fit.factors, fit.last.error
+
+
+def in_precision(backend: Backend, factors: Factors, dtype: np.dtype[Any]) -> Factors:
+    """Factors that are orthonormal to the precision of `dtype`."""
+    return {
+        mode: f if backend.dtype(f) == dtype else backend.orthonormal(backend.asarray(f, dtype))
+        for mode, f in factors.items()
+    }
+
+
+def _widths(shape: Sequence[int], ranks: Mapping[int, int]) -> Mapping[int, int]:
+    """The ranks and their guards, or the ranks alone where no small core would be left."""
+    widths = {
+        m: k + min(GUARDS, 2 + k // 2, 1 + (shape[m] - k) // 6, (shape[m] - k) // 2)
+        for m, k in ranks.items()
+    }
+    if prod(widths[mode] / shape[mode] for mode in widths) > CORE_SHARE:
+        logger.info("start: no wide bases, since the ranks are too high for a small core")
+        return ranks
+    return widths

@@ -1,1 +1,0 @@
-"""The integers of a packed file: a quantised model, and corrections to its entries."""

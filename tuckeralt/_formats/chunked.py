@@ -1,0 +1,101 @@
+"""HDF5 and Zarr."""
+
+from __future__ import annotations
+
+import json
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.extras import require
+from .._saving import npy
+from .._tensors.blocks import Region
+from . import conventions
+from .entry import Entry, refused
+
+
+def hdf5(path: Path, stack: ExitStack) -> list[Entry]:
+    entries, seen = [], set()
+    for name, node in hdf5_nodes(path, stack):
+        if isinstance(node, Entry):
+            entries.append(node)
+        elif getattr(node, "shape", None) is not None:
+            entries.append(replace(hdf5_entry(path, name, node), auxiliary=node in seen))
+            seen.add(node)
+    return entries
+
+
+def hdf5_nodes(path: Path, stack: ExitStack) -> list[tuple[str, Any]]:
+    """Every group and dataset, through links too, which come last. A broken link is an entry."""
+    h5py, found, seen = require("h5py", "hdf5"), [], set()
+    waiting = deque([("", stack.enter_context(h5py.File(path, "r")))])
+    while waiting:
+        name, node = waiting.popleft()
+        found.append((name, node))
+        if not isinstance(node, h5py.Group) or node in seen:
+            continue
+        seen.add(node)
+        for key in reversed(list(node)):
+            link, below = node.get(key, getlink=True), f"{name}/{key}".lstrip("/")
+            if isinstance(link, h5py.HardLink):
+                waiting.appendleft((below, node[key]))
+                continue
+            try:
+                waiting.append((below, node[key]))
+            except (KeyError, RuntimeError):
+                target = f"{getattr(link, 'filename', '')}:{link.path}".lstrip(":")
+                why = f"it is a link to {target}, which is missing"
+                waiting.append((below, refused(path, below, (), np.float64, why)))
+    return found
+
+
+def hdf5_entry(path: Path, name: str, dataset: Any) -> Entry:
+    shape, dtype = dataset.shape, dataset.dtype
+    if dataset.size and not (dataset.id.get_storage_size() or dataset.is_virtual):
+        why = f"the header claims shape {shape}, but the file holds no data for it"
+        return refused(path, name, shape, dtype, why)
+    if dtype.names != ("real", "imag"):
+        return Entry(path, name, shape, dtype, dataset.__getitem__, dataset.chunks)
+    joined = np.result_type(dtype["real"], np.complex64)
+
+    def read(region: Region) -> Any:
+        pairs = dataset[region]
+        slab = pairs["real"].astype(joined)
+        slab.imag = pairs["imag"]
+        return slab
+
+    return Entry(path, name, shape, joined, read, dataset.chunks)
+
+
+def zarr(path: Path, stack: ExitStack) -> list[Entry]:
+    library = require("zarr", "zarr")
+    store = path if path.is_dir() else stack.enter_context(library.storage.ZipStore(path, mode="r"))
+    try:
+        root = library.open(store, mode="r")
+    except FileNotFoundError as error:
+        raise ValueError("it is a folder, but not a Zarr store") from error
+    nodes: Iterator[tuple[str, Any]] = (
+        iter([(path.stem, root)])
+        if isinstance(root, library.Array)
+        else root.members(max_depth=None)
+    )
+    arrays = dict(sorted((name, node) for name, node in nodes if isinstance(node, library.Array)))
+    entries = (_zarr_entry(path, name, array) for name, array in arrays.items())
+    return conventions.with_roles(entries, (array.attrs for array in arrays.values()))
+
+
+def _zarr_entry(path: Path, name: str, array: Any) -> Entry:
+    codecs = {key: value for key, value in array.metadata.to_dict().items() if key != "attributes"}
+    if "pickle" in json.dumps(codecs, default=repr).lower():
+        return refused(path, name, array.shape, array.dtype, npy.PICKLED)
+    entry = Entry(path, name, array.shape, array.dtype, array.__getitem__, array.chunks)
+    if "_ARRAY_DIMENSIONS" in array.attrs:  # xarray's mark in version 2, where fill means missing
+        fill = {"_FillValue": array.fill_value} if array.metadata.zarr_format == 2 else {}
+        return conventions.unpacked(entry, fill | dict(array.attrs))
+    has_names = getattr(array.metadata, "dimension_names", None)
+    return conventions.unpacked(entry, array.attrs) if has_names else entry

@@ -1,0 +1,93 @@
+"""The truncated higher-order SVD."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from tuckeralt_backends import Array, Backend
+
+from ._bounded import truncation
+from ._bounded.start import of_rank_search
+from ._calls import checks
+from ._calls.checks import Integers, Rank
+from ._calls.init import start_from_init
+from ._calls.options import Options
+from ._calls.problem import Problem, build_problem
+from ._calls.reporting import result_of
+from ._calls.result import TuckerResult
+from ._core import finish
+from ._core.data import Data
+from ._core.loop import Fit
+from ._core.workspace import HosvdPlan
+from ._sharded.collective import any_input, on_processes
+from ._tensors.budget import BudgetError
+
+
+def hosvd(
+    tensor: Array,
+    rank: Rank | None = None,
+    *,
+    error: float | None = None,
+    modes: Integers | None = None,
+    sequential: bool = False,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    memory: int | str | None = None,
+    dtype: Any = None,
+) -> TuckerResult:
+    """Compute the truncated higher-order SVD, which needs no iteration.
+
+    Each factor holds the leading left singular vectors of an unfolding of the tensor. For m
+    compressed modes, the error is at most √m times the least that these ranks allow.
+
+    Parameters
+    ----------
+    tensor : array of order 2 or more
+        Of any kind that `tucker` takes, but with no missing entry.
+    rank : sequence of int, int or float, optional
+        One rank for each mode; one for all, capped at each size; or the share of entries to store.
+    error : float, optional
+        Instead of `rank`: a bound on the relative error. Each mode drops at most an equal part of
+        its square. `tucker` usually meets the same bound with less storage.
+    modes : int or sequence of int, optional
+        The modes to compress; all by default. `rank` and the factors follow their order.
+    sequential : bool
+        Whether to truncate each mode before the next factor is computed, in the order of `modes`.
+        This is the ST-HOSVD, which is faster.
+    backend, device : optional
+        The library and the device to compute on. By default the tensor decides.
+    memory : int or str, optional
+        Read the tensor in slabs, within this budget, such as "256MB".
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64.
+
+    Returns
+    -------
+    TuckerResult
+        It has no sweeps, so its history is empty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> hosvd(np.ones((4, 5, 6)), error=1e-6).rank
+    (1, 1, 1)
+    """
+    options = Options(modes=modes, init="st-hosvd" if sequential else "hosvd", dtype=dtype)
+    problem = build_problem(any_input(tensor, backend, device, memory), options, rank, error=error)
+    return on_processes(_truncate, problem)
+
+
+def _truncate(problem: Problem) -> TuckerResult:
+    with problem.source.backend.running():
+        if problem.bound is None:
+            start = start_from_init(problem, checks.generator(0))
+        else:
+            hosvd_plan = HosvdPlan(list(problem.ranks), problem.options.init == "st-hosvd")
+            allowed = truncation.allowance(problem.bound, problem.source.dtype)
+            try:
+                start = truncation.within(problem.open(hosvd_plan), hosvd_plan, allowed)
+            except BudgetError as error:
+                raise of_rank_search(error, problem) from None
+        data, core = Data(start.products.tensor), start.products.core(start.factors)
+        fit = finish.canonical_fit(data, Fit(core, start.factors), problem.free)
+        return result_of(problem, data.tensor, fit)

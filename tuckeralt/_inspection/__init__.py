@@ -1,0 +1,1 @@
+"""Looking at given factors: the KKT residual, the Hessian, and spectra."""

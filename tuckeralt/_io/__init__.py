@@ -1,1 +1,0 @@
-"""Files: other people's tensors, and our own results."""

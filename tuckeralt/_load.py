@@ -1,0 +1,76 @@
+"""Reading a result from a saved or a packed file."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Backend, get_backend
+
+from ._base.arrays import converted_values, with_precision
+from ._calls import checks
+from ._calls.records import from_record
+from ._calls.result import TuckerResult
+from ._packing.file_format import is_packed
+from ._packing.reading import unpacked
+from ._saving import saved
+
+
+def load(
+    path: str | PathLike[str],
+    *,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> TuckerResult:
+    """Read a result that `save` or `pack` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Its kind is known by its content.
+    backend, device : optional
+        Where to put the arrays, such as "torch" and "cuda". By default they are NumPy's.
+    dtype : optional
+        The precision to convert to, such as "float32". By default it is the file's.
+
+    Returns
+    -------
+    TuckerResult
+        The result as it was saved. That of a packed file has an empty history.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a result, or has a newer format. Also if a lower precision
+        would break the bound on each entry that it was packed with.
+
+    Examples
+    --------
+    >>> import numpy as np, os, tempfile, tuckeralt as ta
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ta.tucker(np.ones((4, 5, 6)), 1).save(path := os.path.join(folder, "x.npz"))
+    ...     result = load(path, dtype="float32")
+    >>> result.shape, result.core.dtype.name
+    ((4, 5, 6), 'float32')
+    """
+    target, precision = get_backend(backend, device), None
+    if dtype is not None:
+        precision = checks.precision(dtype)
+    record = unpacked(Path(path).read_bytes(), path) if is_packed(path) else saved.read(path)
+    return from_record(record if precision is None else _converted(record, precision), target)
+
+
+def _converted(record: saved.Record, precision: np.dtype[Any]) -> saved.Record:
+    dtype = with_precision(record.core.dtype, precision)
+    max_error = record.corrected and record.corrected[1].max_error
+    if max_error and dtype.itemsize < record.core.itemsize:
+        raise ValueError(
+            f"the file's max_error={max_error} holds in {record.core.dtype}, and rounding to "
+            f"{dtype} could break it. Load it without dtype, and convert the values yourself."
+        )
+    factors = [factor.astype(dtype, copy=False) for factor in record.factors]
+    return record._replace(core=converted_values(record.core, dtype), factors=factors)

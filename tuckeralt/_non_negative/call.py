@@ -1,0 +1,174 @@
+"""The call that fits a model with no negative entry."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from math import inf
+from typing import Any, cast
+
+from tuckeralt_backends import Array, Backend
+
+from .._base.linalg import epsilon
+from .._calls import checks
+from .._calls.checks import Integers, Rank, Seed
+from .._calls.options import Options
+from .._calls.problem import Problem, build_problem
+from .._calls.reporting import report, result_of
+from .._calls.result import TuckerResult
+from .._calls.signatures import Callback, Init
+from .._calls.watching import watcher_for
+from .._completion import coverage
+from .._completion.incomplete import Incomplete
+from .._completion.restarts import if_least_squares_fits_better, if_undetermined
+from .._core import stopping
+from .._core.data import Data
+from .._core.loop import Fit, iterate
+from .._core.search import Restarts, Search
+from .._core.state import Settings, Start, State
+from .._sharded.collective import any_input, on_processes
+from . import finish, starts
+from .hals import Extrapolated, Hals, Sparsity
+from .init import checked_sparsity, non_negative_start
+
+
+def non_negative_tucker(
+    tensor: Array,
+    rank: Rank,
+    *,
+    sparsity: float | Mapping[int | str, float] | None = None,
+    mask: Array | None = None,
+    fixed: Integers | None = None,
+    restarts: int = 0,
+    modes: Integers | None = None,
+    init: Init = "auto",
+    tol: float | None = None,
+    max_sweeps: int = 2000,
+    seed: Seed = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    backend: str | Backend | None = None,
+    device: Any = None,
+    memory: int | str | None = None,
+    dtype: Any = None,
+) -> TuckerResult:
+    """Fit a Tucker model that has no negative entry in its core or its factors.
+
+    Minimises ½ ‖B − B̂‖² + λ ‖core‖₁ + Σ λᵢ ‖factorᵢ‖₁, with columns of unit norm. The factors take
+    steps of hierarchical alternating least squares, and the core projected gradient steps.
+
+    Parameters
+    ----------
+    tensor : real array of order 2 or more
+        In memory, on a GPU, in a file, on Dask, or sparse. It may have negative entries, and it is
+        never changed.
+    rank : sequence of int, int or float
+        One rank for each mode; one for all, capped at each size; or the share of entries to store.
+    sparsity : float or dict, optional
+        λ, or weights such as ``{"core": 0.1, 2: 5.0}``, where a number is the mode of a factor.
+    mask : array of bool, optional
+        True where an entry is observed. A NumPy masked array brings its own.
+    fixed : int or sequence of int, optional
+        Modes whose factors stay those of `init`.
+    restarts : int
+        Further runs from seeded random starts. The best fit is kept, with any penalty counted.
+    modes : int or sequence of int, optional
+        The modes to compress; all by default. `rank` and the factors follow their order.
+    init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
+        The start: non-negative columns near the subspaces of an HOSVD, random ones, non-negative
+        factors, or any earlier result. A named start is replaced by a model of the tensor's
+        largest entries, if that fits better.
+    tol : float, optional
+        A bound on the relative projected gradient. By default the run stops once the error has
+        settled. With 0, exactly `max_sweeps` sweeps run.
+    max_sweeps : int
+        The most sweeps that a run may take.
+    seed : int, numpy.random.Generator or None
+        For random draws. They are made on the host, so every back end starts alike.
+    callback : callable, optional
+        Gets the iterate after each sweep, as a result. A true return value stops the call.
+    progress : bool
+        Show a progress bar on stderr.
+    backend : str or Backend, optional
+        The library to compute in, such as "torch". By default the tensor decides.
+    device : optional
+        The device to compute on, such as "cuda". By default the tensor decides.
+    memory : int or str, optional
+        Read the tensor in slabs, within this budget, such as "256MB".
+    dtype : dtype, optional
+        The precision of the work and of the result: float32 or float64.
+
+    Returns
+    -------
+    TuckerResult
+        With `non_negative` true. Its columns are ordered by weight, and are not orthogonal.
+
+    Raises
+    ------
+    TypeError
+        If the tensor is complex.
+
+    Warns
+    -----
+    UserWarning
+        If the entries that `mask` leaves do not determine the model.
+    ConvergenceWarning
+        If the run reaches `max_sweeps`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> result = non_negative_tucker(np.einsum("i,j,k", [3, 4], [0, 1], [1, 0]), 1)
+    >>> result.core.round(3), result.factors[0].round(3).T
+    (array([[[5.]]]), array([[0.6, 0.8]]))
+    """
+    options = Options(
+        modes=modes,
+        init=init,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        seed=seed,
+        callback=callback,
+        progress=progress,
+        backend=backend,
+        device=device,
+        memory=memory,
+        dtype=dtype,
+    )
+    source = any_input(tensor, backend, device, memory, mask, shortcut=True)
+    problem = build_problem(source, options, rank, fixed=fixed, restarts=restarts)
+    if source.dtype.kind == "c":
+        raise TypeError("the tensor is complex, and a non-negative model is real: pass abs(tensor)")
+    penalties = checked_sparsity(sparsity, problem.ranks, len(source.shape))
+    return on_processes(partial(_fit, penalties), problem)
+
+
+def _fit(sparsity: Sparsity, problem: Problem) -> TuckerResult:
+    source, options, name = problem.source, problem.options, "non_negative_tucker"
+    rng, watcher = checks.generator(options.seed), watcher_for(problem, name, non_negative=True)
+    rule = stopping.on_two_small_gains(options.tol, epsilon(source.dtype))
+    with watcher or source.backend.running():
+        data, start = non_negative_start(problem, rng)
+        free = [mode for mode in problem.free if mode in start.factors]
+
+        def run(data: Data, start: Start) -> Fit:
+            state, plain = State(start, Settings(free, -inf), data.energy()), Hals(sparsity)
+            # Filling in has a momentum of its own.
+            sweep = data.sweep(plain) if source.is_masked else Extrapolated(plain)
+            fit = iterate(state, sweep, rule, options.max_sweeps, watcher)
+            return finish.finished(data, fit, problem.free)
+
+        again = Restarts(partial(starts.at_random, data), partial(finish.penalty, sparsity, data))
+        search = Search(data, run(data, start), run, list(start.factors), free, rng, again)
+        incomplete = cast(Incomplete, data)
+        improves = source.is_masked and isinstance(options.init, str)
+        fit = search.best_of(problem.restarts, partial(_improve, incomplete) if improves else None)
+        report(name, problem, rule, fit)
+        if source.is_masked:
+            coverage.check_fit(incomplete, fit)
+        return result_of(problem, data.tensor, fit, non_negative=True)
+
+
+def _improve(data: Incomplete, search: Search) -> None:
+    if_least_squares_fits_better(search, data, starts.interpolating)
+    if_undetermined(search, data)

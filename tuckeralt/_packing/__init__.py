@@ -1,0 +1,1 @@
+"""Writing a tensor in few bytes: the model in integers, its corrections, and the file."""

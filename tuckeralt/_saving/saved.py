@@ -1,0 +1,134 @@
+"""The file format of a saved result, which docs/files.md describes."""
+
+from __future__ import annotations
+
+import os
+import zlib
+from os import PathLike
+from tokenize import TokenError
+from typing import Any, NamedTuple
+from zipfile import BadZipFile, ZipFile
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import npy
+from .atomic import replacing
+
+VERSION = 2  # it adds `non_negative`. Any other result is written as version 1.
+MARK = "tuckeralt_version"
+SERIES = ("objective", "kkt", "seconds")
+_DAMAGE = (
+    BadZipFile,
+    ValueError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    zlib.error,
+)
+
+
+class Record(NamedTuple):
+    """A result as NumPy arrays and plain numbers."""
+
+    core: NDArray[Any]
+    factors: list[NDArray[Any]]
+    modes: tuple[int, ...]
+    relative_error: float
+    converged: bool
+    passes: int
+    history: dict[str, list[float]]
+    non_negative: bool = False
+    file_bytes: int | None = None
+    """The size of the file that it was read from."""
+    corrected: tuple[Record, Any] | None = None
+    """Of a packed file of version 2: the model in double precision, and what is added to it."""
+
+
+def write(path: str | PathLike[str], record: Record) -> None:
+    """Save a record as an .npz file, atomically."""
+    arrays: dict[str, Any] = {
+        MARK: np.int64(2 if record.non_negative else 1),
+        "core": record.core,
+        **{f"factor_{i}": factor for i, factor in enumerate(record.factors)},
+        "modes": np.array(record.modes, np.int64),
+        "relative_error": np.float64(record.relative_error),
+        "converged": np.bool_(record.converged),
+        "passes": np.int64(record.passes),
+        **{f"history_{name}": np.array(record.history[name], np.float64) for name in SERIES},
+    }
+    if record.non_negative:
+        arrays["non_negative"] = np.True_
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def is_saved(path: str | PathLike[str]) -> bool:
+    """Whether the file says that it is a saved result."""
+    try:
+        with ZipFile(path) as archive:
+            return f"{MARK}.npy" in archive.namelist()
+    except _DAMAGE:
+        return False
+
+
+def read(path: str | PathLike[str]) -> Record:
+    """The record in a saved file."""
+    with open(path, "rb") as file:
+        foreign = file.read(2) != b"PK"
+        try:
+            if not foreign:
+                with ZipFile(file) as archive:
+                    foreign = f"{MARK}.npy" not in archive.namelist()
+                    version = 0 if foreign else _field(archive, MARK, "i", 0).item()
+                    if 1 <= version <= VERSION:
+                        record = (_read_version_1, _read_version_2)[version - 1](archive)
+                        return record._replace(file_bytes=os.fstat(file.fileno()).st_size)
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged: {error}") from error
+    if foreign or version < 1:
+        raise ValueError(f"{path} is not a result that tuckeralt saved")
+    raise ValueError(
+        f"{path} has format version {version}, newer than this release's {VERSION}: "
+        "upgrade tuckeralt"
+    )
+
+
+def _read_version_1(archive: ZipFile) -> Record:
+    core, modes = _field(archive, "core", "fc"), _field(archive, "modes", "i", 1).tolist()
+    if not modes or len(set(modes)) < len(modes) or not set(modes) <= set(range(core.ndim)):
+        raise ValueError(f"modes {modes} do not fit a core of shape {core.shape}")
+    factors = [_field(archive, f"factor_{i}", "fc", 2) for i in range(len(modes))]
+    for mode, factor in zip(modes, factors, strict=True):
+        if not len(factor) >= factor.shape[1] == core.shape[mode] or factor.dtype != core.dtype:
+            raise ValueError(f"the factor for mode {mode} does not fit the core")
+    if core.dtype.char not in "fdFD" or not all(np.isfinite(a).all() for a in [core, *factors]):
+        raise ValueError("the core or a factor is not finite in single or double precision")
+    history = {name: _field(archive, f"history_{name}", "f", 1).tolist() for name in SERIES}
+    if len({len(series) for series in history.values()}) > 1:
+        raise ValueError("the series of the history differ in length")
+    error, converged, passes = (
+        _field(archive, name, kind, 0).item()
+        for name, kind in [("relative_error", "f"), ("converged", "b"), ("passes", "i")]
+    )
+    return Record(core, factors, tuple(modes), error, converged, passes, history)
+
+
+def _read_version_2(archive: ZipFile) -> Record:
+    record, claimed = _read_version_1(archive), _field(archive, "non_negative", "b", 0).item()
+    if claimed and any(
+        a.dtype.kind == "c" or (a < 0).any() for a in [record.core, *record.factors]
+    ):
+        raise ValueError("it says that it is non-negative, and is not")
+    return record._replace(non_negative=claimed)
+
+
+def _field(archive: ZipFile, name: str, kinds: str, ndim: int | None = None) -> NDArray[Any]:
+    if f"{name}.npy" not in archive.namelist():
+        raise ValueError(f"{name!r} is missing")
+    array = npy.member(archive, name)
+    if array.dtype.kind not in kinds or ndim not in (None, array.ndim):
+        raise ValueError(f"{name!r} has dtype {array.dtype} and shape {array.shape}")
+    return array

@@ -1,1 +1,0 @@
-"""From the user's arguments to a checked problem."""

@@ -1,0 +1,1 @@
+"""A tensor that is spread over processes."""
