@@ -1,4 +1,4 @@
-"""The project as a whole: its wheel, its layers, its example programs and its benchmarks."""
+"""The project as a whole: its wheel, its layout, its example programs and its benchmarks."""
 
 import ast
 import json
@@ -6,6 +6,8 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -14,16 +16,9 @@ import pytest
 import tuckeralt
 
 ROOT = Path(__file__).parents[1]
-# From the top down. A module may import only from its own layer and those below.
-LAYERS = [
-    "__init__ __main__ _cli compat datasets diagnostics nn plot sklearn",
-    "_api",
-    "_io",
-    "_setup",
-    "_engine",
-    "_tensors",
-    "_base",
-]
+SOURCE = ROOT / "tuckeralt"
+# From the bottom up. Each of these may import only those before it.
+FOUNDATION = ["_base", "_tensors", "_core", "_saving", "_calls"]
 
 
 def python(*arguments, folder=ROOT):
@@ -48,14 +43,38 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert python("-c", code, folder=tmp_path / "site").startswith(f"(1, 1) {tmp_path}")
 
 
-def test_imports_run_one_way():
-    depth = {name: level for level, layer in enumerate(LAYERS) for name in layer.split()}
-    for path in (ROOT / "tuckeralt").rglob("*.py"):
-        parts = path.relative_to(ROOT / "tuckeralt").with_suffix("").parts
+def imports():
+    """For each folder or file at the top of the package, the others that it imports."""
+    found = defaultdict(set)
+    for path in SOURCE.rglob("*.py"):
+        parts = path.relative_to(SOURCE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert depth[name.split(".")[0]] >= depth[parts[0]], f"{path} imports {name}"
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                found[parts[0]] |= {name.split(".")[0] for name in names}
+    return found
+
+
+def test_the_core_imports_no_feature():
+    found = imports()
+    assert found["_core"] == {"_base", "_tensors"}
+    for level, name in enumerate(FOUNDATION):
+        assert found[name] <= set(FOUNDATION[:level]), name
+
+
+def test_no_folders_import_each_other():
+    order = list(TopologicalSorter(imports()).static_order())
+    assert order.index("_core") < order.index("_tucker")
+
+
+def test_each_folder_has_a_folder_of_tests_and_a_line_in_the_manual():
+    manual = (ROOT / "docs/architecture.md").read_text("utf-8")
+    for folder in {path.parent.name for path in SOURCE.glob("*/__init__.py")}:
+        assert f"`{folder}`" in manual
+        assert folder == "_base" or list((ROOT / "tests" / folder.lstrip("_")).glob("test_*.py"))
+
+
+def test_the_back_ends_stand_alone():
     for path in (ROOT / "backends").rglob("*.py"):
         assert not re.search(r"(from|import) tuckeralt\b", path.read_text("utf-8"))
 
@@ -74,12 +93,17 @@ def test_the_version_is_the_same_everywhere():
         ("completion", "hidden entries: 0.0"),
         ("train_through_tucker", "step 100: error 0.00"),
         ("classify_digits", "accuracy 0.9"),
-        ("preprocessing", "of the test patches are right"),
         ("compress_network", "the same after loading: True"),
     ],
 )
 def test_example(name, words):
     assert words in python(ROOT / "examples" / f"{name}.py")
+
+
+def test_the_example_of_preprocessing_beats_guessing_the_commonest_crop():
+    """That guess is right for about half of the patches."""
+    printed = python(ROOT / "examples/preprocessing.py")
+    assert int(re.search(r"(\d+)% of the test patches are right", printed)[1]) >= 60
 
 
 def benchmark(line, folder):

@@ -155,3 +155,11 @@ def non_negative(shape, rank, noise=0.0, seed=0):
     rng = np.random.default_rng(seed)
     factors = [np.maximum(rng.standard_normal(size), 0) for size in zip(shape, rank, strict=True)]
     return expand(rng.random(rank), factors) + noise * gaussian(shape, seed=seed)
+
+
+def decaying(shape, power, dtype=np.float64, seed=0):
+    """A tensor whose singular values fall by a power law in every mode."""
+    tensor = gaussian(shape, dtype, seed)
+    for mode, basis in enumerate(orthonormal(shape, shape, dtype, seed)):
+        tensor = times(tensor, basis * np.arange(1, shape[mode] + 1) ** -power, mode)
+    return np.ascontiguousarray(tensor)

@@ -166,25 +166,3 @@ def test_a_region_costs_only_the_region():
         result.to_tensor(np.s_[0, 100])
     with pytest.raises(ValueError, match="mode 2 of the tensor has size 9"):
         result.transform(np.ones((100, 100, 9)))
-
-
-@pytest.mark.parametrize(
-    ("tensors", "words"),
-    [
-        (G[0], "order 2 or more"),
-        ([G, G[1:]], "same shape"),
-        (np.stack([G, G * np.nan]), "item 1 holds NaN"),
-    ],
-)
-def test_a_bad_batch(tensors, words):
-    with pytest.raises(ValueError, match=words):
-        ta.tucker_batch(tensors, 2)
-
-
-def test_a_batch_says_which_items_did_not_converge():
-    with pytest.warns(ta.ConvergenceWarning, match="1 of 2 items"):
-        batch = ta.tucker_batch(
-            [G, 0 * G], (2, 8), modes=(0, -1), init="random", max_sweeps=1, tol=1e-12
-        )
-    assert batch.converged.tolist() == [False, True]
-    assert (batch[-1].modes, batch[-1].relative_error) == ((0, 2), 0)

@@ -12,21 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
-from tuckeralt._bounded import wide_bases
 
 from .. import textbook as tb
 from ..tensors.test_large import Watched
-
-
-def decaying(shape, power, dtype=np.float64, seed=0):
-    tensor = tb.gaussian(shape, dtype, seed)
-    for mode, basis in enumerate(tb.orthonormal(shape, shape, dtype, seed)):
-        tensor = tb.times(tensor, basis * np.arange(1, shape[mode] + 1) ** -power, mode)
-    return np.ascontiguousarray(tensor)
-
-
-def storage(result):
-    return result.core.size + sum(factor.size for factor in result.factors)
+from ..textbook import decaying
 
 
 @pytest.fixture(scope="module")
@@ -77,13 +66,6 @@ def test_a_seed_fixes_the_result(large):
 
 def test_a_given_tol_bounds_the_residual(large):
     assert tb.kkt(large, ta.tucker(large, 6, tol=1e-9).factors) < 1e-9
-
-
-@pytest.mark.parametrize("error", [0.07, 0.03])
-def test_the_search_stores_less_than_a_truncation(pines, error):
-    found = ta.tucker(pines, error=error)
-    assert tb.true_error(pines, *found) <= error
-    assert storage(found) <= 0.97 * storage(ta.hosvd(pines, error=error, sequential=True))
 
 
 @pytest.mark.parametrize(("narrow", "working"), [("u1", "f8"), ("i2", "f8"), ("f2", "f4")])
@@ -144,23 +126,6 @@ def test_a_file_whose_spectrum_decays_is_read_three_times(large):
     assert result.relative_error <= ta.hooi(large, 10, tol=1e-6).relative_error * (1 + 1e-4)
 
 
-def test_a_loose_bound_is_used_up():
-    noise = tb.gaussian((90, 90, 90))
-    assert 0.94 < ta.tucker(noise, error=0.95, tol=0, max_sweeps=0).relative_error <= 0.95
-
-
-def test_a_matrix_gets_the_rank_of_its_svd():
-    matrix = np.random.default_rng(0).standard_normal((600, 500)).cumsum(0)
-    tails = np.cumsum(np.linalg.svd(matrix, compute_uv=False)[::-1] ** 2)
-    least = int(np.sum(tails > 0.01**2 * tails[-1]))
-    assert least <= max(ta.tucker(matrix, error=0.01).rank) <= least + 2
-
-
-def test_a_budget_for_a_search_says_that_it_may_grow():
-    with pytest.raises(ValueError, match=r"at rank \(\d+, \d, \d+\).*may need more"):
-        ta.tucker(tb.gaussian((40, 9, 50)), error=0.1, memory="300kB")
-
-
 def test_a_plain_call_runs_no_code_of_a_feature():
     tensor, files = decaying((20, 18, 16), 1.0), set()
     sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
@@ -168,10 +133,9 @@ def test_a_plain_call_runs_no_code_of_a_feature():
         ta.tucker(tensor, 3)
     finally:
         sys.setprofile(None)
-    assert any("default" in file for file in files)
-    assert not [
-        f for f in files if re.search("watching|batch|active_set|mask|incomplete|budget", f)
-    ]
+    assert any(file.endswith("two_level.py") for file in files)
+    features = r"watching|budget|[/\\]_(batch|bounded|completion|non_negative|packing|sharded)[/\\]"
+    assert not [file for file in files if re.search(features, file)]
 
 
 @pytest.mark.parametrize("max_sweeps", [0, 1])
@@ -184,12 +148,3 @@ def test_a_start_in_single_precision_leaves_no_trace_in_the_digits(dtype, option
     for factor in result.factors:
         assert_allclose(factor.conj().T @ factor, np.eye(factor.shape[1]), atol=1e-14)
     assert result.relative_error == pytest.approx(tb.true_error(tensor, *result), rel=1e-12)
-
-
-def test_the_bound_holds_even_if_rounding_misleads_the_search(large, monkeypatch):
-    def too_hopeful(tensor, *rest):
-        return dropped_by(tensor, *rest) * (0.5 if tensor.dtype == np.float32 else 1)
-
-    dropped_by = wide_bases.dropped_by
-    monkeypatch.setattr(wide_bases, "dropped_by", too_hopeful)
-    assert 0.19 < tb.true_error(large, *ta.tucker(large, error=0.2)) <= 0.2

@@ -242,7 +242,7 @@ def test_a_term_larger_than_a_slab_is_never_formed(job):
             return out
 
         cut = sharded(textbook.gaussian(shape), mesh, 0)
-        as_if_large = mock.patch.multiple("tuckeralt._tensors.sharded", SMALL=64, MIN_BLOCK=64)
+        as_if_large = mock.patch.multiple("tuckeralt._sharded.tensor", SMALL=64, MIN_BLOCK=64)
         with as_if_large, mock.patch.object(TorchBackend, "mode_product", noted):
             result = ta.hooi(cut, rank, init=start, tol=0, max_sweeps=1)
         return result.history.objective[0], max(sizes)

@@ -1,1 +1,1 @@
-"""What every layer uses: arrays of any back end, small linear algebra, optional imports."""
+"""What every folder uses: arrays of any back end, small linear algebra, optional imports."""

@@ -20,7 +20,6 @@ import numpy as np
 
 from tuckeralt_backends import get_backend
 
-from .. import _api
 from .._base.arrays import dtype_of, with_precision, working_dtype
 from .._base.extras import require
 from .._base.warn import warn
@@ -31,11 +30,13 @@ from .._formats import catalogue
 from .._formats.entry import Entry, InputFileError
 from .._hosvd import hosvd
 from .._inspection import views
+from .._iterations import asi, hooi
 from .._non_negative.call import non_negative_tucker
 from .._packing import reading
 from .._packing.call import pack
 from .._tensors.base import MissingValuesError, NotFiniteError
 from .._tensors.budget import BudgetError, format_bytes
+from .._tucker import tucker
 from . import paths, report
 
 _NOT_FOR_PACKING = (
@@ -196,7 +197,8 @@ def _call(options: Namespace, callback: _Interruption) -> Callable[..., TuckerRe
         if options.method != "tucker":
             raise ValueError(f"{options.method} needs --rank; --error is for tucker and hosvd")
         common["error"] = error
-    method = non_negative_tucker if options.non_negative else getattr(_api, options.method)
+    methods: dict[str, Callable[..., TuckerResult]] = {"tucker": tucker, "hooi": hooi, "asi": asi}
+    method = non_negative_tucker if options.non_negative else methods[options.method]
     return partial(
         method, rank=rank, callback=callback, progress=sys.stderr.isatty(), **common, **sweeping
     )

@@ -1,1 +1,1 @@
-"""The big tensor: in memory, in slabs, on Dask, sparse, or in a loader's batches."""
+"""The big tensor: in memory, in slabs, on Dask, or sparse."""

@@ -1,0 +1,32 @@
+"""Many tensors of one shape at once. The conformance suite compares a batch with its items."""
+
+import numpy as np
+import pytest
+
+import tuckeralt as ta
+
+from .. import textbook as tb
+
+G = tb.gaussian((6, 7, 8))
+
+
+@pytest.mark.parametrize(
+    ("tensors", "words"),
+    [
+        (G[0], "order 2 or more"),
+        ([G, G[1:]], "same shape"),
+        (np.stack([G, G * np.nan]), "item 1 holds NaN"),
+    ],
+)
+def test_a_bad_batch(tensors, words):
+    with pytest.raises(ValueError, match=words):
+        ta.tucker_batch(tensors, 2)
+
+
+def test_a_batch_says_which_items_did_not_converge():
+    with pytest.warns(ta.ConvergenceWarning, match="1 of 2 items"):
+        batch = ta.tucker_batch(
+            [G, 0 * G], (2, 8), modes=(0, -1), init="random", max_sweeps=1, tol=1e-12
+        )
+    assert batch.converged.tolist() == [False, True]
+    assert (batch[-1].modes, batch[-1].relative_error) == ((0, 2), 0)

@@ -1,0 +1,48 @@
+"""The search for the ranks that meet a bound on the error."""
+
+import numpy as np
+import pytest
+
+import tuckeralt as ta
+from tuckeralt._bounded import wide_bases
+
+from .. import textbook as tb
+
+
+def storage(result):
+    return result.core.size + sum(factor.size for factor in result.factors)
+
+
+@pytest.mark.parametrize("error", [0.07, 0.03])
+def test_the_search_stores_less_than_a_truncation(pines, error):
+    found = ta.tucker(pines, error=error)
+    assert tb.true_error(pines, *found) <= error
+    assert storage(found) <= 0.97 * storage(ta.hosvd(pines, error=error, sequential=True))
+
+
+def test_a_loose_bound_is_used_up():
+    noise = tb.gaussian((90, 90, 90))
+    assert 0.94 < ta.tucker(noise, error=0.95, tol=0, max_sweeps=0).relative_error <= 0.95
+
+
+def test_a_matrix_gets_the_rank_of_its_svd():
+    matrix = np.random.default_rng(0).standard_normal((600, 500)).cumsum(0)
+    tails = np.cumsum(np.linalg.svd(matrix, compute_uv=False)[::-1] ** 2)
+    least = int(np.sum(tails > 0.01**2 * tails[-1]))
+    assert least <= max(ta.tucker(matrix, error=0.01).rank) <= least + 2
+
+
+def test_a_budget_for_a_search_says_that_it_may_grow():
+    with pytest.raises(ValueError, match=r"at rank \(\d+, \d, \d+\).*may need more"):
+        ta.tucker(tb.gaussian((40, 9, 50)), error=0.1, memory="300kB")
+
+
+def test_the_bound_holds_even_if_rounding_misleads_the_search(monkeypatch):
+    large = tb.decaying((150, 170, 160), 1.0)
+
+    def too_hopeful(tensor, *rest):
+        return dropped_by(tensor, *rest) * (0.5 if tensor.dtype == np.float32 else 1)
+
+    dropped_by = wide_bases.dropped_by
+    monkeypatch.setattr(wide_bases, "dropped_by", too_hopeful)
+    assert 0.19 < tb.true_error(large, *ta.tucker(large, error=0.2)) <= 0.2
