@@ -14,9 +14,11 @@ demo: .venv-demo/ready
 docs: .venv-docs/ready
 	.venv-docs/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs site
 
-# Idle threads of one test process must not spin on the other's core.
+# Idle threads of one test process must not spin on another's core. Many tests start Python
+# afresh, and need the cached bytecode. Three processes keep two cores busy while one waits.
 test: .venv/ready check
-	OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 .venv/bin/pytest -q -n 2
+	OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 PYTHONDONTWRITEBYTECODE= \
+		.venv/bin/pytest -q -n 3 --dist worksteal
 
 check: .venv/ready
 	.venv/bin/ruff check .

@@ -7,6 +7,7 @@ Writes compare.json, compare.md and compare.png.
 """
 
 import argparse
+import gc
 import json
 import time
 from math import prod
@@ -108,6 +109,7 @@ def main():
 
     options.out.mkdir(parents=True, exist_ok=True)
     record = {"machine": measure.machine(), "scale": options.scale, "suites": {}}
+    gc.freeze()  # each call follows a collection, which need not search the libraries again
     for name in options.suites:
         rows = [
             row

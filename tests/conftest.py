@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -21,6 +22,10 @@ def pytest_addoption(parser):
         help="where the conformance suite runs: numpy, torch, jax, torch-cuda, cupy, "
         "torch-simulated, cupy-stand-in, immutable. One that is missing fails the run.",
     )
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would search all the libraries that were imported
 
 
 @pytest.fixture
