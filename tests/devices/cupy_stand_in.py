@@ -13,7 +13,7 @@ import operator
 import sys
 import threading
 from contextlib import contextmanager
-from functools import reduce
+from functools import cache, reduce
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
@@ -129,13 +129,17 @@ def wrapped(value, device=None):
 def checked(original, function):
     """`function`, for calls that `original` would take too."""
 
-    def call(*args, **kwargs):
+    @cache
+    def check(count, keywords):
         try:
             signature = inspect.signature(original)
         except ValueError:  # compiled, with no signature to read: allow no keywords
-            assert not kwargs, f"cannot check {kwargs} against {original}"
+            assert not keywords, f"cannot check {keywords} against {original}"
         else:
-            signature.bind(*args, **kwargs)
+            signature.bind(*range(count), **dict.fromkeys(keywords))
+
+    def call(*args, **kwargs):
+        check(len(args), tuple(kwargs))
         return function(*args, **kwargs)
 
     return call

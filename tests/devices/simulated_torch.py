@@ -98,12 +98,18 @@ class OnDevice(torch.Tensor):
 
 
 class Simulation(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # that wrapper would take a tenth of the time of every operation
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         return dispatch(func, args, kwargs or {})
 
 
 def each_tensor(function, value):
-    if isinstance(value, list | tuple):
+    if type(value) in (int, float, bool):  # which is faster than asking PyTorch
+        return value
+    if isinstance(value, (list, tuple)):
         return [each_tensor(function, item) for item in value]
     return function(value) if isinstance(value, torch.Tensor) else value
 

@@ -158,7 +158,7 @@ class Extrapolated:
     Parameters
     ----------
     sweep : Hals
-        The sweep that is taken from tnow.
+        The sweep that is taken from there.
     """
 
     def __init__(self, sweep: Hals) -> None:
