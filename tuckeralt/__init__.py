@@ -7,6 +7,9 @@
 ((2, 3, 4), [(20, 2), (30, 3), (40, 4)])
 """
 
+from . import _startup  # noqa: F401  (it must come before the slow imports)
+
+# isort: split
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 

@@ -9,7 +9,7 @@ from tuckeralt_backends import Array, Backend
 from ._bounded import truncation
 from ._bounded.start import of_rank_search
 from ._calls import checks
-from ._calls.checks import Integers, Rank
+from ._calls.checks import Modes, Rank
 from ._calls.init import start_from_init
 from ._calls.options import Options
 from ._calls.problem import Problem, build_problem
@@ -28,7 +28,7 @@ def hosvd(
     rank: Rank | None = None,
     *,
     error: float | None = None,
-    modes: Integers | None = None,
+    modes: Modes | None = None,
     sequential: bool = False,
     backend: str | Backend | None = None,
     device: Any = None,
@@ -44,8 +44,9 @@ def hosvd(
     ----------
     tensor : array of order 2 or more
         Of any kind that `tucker` takes, but with no missing entry.
-    rank : sequence of int, int or float, optional
+    rank : sequence of int, dict, int or float, optional
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
     error : float, optional
         Instead of `rank`: a bound on the relative error. Each mode drops at most an equal part of
         its square. `tucker` usually meets the same bound with less storage.

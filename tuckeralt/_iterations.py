@@ -11,7 +11,7 @@ from tuckeralt_backends import Array, Backend
 
 from ._base.linalg import epsilon, positive_qr
 from ._calls import checks
-from ._calls.checks import Integers, Rank, Seed
+from ._calls.checks import Modes, Rank, Seed
 from ._calls.init import start_from_init
 from ._calls.options import Options
 from ._calls.problem import Problem, build_problem
@@ -52,7 +52,7 @@ def hooi(
     order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
     accelerate: Literal["locg"] | None = None,
     stop: Literal["kkt", "objective"] = "kkt",
-    modes: Integers | None = None,
+    modes: Modes | None = None,
     init: Init = "auto",
     tol: float | None = None,
     max_sweeps: int = 2000,
@@ -74,8 +74,9 @@ def hooi(
     ----------
     tensor : array of order 2 or more
         Of any kind that `tucker` takes, but with no missing entry. It is never changed.
-    rank : sequence of int, int or float
+    rank : sequence of int, dict, int or float
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
     solver : {"auto", "svd", "eig", "iterative"}
         How those vectors are found: by the SVD of C, as eigenvectors of its Gram matrix, or
         approximately, by subspace iteration that is warm-started from the last factor. "auto"
@@ -163,7 +164,7 @@ def asi(
     order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
     accelerate: Literal["locg"] | None = None,
     stop: Literal["kkt", "objective"] = "kkt",
-    modes: Integers | None = None,
+    modes: Modes | None = None,
     init: Init = "auto",
     tol: float | None = None,
     max_sweeps: int = 2000,
@@ -184,8 +185,9 @@ def asi(
     ----------
     tensor : array of order 2 or more
         Of any kind that `tucker` takes, but with no missing entry. It is never changed.
-    rank : sequence of int, int or float
+    rank : sequence of int, dict, int or float
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
     basis : {"polar", "qr"}
         The polar factor, or the Q whose R has a positive diagonal. They span the same subspace.
     order : {"gauss-seidel", "jacobi"}

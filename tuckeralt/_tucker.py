@@ -10,7 +10,7 @@ from ._base.dtensors import is_sharded
 from ._base.linalg import epsilon
 from ._bounded.start import meets_bound, start_within_bound
 from ._calls import checks
-from ._calls.checks import Integers, Rank, Seed
+from ._calls.checks import Modes, Rank, Seed
 from ._calls.init import hosvd_plan_for, is_large, start_from_init
 from ._calls.options import Options
 from ._calls.problem import Problem, build_problem
@@ -38,9 +38,9 @@ def tucker(
     *,
     error: float | None = None,
     mask: Array | None = None,
-    fixed: Integers | None = None,
+    fixed: Modes | None = None,
     restarts: int = 0,
-    modes: Integers | None = None,
+    modes: Modes | None = None,
     init: Init = "auto",
     tol: float | None = None,
     max_sweeps: int = 2000,
@@ -66,8 +66,9 @@ def tucker(
     tensor : array of order 2 or more
         Real or complex. It may be in memory, on a GPU, in a file, on Dask, sharded over processes,
         or sparse. It is never changed.
-    rank : sequence of int, int or float, optional
+    rank : sequence of int, dict, int or float, optional
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
     error : float, optional
         Instead of `rank`: a guaranteed bound on the relative error ‖B − B̂‖ / ‖B‖. A local search
         chooses the ranks that meet it with the least storage.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from math import prod
 from typing import Any, Self
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from ._base.arrays import refuse_masked
 from ._base.extras import require
+from ._base.labels import Dims, dims_of, in_order_of
 from ._calls import checks
 from ._calls.checks import Integers, Rank
 from ._tucker import tucker
@@ -71,6 +73,8 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
     True
     """
 
+    _dims: Dims = ()
+
     def __init__(
         self,
         rank: Rank | None = None,
@@ -103,6 +107,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
             This estimator.
         """
         refuse_masked(X, "X")
+        self._dims = dims_of(X)
         X = validation.validate_data(self, X, **_ARRAYS)
         self._given = X.shape[1:]
         if self.shape is not None and prod(self.shape) != prod(self._given):
@@ -110,10 +115,12 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         X = X.reshape(len(X), *(self._given if self.shape is None else self.shape))
         mean = X.mean(0, np.float64).astype(X.dtype)
         self.mean_ = mean if self.center else np.zeros_like(mean)
-        modes = [mode + 1 for mode in checks.modes(self.modes, mean.ndim)]
+        modes = [mode + 1 for mode in checks.modes_for(self.rank, self.modes, mean.ndim)]
         if isinstance(self.rank, list | tuple) and len(self.rank) != len(modes):
             raise ValueError(f"rank is {self.rank}, but a sample has {len(modes)} modes to reduce")
         rank = max(mean.shape) if self.rank is None and self.error is None else self.rank
+        if isinstance(rank, Mapping):  # its keys are the modes of one sample
+            rank = list(checks.ranks(rank, mean.shape, [mode - 1 for mode in modes]).values())
         state = self.random_state
         seed = None if state is None else utils.check_random_state(state).randint(2**31 - 1)
         options: Any = {"tol": self.tol, "max_sweeps": self.max_sweeps, "seed": seed}
@@ -142,7 +149,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         """
         validation.check_is_fitted(self)
         refuse_masked(X, "X")
-        X = validation.validate_data(self, X, reset=False, **_ARRAYS)
+        X = validation.validate_data(self, in_order_of(self._dims, X), reset=False, **_ARRAYS)
         if X.shape[1:] != self._given:
             raise ValueError(
                 f"the samples have shape {X.shape[1:]}; those of fit had {self._given}"

@@ -28,6 +28,8 @@ from ._uploads import Arrival, in_memory_order, overlapped, transfer_dtype
 HOST_ENTRIES = 2**18  # up to a side of 512, a CPU's `eigh` takes about as long as a GPU's
 CHUNK = 2**14  # items: cuSOLVER's batched solvers have failed on twice as many
 SPECTRAL_CHUNK = 2**10  # items: its batched `eigh` has taken 270 kB of workspace for each
+SOLVED_COLUMNS = 524_280  # cuBLAS's batched triangular solver has failed on more
+SHORT_MODE = 4  # as for colour: a stack of products this narrow leaves a GPU nearly idle
 DOUBLE_ENTRIES = 2**16  # up to here, an array is copied to double precision for its norm
 RUN = 256  # entries that are summed in single precision; longer sums lose digits
 OUT_OF_MEMORY = (
@@ -211,7 +213,32 @@ class Accelerator(_cholesky_qr.ByProducts):
             raise FloatingPointError("a matrix is too ill-conditioned for products")
         return host[:-1]
 
+    def _by_columns(self, solve: Callable[[Array], Array], right: Array, axis: int = -1) -> Array:
+        """`solve(right)`, for right-hand sides along `axis` that may be too many for one call."""
+        if right.ndim == 2 or right.shape[axis] <= SOLVED_COLUMNS:
+            return solve(right)
+        return self.concatenate([solve(part) for part in cut(right, axis, SOLVED_COLUMNS)], axis)
+
     # Products and reductions.
+
+    def _folds(self, stack: Array, matrix: Array) -> bool:
+        """Whether the last mode is short, and the wider matrix of `_folded` is not too large."""
+        left, _, right = stack.shape[-3:]
+        return self.device != "cpu" and 1 < right <= SHORT_MODE and left > matrix.shape[-2] * right
+
+    def _folded(self, stack: Array, matrix: Array) -> Array:
+        """One product with matrix ⊗ I, which takes each matrix of the stack as a row."""
+        (*items, left, size, right), rank = stack.shape, matrix.shape[-2]
+        identity = self.asarray(self._identity(right), self.dtype(matrix))
+        wide = matrix[..., :, None, :, None] * identity[:, None, :]
+        wide = wide.reshape((*matrix.shape[:-2], rank * right, size * right))
+        product = self.stack_product(stack.reshape((*items, left, size * right, 1)), wide)
+        return product.reshape((*items, left, rank, right))
+
+    def stack_product(self, stack: Array, matrix: Array) -> Array:
+        if self._folds(stack, matrix):
+            return self._folded(stack, matrix)
+        return super().stack_product(stack, matrix)
 
     def inner_products(self, *matrices: Array) -> Callable[[int, int], Array]:
         if self.device == "cpu":
@@ -285,6 +312,12 @@ class Accelerator(_cholesky_qr.ByProducts):
             return lambda: self.permute(arrival(), axes)
 
         return (self.asarray(array, dtype) for array in overlapped(map(begin, slabs)))
+
+
+def cut(array: Array, axis: int, most: int) -> list[Array]:
+    """Views of at most `most` indices along an axis, which counts from the last."""
+    after = (slice(None),) * (-1 - axis)
+    return [array[..., slice(at, at + most), *after] for at in range(0, array.shape[axis], most)]
 
 
 def _indicators() -> list[Array] | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import cupy
@@ -12,13 +13,15 @@ import cupyx
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
+from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, cut, in_chunks
 from ._cpu.threads import SharedSetting
 from ._fallback import with_host_fallback
 from ._protocol import Array, BackendUnavailableError
 from ._uploads import Arrival, in_memory_order, overlapped, pieces, transfer_dtype
 
 PINNED_BYTES = 2**23  # a larger array goes up in pieces of this size
+LONGEST_SIDE = 2**31 - 1  # CuPy gives cuBLAS the sides of a product as 32-bit integers
+PIECES = 32  # of a longer side, for each such length: CuPy copies a piece that has gaps
 _DEFAULT_COMPUTE = 1  # CuPy's COMPUTE_TYPE_DEFAULT. CUPY_TF32 sets another, for the whole process.
 _full_precision = SharedSetting(
     lambda: cupy._core.get_compute_type(np.float32),
@@ -109,9 +112,32 @@ class CupyBackend(Accelerator):
         with cupyx.errstate(linalg="ignore"):
             return cupy.linalg.qr(matrix, mode="r")
 
+    def stack_product(self, stack: Array, matrix: Array) -> Array:
+        for axis in -3, -1:
+            if stack.shape[axis] > LONGEST_SIDE:
+                parts = [self.stack_product(part, matrix) for part in _pieces(stack, axis)]
+                return self.concatenate(parts, axis)
+        return super().stack_product(stack, matrix)
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        if left.shape[-2] > LONGEST_SIDE:
+            return self.concatenate([self.matmul(part, right) for part in _pieces(left, -2)], -2)
+        if right.shape[-1] > LONGEST_SIDE:
+            return self.concatenate([self.matmul(left, part) for part in _pieces(right, -1)], -1)
+        if left.shape[-1] > LONGEST_SIDE:
+            return sum(map(self.matmul, _pieces(left, -1), _pieces(right, -2)))
+        return left @ right
+
     def overlap(self, left: Array, right: Array) -> Array:
         """cuBLAS conjugates a Fortran-ordered operand as it reads it, where `conj` would copy."""
-        if (left.ndim, right.ndim, left.dtype.kind) != (2, 2, "c") or left.dtype != right.dtype:
+        if left.shape[-2] > LONGEST_SIDE:
+            return sum(map(self.overlap, _pieces(left, -2), _pieces(right, -2)))
+        is_plain = (left.ndim, right.ndim, left.dtype.kind) == (2, 2, "c")
+        if (
+            not is_plain
+            or left.dtype != right.dtype
+            or max(left.shape + right.shape) > LONGEST_SIDE
+        ):
             return super().overlap(left, right)
         from cupy.cublas import gemm
 
@@ -154,7 +180,8 @@ class CupyBackend(Accelerator):
         rows = matrix.conj().swapaxes(-1, -2)
         with cupyx.errstate(linalg="ignore"):  # checking would wait
             lower = cupy.linalg.cholesky(squares := rows @ matrix)
-        return solve_triangular(lower, rows, lower=True).conj().swapaxes(-1, -2), lower, squares
+        solved = self._by_columns(partial(solve_triangular, lower, lower=True), rows)
+        return solved.conj().swapaxes(-1, -2), lower, squares
 
     @in_chunks
     def _cholesky_solve(self, matrix: Array, right: Array) -> tuple[Array]:
@@ -200,6 +227,10 @@ class CupyBackend(Accelerator):
         with self.running():
             cached = cupy.get_default_memory_pool().free_bytes()
             return int(cupy.cuda.runtime.memGetInfo()[0] + cached)
+
+
+def _pieces(array: Array, axis: int) -> list[Array]:
+    return cut(array, axis, LONGEST_SIDE // PIECES)
 
 
 def _copy(host: NDArray[Any], target: Array) -> Arrival:

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -127,7 +128,8 @@ class JaxBackend(Accelerator):
     @in_chunks
     def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
         lower = jnp.linalg.cholesky(squares := matrix.mT.conj() @ matrix)
-        return jax.lax.linalg.triangular_solve(lower.mT.conj(), matrix), lower, squares
+        solve = partial(jax.lax.linalg.triangular_solve, lower.mT.conj())
+        return self._by_columns(solve, matrix, -2), lower, squares
 
     @in_chunks
     def _cholesky_solve(self, matrix: Array, right: Array) -> tuple[Array]:

@@ -279,7 +279,7 @@ class NumpyBackend(Backend):
         if len(items) == 1:
             return [function(items[0])]
         with self.running():
-            return parallel_map(function, items, self.workers())
+            return parallel_map(blas.on_one_thread(function), items, self.workers())
 
     def _factorise(self, routine: Callable[[Any], Sequence[Any]], matrix: Array) -> Sequence[Any]:
         """Give a large matrix BLAS's threads, and share a batch among ours."""

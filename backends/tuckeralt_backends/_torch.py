@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import copy
-from functools import cache
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -145,7 +145,7 @@ class TorchBackend(Accelerator):
             ) is not None:
                 return torch.from_numpy(out)
         (left, _, right), matrix = stack.shape[-3:], matrix.resolve_conj()
-        if 1 in (left, right):
+        if 1 in (left, right) or self._folds(stack, matrix):
             return super().stack_product(stack, matrix)
         # `matmul` would copy the matrix for each one of the stack.
         if matrix.ndim == 2:
@@ -167,11 +167,8 @@ class TorchBackend(Accelerator):
     @in_chunks
     def _cholesky_qr(self, matrix: Array) -> tuple[Array, Array, Array]:
         lower = torch.linalg.cholesky_ex(squares := matrix.mH @ matrix)[0]
-        return (
-            torch.linalg.solve_triangular(lower.mH, matrix, upper=True, left=False),
-            lower,
-            squares,
-        )
+        solve = partial(torch.linalg.solve_triangular, lower.mH, upper=True, left=False)
+        return self._by_columns(solve, matrix, -2), lower, squares
 
     @in_chunks
     def _cholesky_solve(self, matrix: Array, right: Array) -> tuple[Array]:
@@ -206,7 +203,7 @@ class TorchBackend(Accelerator):
         module = getattr(torch, self._place.type)
         if not hasattr(module, "Stream"):
             return super()._upload(slab, dtype)
-        pinned = torch.empty(slab.shape, dtype=_torch_dtype(dtype), pin_memory=True)
+        pinned = torch.empty(slab.shape, dtype=_torch_dtype(dtype), device="cpu", pin_memory=True)
         pinned.numpy()[...] = slab
         array, side = torch.empty_like(pinned, device=self._place), module.Stream(self._place)
         side.wait_stream(module.current_stream(self._place))  # queued work may still use its memory

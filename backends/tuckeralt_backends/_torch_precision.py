@@ -1,12 +1,15 @@
 """Suspending TF32 and bfloat16 products, which are settings of the process.
 
 PyTorch has older and newer flags for them, and reading an older one raises while the two
-disagree. Other threads may read at any time, so both are changed in one call.
+disagree. Other threads may read at any time, so both are changed in one call. PyTorch 2.9.0 warns
+at any use of the older ones, so they are left alone unless the newer ones show a lowered precision.
 """
 
 from __future__ import annotations
 
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -26,16 +29,29 @@ class Precision(NamedTuple):
 
 
 def _read() -> Precision:
+    precision = Precision("highest", [matmul.fp32_precision for matmul in _MATMULS])
+    return precision._replace(older=_older()) if precision.is_lowered else precision
+
+
+def _older() -> str:
     older = "highest"
-    with suppress(RuntimeError):  # the user's own flags disagree
+    with _without_notice(), suppress(RuntimeError):  # the user's own flags disagree
         older = "high" if _MATMULS[0].allow_tf32 else older
         older = torch.get_float32_matmul_precision()
-    return Precision(older, [matmul.fp32_precision for matmul in _MATMULS])
+    return older
+
+
+@contextmanager
+def _without_notice() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Please use the new API settings to control TF32")
+        yield
 
 
 def _write(precision: Precision) -> None:
-    if precision.older != _read().older:
-        torch.set_float32_matmul_precision(precision.older)
+    if precision.older != _older():
+        with _without_notice():
+            torch.set_float32_matmul_precision(precision.older)
     for matmul, newer in zip(_MATMULS, precision.newer, strict=True):
         # Reading gives the inherited value, so inherit again wherever that restores it.
         for value in "none", newer:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array, Backend, owner
 
 from .._base.arrays import held, with_masks
+from .._base.coordinates import checked_coords
 from .._base.linalg import epsilon, multiply
 from .._calls import checks
 from .._calls.checks import Integers, Rank, Seed
@@ -24,6 +25,7 @@ from .._core import finish, stopping, sweeps, updates
 from .._core.data import Data
 from .._core.loop import Fit, HistoryEntry
 from .._core.state import Start, in_turn
+from .entries import entries_at
 from .loop import iterate_batch
 from .search import BatchSearch
 from .state import BatchState
@@ -79,6 +81,39 @@ class BatchResult:
         by_axis = {1 + mode: factor for mode, factor in zip(self.modes, self.factors, strict=True)}
         with backend.running():
             return backend.contiguous(multiply(backend, self.core, by_axis))
+
+    def at(self, coords: Array) -> Array:
+        """Evaluate the approximation of every item at some entries, at the cost of those alone.
+
+        Parameters
+        ----------
+        coords : array of int, shape (order, count)
+            Each column is the index of one entry, counted from 0. If it indexes an item, that entry
+            of every item is taken. If it indexes the whole batch, its first row picks the item.
+
+        Returns
+        -------
+        array
+            Of shape (items, count) or (count,).
+
+        Examples
+        --------
+        >>> result = tucker_batch(np.ones((5, 3, 4)), 1)
+        >>> result.at([[0, 2], [1, 3]]).shape, result.at([[4, 4], [0, 2], [1, 3]]).shape
+        ((5, 2), (2,))
+        """
+        backend, shape, count = held(self.core)[0], self[0].shape, len(self)
+        if is_of_batch := len(coords) == 1 + len(shape):
+            places = checked_coords(coords, (count, *shape))
+        else:
+            places = checked_coords(coords, shape)
+            items = np.arange(count).repeat(places.shape[1])
+            places = np.vstack([items, np.tile(places, count)])
+        with backend.running():
+            values = entries_at(
+                backend, self.core, dict(zip(self.modes, self.factors, strict=True)), places
+            )
+            return values if is_of_batch else values.reshape((count, places.shape[1] // count))
 
     def __len__(self) -> int:
         return len(self.converged)

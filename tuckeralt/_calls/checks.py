@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import operator
 from bisect import bisect_right
-from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence, Set
 from math import isfinite, prod
 from numbers import Real
 from typing import Any, SupportsIndex, TypeAlias, TypeVar, cast
@@ -13,11 +12,14 @@ from typing import Any, SupportsIndex, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.cached import cached_property
+from .._base.labels import Dims
 from .._base.linalg import epsilon
 from .._core.workspace import storage
 
 Integers: TypeAlias = SupportsIndex | Sequence[SupportsIndex] | NDArray[np.integer[Any]]
-Rank: TypeAlias = Integers | float
+Modes: TypeAlias = Integers | str | Sequence[str]
+Rank: TypeAlias = Integers | float | Mapping[int, int] | Mapping[str, int]
 Seed: TypeAlias = int | np.random.Generator | None
 Choice = TypeVar("Choice")
 
@@ -93,12 +95,16 @@ def is_scalar(value: Any) -> bool:
     )
 
 
-def modes(value: Any, order: int, name: str = "modes") -> list[int]:
-    """Distinct modes, counted from 0, in the user's order."""
+def modes(value: Any, order: int, name: str = "modes", dims: Dims = ()) -> list[int]:
+    """Distinct modes, counted from 0, in the user's order. They may be named, if `dims` are."""
     if value is None:
         return list(range(order))
     found: list[int] = []
     for item in [value] if is_scalar(value) else value:
+        if isinstance(item, str) and dims:
+            if item not in dims:
+                raise ValueError(f"{name} names {item!r}, but the dimensions are {dims}")
+            item = dims.index(item)
         mode = integer(item, f"each of {name}")
         if not -order <= mode < order:
             raise ValueError(f"{name} names mode {mode}, but the tensor has {order} modes")
@@ -110,8 +116,38 @@ def modes(value: Any, order: int, name: str = "modes") -> list[int]:
     return found
 
 
-def ranks(value: Any, shape: Sequence[int], compressed: Sequence[int]) -> dict[int, int]:
+def modes_for(rank: Any, value: Any, order: int, dims: Dims = ()) -> list[int]:
+    """The modes to compress. By default they are all, or those that a mapping gives a rank."""
+    if value is None and isinstance(rank, Mapping):
+        return sorted(_by_mode(rank, order, dims))
+    return modes(value, order, "modes", dims)
+
+
+def _by_mode(rank: Mapping[Any, Any], order: int, dims: Dims) -> dict[int, Any]:
+    if not rank:
+        raise ValueError("rank is empty; give at least one mode a rank")
+    return dict(zip(modes(list(rank), order, "rank's keys", dims), rank.values(), strict=True))
+
+
+def refuse_unordered(rank: object) -> None:
+    if isinstance(rank, Set):
+        raise TypeError(
+            f"rank is a set, which has no order; got {rank!r}. Pass a tuple, or a dict by mode"
+        )
+
+
+def ranks(
+    value: Any, shape: Sequence[int], compressed: Sequence[int], dims: Dims = ()
+) -> dict[int, int]:
     """The rank of each compressed mode, in the order of `compressed`."""
+    refuse_unordered(value)
+    if isinstance(value, Mapping):
+        given = _by_mode(value, len(shape), dims)
+        if outside := given.keys() - compressed:
+            raise ValueError(
+                f"rank names mode {min(outside)}, which is not among the modes {tuple(compressed)}"
+            )
+        value = [given.get(mode, shape[mode]) for mode in compressed]
     if isinstance(value, float | np.floating):
         return _ranks_for_share(float(value), shape, compressed)
     if is_scalar(value):

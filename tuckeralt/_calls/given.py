@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tuckeralt_backends import get_backend
 
 from .._base.arrays import to_host
+from .._base.labels import Dims
 from .._base.linalg import Factors, epsilon, positive_qr
 from . import checks
 
@@ -19,9 +20,17 @@ def is_result(init: object) -> bool:
     return hasattr(init, "modes") and hasattr(init, "factors")
 
 
-def modes_of(init: Any, modes: Any, order: int) -> list[int]:
+def modes_of(init: Any, modes: Any, order: int, rank: Any = None, dims: Dims = ()) -> list[int]:
     """The modes to compress. An earlier result remembers its own."""
-    return checks.modes(init.modes if modes is None and is_result(init) else modes, order)
+    if not is_result(init):
+        return checks.modes_for(rank, modes, order, dims)
+    earlier: Dims = getattr(init, "_dims", ())
+    if any(dim in dims and dims.index(dim) != mode for mode, dim in enumerate(earlier)):
+        raise ValueError(
+            f"the result is of a tensor with the dimensions {earlier}, but this one has {dims}: "
+            "transpose it"
+        )
+    return checks.modes(init.modes if modes is None else modes, order, "modes", dims)
 
 
 def given_factors(

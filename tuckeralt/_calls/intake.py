@@ -22,6 +22,7 @@ from .._base.arrays import (
     with_precision,
     working_dtype,
 )
+from .._base.labels import Dims, dims_of, mask_for
 from .._base.linalg import Factors
 from .._tensors.base import NotFiniteError, Tensor
 from .._tensors.budget import Workspace, parse_bytes
@@ -30,6 +31,7 @@ from .._tensors.memory import SMALL, InMemory
 from .._tensors.sources import Unloaded, sliceable
 from .._tensors.streamed import Streamed
 from . import checks
+from .masks import checked_mask
 
 FREE_SHARE = 0.25  # of the free memory: the default budget
 DEVICE_SHARE = 0.9  # of the free memory: the budget beside a tensor that fills its device
@@ -44,6 +46,8 @@ class Input:
     is_sparse = is_masked = is_sharded = False
     lead = 0
     """As for a `Tensor`."""
+    dims: Dims = ()
+    """The names of the modes, if the tensor has any."""
     _workspace_share = WORKSPACE_SHARE
     callers_backend: Backend | None = None
     """Where the result belongs, if the work takes a shortcut through another back end."""
@@ -62,6 +66,7 @@ class Input:
         self.hidden: Any = None
         self._dask = stored = False
         if type(value) is not np.ndarray:
+            self.dims, self.mask = dims_of(value)[self.lead :], mask_for(value, mask)
             value = self._unwrapped(value)
             self._dask, stored = is_dask(value), _is_stored(value)
         if self._dask or stored:
@@ -85,9 +90,9 @@ class Input:
         if self._dask:
             _check_dask(value, self.backend)
         self._holder, self._in_file = holder, stored
-        self._given_dtype = np.dtype(value.dtype) if self._dask or stored else holder.dtype(value)
+        self.given_dtype = np.dtype(value.dtype) if self._dask or stored else holder.dtype(value)
         # PyTorch's halves pass for float32.
-        self.itemsize = getattr(value, "itemsize", None) or self._given_dtype.itemsize
+        self.itemsize = getattr(value, "itemsize", None) or self.given_dtype.itemsize
 
     def _unwrapped(self, value: Any) -> Any:
         """What can be sliced, without its labels, and without its mask, which is kept."""
@@ -116,7 +121,7 @@ class Input:
 
     def open(self, workspace: Callable[[], Workspace]) -> Tensor:
         """The tensor. Under a budget, it is given this workspace beside it."""
-        if not loses_range(self._given_dtype, self.dtype):
+        if not loses_range(self.given_dtype, self.dtype):
             return self._open(workspace)
         # The original is read again only if the converted tensor looks out of range.
         try:
@@ -151,7 +156,7 @@ class Input:
             return InMemory.of_input(backend, moved(self._value, backend, self.dtype))
         if backend is self._holder:
             return Converted(backend, self._value, self.dtype)
-        array = moved(self._value, backend, self._given_dtype.newbyteorder("="))
+        array = moved(self._value, backend, self.given_dtype.newbyteorder("="))
         return Converted(backend, array, self.dtype)
 
     def _budget(self) -> int | None:
@@ -176,13 +181,13 @@ class Input:
         if prod(self.shape) <= SMALL:
             return False
         if self._leaves_host():
-            given = self._given_dtype  # one that extends NumPy, such as bfloat16, cannot travel
+            given = self.given_dtype  # one that extends NumPy, such as bfloat16, cannot travel
             return given.isbuiltin != 2 and given.itemsize < self.dtype.itemsize
         if self.backend is not self._holder:
             return False
         if self.backend.device == "cpu" and self.itemsize > self.dtype.itemsize:
             return False  # the copy is smaller than the tensor, and every pass over it is faster
-        return bool(self._given_dtype != self.dtype or self.itemsize != self.dtype.itemsize)
+        return bool(self.given_dtype != self.dtype or self.itemsize != self.dtype.itemsize)
 
     def _is_streamed(self) -> bool:
         """Whether it is in a file, has a budget, or is too large for the device it moves to."""
@@ -191,7 +196,7 @@ class Input:
         if not self._leaves_host():
             return False
         is_whole = self.lead or self.is_masked or not self._keeps_its_dtype()
-        width = (self.dtype if is_whole else self._given_dtype).itemsize
+        width = (self.dtype if is_whole else self.given_dtype).itemsize
         needed = prod(self.shape) * (width + self._workspace_share * self.dtype.itemsize)
         return needed > self.backend.free_bytes()
 
@@ -231,16 +236,21 @@ class Input:
 
     def is_resident(self) -> bool:
         """Whether it lies on the device already, in the working dtype."""
-        same_dtype = self._given_dtype == self.dtype and self.itemsize == self.dtype.itemsize
+        same_dtype = self.given_dtype == self.dtype and self.itemsize == self.dtype.itemsize
         return self.backend.device == self._holder.device and same_dtype
 
-    def check_range_where(self, counts: Array) -> None:
-        """Refuse entries that the working dtype cannot hold, among those that count."""
-        if loses_range(self._given_dtype, self.dtype):
+    def observed(self) -> Array:
+        """True where neither the mask nor a masked array hides an entry, on the back end."""
+        seen = None if self.mask is None else checked_mask(self.mask, self.shape, self.backend)
+        if self.hidden is not None:
+            shown = self.backend.asarray(~self.hidden, np.bool_)
+            seen = shown if seen is None else seen & shown
+        if loses_range(self.given_dtype, self.dtype):  # only the entries that count must fit
             with self._holder.running():
-                counted = self._value[moved(counts, self._holder, np.bool_)]
+                counted = self._value[moved(seen, self._holder, np.bool_)]
             if counted.shape[0]:
                 self._check_range(counted)
+        return seen
 
 
 def default_budget(backend: Backend) -> int:

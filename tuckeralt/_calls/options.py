@@ -9,14 +9,14 @@ from typing import Any
 from tuckeralt_backends import Backend
 
 from . import checks
-from .checks import Integers, Seed
+from .checks import Modes, Seed
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The keywords that the calls share, checked. `tuckeralt.tucker` describes each of them."""
 
-    modes: Integers | None = None
+    modes: Modes | None = None
     init: Any = "auto"
     tol: float | None = None
     max_sweeps: int = 2000

@@ -59,14 +59,14 @@ def build_problem(
     checks.one_target(rank, error)
     source.use_precision(options.dtype)
     init, shape = options.init, source.shape[source.lead :]
-    modes = modes_of(init, options.modes, len(shape))
-    kept = [] if fixed is None else checks.modes(fixed, len(shape), "fixed")
+    modes = modes_of(init, options.modes, len(shape), rank, source.dims)
+    kept = [] if fixed is None else checks.modes(fixed, len(shape), "fixed", source.dims)
     if outside := set(kept) - set(modes):
         raise ValueError(
             f"fixed names mode {min(outside)}, which is not among the modes {tuple(modes)}"
         )
     if error is None:
-        ranks, bound = checks.ranks(rank, shape, modes), None
+        ranks, bound = checks.ranks(rank, shape, modes, source.dims), None
         ranks = {source.lead + mode: k for mode, k in ranks.items()}
     elif fixed is None:
         ranks, bound = dict.fromkeys(modes, 1), checks.error_bound(error, source.dtype)

@@ -21,9 +21,8 @@ def from_record(record: saved.Record, target: Backend) -> TuckerResult:
         history=History(**record.history),
         non_negative=record.non_negative,
     )
-    object.__setattr__(result, "_file_bytes", record.file_bytes)
+    corrected = None
     if record.corrected:
         double, corrections = record.corrected
-        model = from_record(double, get_backend("numpy"))
-        object.__setattr__(result, "_corrected", CorrectedModel(model, corrections))
-    return result
+        corrected = CorrectedModel(from_record(double, get_backend("numpy")), corrections)
+    return result._with(_file_bytes=record.file_bytes, _corrected=corrected, _limits=record.limits)

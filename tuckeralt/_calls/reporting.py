@@ -45,7 +45,8 @@ def result_of(
     """The result for a fit of `tensor`."""
     core, factors, converged, history, *_ = in_users_units(problem, tensor, fit)
     parts = core, list(factors.values()), tuple(factors)
-    return assembled(*parts, np.sqrt(fit.error), converged, history, non_negative)
+    result = assembled(*parts, np.sqrt(fit.error), converged, history, non_negative)
+    return result._with(_dims=problem.source.dims) if problem.source.dims else result
 
 
 def assembled(

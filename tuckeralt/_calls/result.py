@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tuckeralt_backends import Array, Backend, get_backend
+from tuckeralt_backends import Array, Backend
 
-from .._base.arrays import held, moved, to_host, working_dtype
-from .._base.coordinates import as_sparse, checked_coords
+from .._base.arrays import held, to_host
+from .._base.coordinates import checked_coords
 from .._base.entries import Sampler
-from .._base.linalg import Factors, adjoint, multiply, times_power_of_two
-from .._core.products import Products
+from .._base.labels import Dims, in_order_of
+from .._base.linalg import Factors, multiply
 from .._saving import saved
-from .._tensors.sparse import Sparse
 from .regions import region_indices, take
+from .transforms import multiplied, projected
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class TuckerResult:
     unpacks as ``core, factors``.
 
     If it was packed with `max_error` or with missing entries, then `to_tensor` and `at` also apply
-    its corrections, and give NaN where an entry is missing. Everything else uses the core and the
-    factors alone.
+    its corrections, and give NaN where an entry is missing. If integers were packed, those two
+    clip the values to their range. Everything else uses the core and the factors alone.
 
     Attributes
     ----------
@@ -92,6 +92,8 @@ class TuckerResult:
     _updates: list[Any] = field(default_factory=list, init=False)  # during a callback only
     _corrected: CorrectedModel | None = field(default=None, init=False)
     _file_bytes: int | None = field(default=None, init=False)  # if it was read from a file
+    _limits: tuple[float, float] | None = field(default=None, init=False)  # of packed integers
+    _dims: Dims = field(default=(), init=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -157,7 +159,8 @@ class TuckerResult:
                 else:
                     core = take(backend, core, mode, pick)
             out = backend.contiguous(multiply(backend, core, rows))
-            return out.reshape(tuple(len(pick) for pick in picks if isinstance(pick, range)))
+            sides = tuple(len(pick) for pick in picks if isinstance(pick, range))
+            return self._clipped(out.reshape(sides))
 
     def at(self, coords: Array) -> Array:
         """Evaluate the approximation at some entries, at the cost of those alone.
@@ -179,15 +182,20 @@ class TuckerResult:
         with backend.running():
             if not places.size:
                 return backend.zeros((0,), backend.dtype(self.core))
-            return Sampler(backend, places, self.shape).values(self.core, self._by_mode)
+            sampler = Sampler(backend, places, self.shape)
+            return self._clipped(sampler.values(self.core, self._by_mode))
 
-    def transform(self, tensor: Array) -> Array:
+    def transform(self, tensor: Array, mask: Array | None = None) -> Array:
         """Project new data on the factors: multiply it by each one's conjugate transpose.
 
         Parameters
         ----------
         tensor : array
-            Dense or sparse. Modes that have no factor may have any length.
+            Dense or sparse. Modes that have no factor may have any length. If it and the fitted
+            tensor are xarray's, their dimensions are matched by name.
+        mask : array of bool, optional
+            True where an entry is observed. The core is then fitted to those entries, by least
+            squares. A NumPy masked array brings its own mask.
 
         Returns
         -------
@@ -203,9 +211,7 @@ class TuckerResult:
             "transform cannot project on them. For new data's core, call "
             "non_negative_tucker(new, result.rank, init=result, fixed=result.modes)"
         )
-        with self._backend.running():
-            adjoints = {mode: adjoint(factor) for mode, factor in self._by_mode.items()}
-        return self._apply(tensor, "the tensor", adjoints)
+        return projected(self.core, in_order_of(self._dims, tensor), mask, self._by_mode)
 
     def inverse_transform(self, core: Array) -> Array:
         """Form the data that a core stands for: multiply it by each factor.
@@ -220,7 +226,7 @@ class TuckerResult:
         array
             Its size along each of `modes` is the tensor's.
         """
-        return self._apply(core, "the core", self._by_mode)
+        return multiplied(self.core, in_order_of(self._dims, core), "the core", self._by_mode)
 
     def to_tensorly(self) -> Any:
         """Convert the core and the factors for TensorLy's current back end.
@@ -273,6 +279,7 @@ class TuckerResult:
                 self.passes,
                 vars(self.history),
                 self.non_negative,
+                limits=self._limits,
             ),
         )
 
@@ -296,29 +303,22 @@ class TuckerResult:
         dtype = backend.dtype(self.core)
         with np.errstate(over="ignore"):
             rounded = values.astype(dtype, copy=False)
-        return backend.asarray(rounded, dtype)
+        return self._clipped(backend.asarray(rounded, dtype))
 
-    def _apply(self, value: Array, what: str, matrices: Factors) -> Array:
-        backend, sparse = self._backend, as_sparse(value)
-        holder, array = (get_backend("numpy"), sparse) if sparse else held(value, what)
-        if array.ndim != self.core.ndim:
-            raise ValueError(f"{what} has {array.ndim} modes; expected {self.core.ndim}")
-        for mode, matrix in matrices.items():
-            if array.shape[mode] != matrix.shape[1]:
-                raise ValueError(
-                    f"mode {mode} of {what} has size {array.shape[mode]}; "
-                    f"expected {matrix.shape[1]}"
-                )
-        dtype = backend.dtype(self.core)
-        if working_dtype(holder.dtype(array)).kind == "c":
-            dtype = np.result_type(dtype, np.complex64)
+    def _clipped(self, values: Array) -> Array:
+        """Within the range of the integers that were packed."""
+        if self._limits is None:
+            return values
+        backend = self._backend
+        least, most = (backend.asarray(np.array(x), backend.dtype(values)) for x in self._limits)
         with backend.running():
-            matrices = {mode: backend.asarray(matrix, dtype) for mode, matrix in matrices.items()}
-            if sparse:
-                whole = Sparse(backend, sparse.coords, sparse.values.astype(dtype), sparse.shape)
-                product = Products(whole).core({m: adjoint(x) for m, x in matrices.items()})
-                return times_power_of_two(backend, backend.contiguous(product), -whole.exponent)
-            return backend.contiguous(multiply(backend, moved(array, backend, dtype), matrices))
+            return backend.where(values < least, least, backend.where(values > most, most, values))
+
+    def _with(self, **fields: Any) -> TuckerResult:
+        """A copy with other fields. Unlike `dataclasses.replace`, it keeps the private ones."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **fields)
+        return other
 
 
 class CorrectedModel(NamedTuple):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import shutil
 from argparse import Namespace
+from contextlib import suppress
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from .._base.extras import require
 from .._calls.regions import region_indices
 from .._calls.result import TuckerResult
 from .._formats import catalogue
+from .._formats.entry import Entry, InputFileError
 from .._formats.writers import Slabs, writer_for
 from .._packing import reading
 from .._packing.corrections import as_index
@@ -23,6 +25,7 @@ from ..plot import summary
 from . import paths, report
 
 SLAB_ENTRIES = 2**21
+COUNTED_BYTES = 2**30  # `info` does not read a larger array
 
 
 def expand(options: Namespace) -> None:
@@ -68,9 +71,22 @@ def info(options: Namespace) -> None:
             ]
             for facts, entry in zip(arrays, entries, strict=True):
                 facts |= {"nnz": entry.sparse.nnz} if entry.sparse else {}
+                facts |= {"missing_entries": count} if (count := _missing(entry)) else {}
             print(json.dumps({"arrays": arrays}))
         else:
-            print("\n".join(map(catalogue.describe, entries)) or "no arrays")
+            print("\n".join(map(_described, entries)) or "no arrays")
+
+
+def _described(entry: Entry) -> str:
+    return catalogue.describe(entry) + (f": {n:,} missing" if (n := _missing(entry)) else "")
+
+
+def _missing(entry: Entry) -> int:
+    """How many entries the file marks as missing, unless counting would take long or fail."""
+    if entry.marks_missing and len(entry.shape) > 1 and 0 < entry.nbytes <= COUNTED_BYTES:
+        with suppress(InputFileError, ImportError):
+            return entry.count_missing()
+    return 0
 
 
 def plot(options: Namespace) -> None:

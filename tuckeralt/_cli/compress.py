@@ -62,8 +62,7 @@ def run(options: Namespace) -> None:
             try:
                 result = decompose(tensor, memory=memory)
             except NotFiniteError as error:
-                advice = "NaN. If these are missing values, add --missing"
-                what = advice if isinstance(error, MissingValuesError) else "infinity"
+                what = _holes(entry) if isinstance(error, MissingValuesError) else "infinity"
                 raise InputFileError(f"{entry.name} in {options.input} holds {what}") from error
             except BudgetError as error:
                 raise MemoryError(f"{options.input}: {error}") from error
@@ -87,6 +86,15 @@ def run(options: Namespace) -> None:
     )
     if interruption.asked:
         raise KeyboardInterrupt
+
+
+def _holes(entry: Entry) -> str:
+    count = f"{entry.count_missing():,} of its {prod(entry.shape):,} entries"
+    if entry.marks_missing:
+        return (
+            f"NaN, or the file's mark for missing data, at {count}. To fit the rest, add --missing"
+        )
+    return f"NaN at {count}. If these are missing values, add --missing"
 
 
 def _missing_entries(tensor: Any, options: Namespace) -> dict[str, Any]:
@@ -213,15 +221,19 @@ def _tensor(entry: Entry, options: Namespace) -> tuple[Any, int | None]:
     if entry.sparse:
         return entry.sparse, options.memory
     if options.missing:
-        array = np.asarray(entry)
-        return np.ma.masked_array(array, np.isnan(array)), None
+        hidden = np.isnan(array := np.asarray(entry))
+        if options.pack and entry.integers:  # whose range a packed file keeps
+            array = np.where(hidden, 0, array).astype(entry.integers)
+        return np.ma.masked_array(array, hidden), None
     budget = options.memory or default_budget(get_backend())
     dtype = working_dtype(entry.dtype)
     if options.precision:
         dtype = with_precision(dtype, np.dtype(options.precision))
     size = prod(entry.shape) * max(dtype.itemsize, entry.dtype.itemsize)
     if options.memory is None and (size <= budget or not entry.in_slabs):
-        return np.asarray(entry), None
+        array = np.asarray(entry)
+        is_whole = options.pack and entry.integers and not np.isnan(array).any()
+        return array.astype(entry.integers, copy=False) if is_whole else array, None
     if entry.in_slabs:
         return entry.for_streaming(), budget
     if entry.nbytes > budget // 2:

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 
 from tuckeralt_backends import BackendUnavailableError
 
+from .. import _startup
 from .._formats.entry import InputFileError
 from . import backends, commands, compress, demo, parser
 from .paths import OutputError
 
-INTERRUPTED = 130
 _COMMANDS = {
     "compress": compress.run,
     "expand": commands.expand,
@@ -41,12 +41,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.build().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
     try:
         with warnings.catch_warnings():
+            _startup.finished()
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
             _COMMANDS[options.command](options)
             sys.stdout.flush()
     except KeyboardInterrupt:
         _say("interrupted")
-        return INTERRUPTED
+        return _startup.INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has what it wanted
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:

@@ -28,6 +28,8 @@ def summary(result: TuckerResult) -> dict[str, Any]:
     facts = {"dtype": dtype_of(result.core).name} | {name: getattr(result, name) for name in names}
     if result.non_negative:
         facts["non_negative"] = True
+    if result._limits:
+        facts["clipped_to"] = result._limits
     if result._corrected:
         added = result._corrected.corrections
         bounds = {"error_bound": added.error, "max_error": added.max_error}

@@ -58,8 +58,9 @@ def complete(
         The indices of the entries, from 0. An entry that is listed twice was observed twice.
     values : array
         One for each column of `coords`. Those that a NumPy masked array hides are left out.
-    rank : sequence of int, int or float
+    rank : sequence of int, dict, int or float
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
     shape : sequence of int, optional
         The shape of the tensor. By default it just holds the coordinates.
     weights : array, optional

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tuckeralt_backends import Array, Backend
-
-from .._base.arrays import converted_values, held, moved, plain_mask, to_host
+from .._base.arrays import converted_values, to_host
 from .._base.coordinates import listed
 from .._calls import checks
 from .._calls.intake import Input, checked_shape, chosen_backend
@@ -35,32 +33,12 @@ def observed(source: Input, ranks: Mapping[int, int] | None, listing: bool) -> I
     backend = source.backend
     if source.is_in_memory():
         masks.check_workspace(backend, source.shape, source.dtype, source.is_resident())
-    array, seen = source.whole("a mask"), None
-    if source.mask is not None:
-        seen = checked_mask(source.mask, source.shape, backend)
-    if source.hidden is not None:
-        shown = backend.asarray(~source.hidden, np.bool_)
-        seen = shown if seen is None else seen & shown
-    source.check_range_where(seen)
+    array, seen = source.whole("a mask"), source.observed()
     try:
         return masks.observed(backend, array, seen, ranks, listing)
     except MissingValuesError:
         masks.refuse_observed_nan(backend.to_numpy(array), backend.to_numpy(seen))
         raise
-
-
-def checked_mask(mask: Any, shape: tuple[int, ...], backend: Backend) -> Array:
-    holder, mask = held(plain_mask(mask), "mask")
-    if tuple(mask.shape) != shape:
-        sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
-        broadcasts = mask.ndim <= len(shape) and all(size in (1, full) for size, full in sizes)
-        raise ValueError(
-            f"mask has shape {tuple(mask.shape)}, but the tensor has shape {shape}"
-            + f". To repeat the mask, pass np.broadcast_to(mask, {shape})" * broadcasts
-        )
-    if holder.dtype(mask).kind != "b" and holder.to_numpy(((mask != 0) & (mask != 1)).sum()):
-        raise ValueError("mask must hold only true and false, or 1 and 0; weights are not taken")
-    return moved(mask if holder.dtype(mask).kind == "b" else mask != 0, backend, np.bool_)
 
 
 @dataclass(frozen=True)

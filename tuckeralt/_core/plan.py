@@ -15,10 +15,11 @@ leaves a product nearly as large as the tensor. So the first mode is chosen by c
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from math import inf, prod
 from typing import NamedTuple
 
+from .._base.cached import cached_property
 from .._tensors.base import Tensor
 
 REREAD_COST = 16  # multiply-adds to read an entry of a product

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
+from .._base.cached import cached_property
 from .._base.items import Pick, by_kind
 from .._base.linalg import completed, epsilon
 from .._base.small_steps import in_small_steps

@@ -187,7 +187,7 @@ def _plausibility(entry: Entry) -> int:
         return 0
     if entry.auxiliary:
         return 1
-    return 6 if entry.sparse else 2 + min(3, sum(size > 1 for size in entry.shape))
+    return 2 + min(3, sum(size > 1 for size in entry.shape))
 
 
 def _entries(path: Path, raw: Raw | None, stack: ExitStack) -> list[Entry]:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,8 @@ def hdf5(path: Path, stack: ExitStack) -> list[Entry]:
         if isinstance(node, Entry):
             entries.append(node)
         elif getattr(node, "shape", None) is not None:
-            entries.append(replace(hdf5_entry(path, name, node), auxiliary=node in seen))
+            entry = conventions.with_missing(hdf5_entry(path, name, node), node.attrs)
+            entries.append(replace(entry, auxiliary=node in seen))
             seen.add(node)
     return entries
 
@@ -33,6 +35,8 @@ def hdf5(path: Path, stack: ExitStack) -> list[Entry]:
 def hdf5_nodes(path: Path, stack: ExitStack) -> list[tuple[str, Any]]:
     """Every group and dataset, through links too, which come last. A broken link is an entry."""
     h5py, found, seen = require("h5py", "hdf5"), [], set()
+    with suppress(ImportError):
+        import_module("hdf5plugin")  # which registers Blosc, bitshuffle, LZ4, Zstandard and others
     waiting = deque([("", stack.enter_context(h5py.File(path, "r")))])
     while waiting:
         name, node = waiting.popleft()
@@ -59,17 +63,40 @@ def hdf5_entry(path: Path, name: str, dataset: Any) -> Entry:
     if dataset.size and not (dataset.id.get_storage_size() or dataset.is_virtual):
         why = f"the header claims shape {shape}, but the file holds no data for it"
         return refused(path, name, shape, dtype, why)
-    if dtype.names != ("real", "imag"):
-        return Entry(path, name, shape, dtype, dataset.__getitem__, dataset.chunks)
-    joined = np.result_type(dtype["real"], np.complex64)
+    is_split = dtype.names == ("real", "imag")
+    joined = np.result_type(dtype["real"], np.complex64) if is_split else dtype
 
     def read(region: Region) -> Any:
-        pairs = dataset[region]
-        slab = pairs["real"].astype(joined)
-        slab.imag = pairs["imag"]
+        try:
+            stored = dataset[region]
+        except OSError:
+            _refuse_missing_filter(dataset)
+            raise
+        if not is_split:
+            return stored
+        slab = stored["real"].astype(joined)
+        slab.imag = stored["imag"]
         return slab
 
     return Entry(path, name, shape, joined, read, dataset.chunks)
+
+
+def _refuse_missing_filter(dataset: Any) -> None:
+    """Name the compression of a dataset, if this installation cannot undo it."""
+    settings, is_known = dataset.id.get_create_plist(), require("h5py.h5z", "hdf5").filter_avail
+    for code, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
+        if is_known(code):
+            continue
+        name = label.decode("latin1").partition(";")[0] or "without a name"
+        cause = f"it is compressed with the HDF5 filter {code} ({name})"
+        try:
+            require("hdf5plugin", "hdf5")
+        except ImportError as error:
+            raise ImportError(f"{dataset.file.filename}: {cause}, and {error}") from error
+        raise ValueError(
+            f"{cause}, which neither h5py nor hdf5plugin has. Set HDF5_PLUGIN_PATH to a folder "
+            "that holds that filter, or write the file again without it"
+        )
 
 
 def zarr(path: Path, stack: ExitStack) -> list[Entry]:
@@ -98,4 +125,4 @@ def _zarr_entry(path: Path, name: str, array: Any) -> Entry:
         fill = {"_FillValue": array.fill_value} if array.metadata.zarr_format == 2 else {}
         return conventions.unpacked(entry, fill | dict(array.attrs))
     has_names = getattr(array.metadata, "dimension_names", None)
-    return conventions.unpacked(entry, array.attrs) if has_names else entry
+    return (conventions.unpacked if has_names else conventions.with_missing)(entry, array.attrs)

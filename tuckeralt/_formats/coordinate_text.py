@@ -168,7 +168,7 @@ def _are_names(row: Row, below: Sequence[Row]) -> bool:
     words = [field for field in row.fields if not is_number(field)]
     if not (words and below and all(map(is_number, below[0].fields))):
         return False
-    if any(word.casefold() in _MISSING_MARKS or word[0].isdecimal() for word in words):
+    if any(word.casefold() in _MISSING_MARKS or word[0] in "#+-0123456789" for word in words):
         return False
     are_whole = all(field.isdecimal() for field in row.fields if field not in words)
     return are_whole and (row.fields[0] in words or _counts_index_columns(row))

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from .._base.coordinates import SparseTensor
 from .._saving import npy
-from .._tensors.blocks import Region, everything
+from .._tensors.blocks import Region, block_shape, everything, tiles
 
 MAX_INFLATION = 1032  # deflate cannot compress by more
+SLAB_ENTRIES = 2**23
 
 
 class InputFileError(ValueError):
@@ -61,6 +62,10 @@ class Entry:
     """The tensor, if the file lists its entries."""
     is_named: bool = True
     """False for what several arrays fail to make up, whose name and shape would mislead."""
+    marks_missing: bool = False
+    """Whether the file names values that stand for missing entries. They are read as NaN."""
+    integers: np.dtype[Any] | None = None
+    """The stored dtype, if it is an integer one, and only those NaN make the values floats."""
 
     @property
     def nbytes(self) -> int:
@@ -76,6 +81,13 @@ class Entry:
         array = self[everything(self.shape)]
         native = array.dtype.newbyteorder("=") if dtype is None else dtype
         return array.astype(native, copy=self.mapped is not None)
+
+    def count_missing(self) -> int:
+        """How many entries are NaN. It reads the whole array, in slabs if it can."""
+        order = range(len(self.shape))[:: 1 if self.order == "C" else -1]
+        block = block_shape(self.shape, SLAB_ENTRIES, order) if self.in_slabs else self.shape
+        regions = tiles(everything(self.shape), block, order)
+        return sum(int(np.count_nonzero(np.isnan(self[region]))) for region in regions)
 
     def for_streaming(self) -> Any:
         return self if self.mapped is None else self.mapped

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import gzip
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,8 @@ from .._base.extras import require
 from .._base.warn import warn
 from .._saving import npy
 from .._tensors.blocks import Region
-from .entry import Entry, mapped
+from .conventions import with_missing
+from .entry import MAX_INFLATION, Entry, mapped
 from .text import decoded
 
 _STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
@@ -23,7 +26,8 @@ _FIELD = re.compile(r"^[ \t]*([^;=\n]+?)[ \t]*=[ \t]*(\{[^}]*\}|.*)", re.MULTILI
 
 def header_of(path: Path) -> Path | None:
     """The file itself if it is an ENVI header, or else the one beside it."""
-    beside = [name + end for name in (path.name, path.stem) for end in (".hdr", ".HDR")]
+    names = path.name, path.stem, Path(path.name.removesuffix(".gz")).stem
+    beside = [name + end for name in names for end in (".hdr", ".HDR")]
     for candidate in path, *map(path.with_name, beside):
         if candidate.is_file():
             with candidate.open("rb") as file:
@@ -47,19 +51,61 @@ def envi(path: Path, _: ExitStack) -> list[Entry]:
     layout, axes = library.gen_params(fields), _STORED_AXES[interleave]
     shape, dtype = (layout.nrows, layout.ncols, layout.nbands), np.dtype(layout.dtype)
     data = _data_file(header, [*library.KNOWN_EXTS, interleave]) if path == header else path
-    npy.check_holds(data.stat().st_size - layout.offset, shape, dtype)
-    stored = np.memmap(data, dtype, "r", layout.offset, tuple(shape[axis] for axis in axes))
+    stored = _values(data, fields, layout.offset, tuple(shape[axis] for axis in axes), dtype)
     cube = stored.transpose(np.argsort(axes))
-    if fields.get("file type") == "ENVI Spectral Library":
-        return [mapped(path, cube[..., 0])]
-    if (scale := float(fields.get("reflectance scale factor", 1))) == 1:
-        return [mapped(path, cube)]
-    scaled = np.result_type(dtype, np.float32)
+    is_library = fields.get("file type") == "ENVI Spectral Library"
+    entry = mapped(path, cube[..., 0] if is_library else cube)
+    if not isinstance(stored, np.memmap):
+        entry = replace(entry, mapped=None, in_slabs=False)
+    entry = with_missing(entry, {"_FillValue": fields.get("data ignore value")})
+    return [entry if is_library else _calibrated(entry, fields, np.result_type(dtype, np.float32))]
+
+
+def _values(
+    data: Path, fields: dict[str, str], offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> Any:
+    """The stored array: a memory map or, if the file is compressed, its content."""
+    if (compression := fields.get("file compression") or "0") not in ("0", "1"):
+        raise ValueError(f"its file compression is {compression!r}, and not 0 or 1 (gzip)")
+    with data.open("rb") as file:  # a file that was unzipped by hand keeps its header
+        is_zipped = compression == "1" and file.read(3) == b"\x1f\x8b\x08"
+    if not is_zipped:
+        npy.check_holds(data.stat().st_size - offset, shape, dtype)
+        return np.memmap(data, dtype, "r", offset, shape)
+    npy.check_holds(data.stat().st_size * MAX_INFLATION, shape, dtype)
+    npy.check_fits_in_memory(shape, dtype)
+    with gzip.open(data) as file:
+        file.seek(offset)
+        values = np.empty(shape, dtype)
+        npy.check_holds(file.readinto(values.reshape(-1).view(np.uint8).data), shape, dtype)
+        file.read(1)  # at the end of the file, this tests the checksum
+    return values
+
+
+def _calibrated(entry: Entry, fields: dict[str, str], dtype: np.dtype[Any]) -> Entry:
+    """Each band times its gain, plus its offset, and all over the reflectance scale factor."""
+    gains = _for_each_band(fields, "data gain values", 1, entry.shape[2])
+    offsets = _for_each_band(fields, "data offset values", 0, entry.shape[2])
+    scale = float(fields.get("reflectance scale factor", 1))
+    if not (is_linear := (gains != 1).any() or offsets.any()) and scale == 1:
+        return entry
 
     def read(region: Region) -> Any:
-        return cube[region].astype(scaled) / scale
+        values = entry.read(region)
+        if is_linear:
+            gain, offset = (np.broadcast_to(each, entry.shape)[region] for each in (gains, offsets))
+            values = values * gain + offset
+        return values.astype(dtype) / scale
 
-    return [Entry(path, path.stem, cube.shape, scaled, read)]
+    return replace(entry, dtype=dtype, read=read, mapped=None, integers=None)
+
+
+def _for_each_band(fields: dict[str, str], name: str, default: float, bands: int) -> Any:
+    words = fields.get(name, "").strip("{}").replace(",", " ").split() or [str(default)]
+    try:
+        return np.broadcast_to(np.array(words, np.float64), bands)
+    except ValueError:
+        raise ValueError(f"its {name} must be {bands} numbers, one for each band") from None
 
 
 def _fields(header: Path) -> dict[str, str]:
@@ -81,7 +127,8 @@ def _fields(header: Path) -> dict[str, str]:
 
 
 def _data_file(header: Path, endings: list[str]) -> Path:
-    for ending in "", *(f".{each}" for each in endings), *(f".{each.upper()}" for each in endings):
+    plain = "", *(f".{each}" for each in endings), *(f".{each.upper()}" for each in endings)
+    for ending in *plain, *(f"{each}.gz" for each in plain):
         if (data := header.with_name(header.stem + ending)).is_file() and data != header:
             return data
     raise ValueError("it is an ENVI header, and its data file is not beside it")

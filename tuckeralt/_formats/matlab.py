@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from .._base.coordinates import SparseTensor, as_sparse
 from .._saving import npy
 from . import chunked
-from .entry import MAX_INFLATION, Entry, refused
+from .entry import MAX_INFLATION, Entry, refused, sparse_entry
 
-_SPARSE = "it is sparse, and is never made dense"
 _OBJECT = "it is a MATLAB object or function, and not an array"
 
 
@@ -52,8 +52,11 @@ def _arrays_in(path: Path, name: str, value: Any) -> Iterator[Entry]:
     kind = getattr(value, "classname", None)
     if type(value).__name__ in ("MatlabOpaque", "MatlabFunction") or not hasattr(value, "shape"):
         yield refused(path, name, (), object, _OBJECT)
-    elif not isinstance(value, np.ndarray) or kind == "sptensor":
-        yield refused(path, name, value.shape, np.float64, _SPARSE)
+    elif not isinstance(value, np.ndarray):
+        yield _sparse(path, name, value.shape, lambda: _matrix(value))
+    elif kind == "sptensor":
+        subs, vals, size = (value.flat[0][field] for field in ("subs", "vals", "size"))
+        yield _sptensor(path, name, subs.T, vals, size)
     elif kind == "tensor":  # Tensor Toolbox. MATLAB drops trailing modes of size 1 from `data`.
         fields = value.flat[0]
         yield from _arrays_in(
@@ -66,13 +69,34 @@ def _arrays_in(path: Path, name: str, value: Any) -> Iterator[Entry]:
         yield Entry(path, name, value.shape, value.dtype, value.__getitem__, in_slabs=False)
 
 
+def _sparse(path: Path, name: str, shape: tuple[int, ...], make: Callable[[], Any]) -> Entry:
+    """A variable that is no valid sparse tensor is refused alone, and not with its whole file."""
+    try:
+        return sparse_entry(path, name, make())
+    except (ValueError, TypeError) as error:
+        return refused(path, name, shape, np.float64, str(error))
+
+
+def _matrix(matrix: Any) -> SparseTensor | None:
+    if hasattr(matrix, "check_format"):  # SciPy's compiled code trusts the indices
+        matrix.check_format()
+    return as_sparse(matrix)
+
+
+def _sptensor(path: Path, name: str, subs: Any, vals: Any, size: Any) -> Entry:
+    """The Tensor Toolbox's sparse tensor, from indices that count from 1 and lie in columns."""
+    shape = tuple(size.ravel().astype(np.int64).tolist())
+    coords = subs.reshape(len(shape), vals.size).astype(np.int64) - 1
+    return _sparse(path, name, shape, lambda: SparseTensor(coords, vals.ravel(), shape))
+
+
 def version_7_3(path: Path, stack: ExitStack) -> list[Entry]:
     """HDF5 underneath, with the axes reversed."""
     entries, closed = [], ["#"]  # the beginnings of names that are MATLAB's own business
     for name, dataset in chunked.hdf5_nodes(path, stack):
         if isinstance(dataset, Entry) or name.startswith(tuple(closed)):
             continue
-        if whole := _not_an_array(path, name.replace("/", "."), dataset):
+        if whole := _sparse_or_object(path, name.replace("/", "."), dataset):
             entries.append(whole)
             closed.append(f"{name}/")
         if whole or getattr(dataset, "shape", None) is None or "MATLAB_empty" in dataset.attrs:
@@ -86,19 +110,29 @@ def version_7_3(path: Path, stack: ExitStack) -> list[Entry]:
     return entries
 
 
-def _not_an_array(path: Path, name: str, node: Any) -> Entry | None:
+def _sparse_or_object(path: Path, name: str, node: Any) -> Entry | None:
     kind = node.attrs.get("MATLAB_class")
     if "MATLAB_sparse" in node.attrs:
+        from scipy.sparse import csc_array
+
         shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-        return refused(path, name, shape, np.float64, _SPARSE)
+        starts, rows = (_whole(path, node, key).astype(np.int64) for key in ("jc", "ir"))
+        parts = _whole(path, node, "data"), rows, starts
+        return _sparse(path, name, shape, lambda: _matrix(csc_array(parts, shape)))
     if kind == b"sptensor":
-        shape = tuple(node["size"][()].ravel().astype(int).tolist())
-        return refused(path, name, shape, np.float64, _SPARSE)
+        return _sptensor(path, name, *(_whole(path, node, key) for key in ("subs", "vals", "size")))
     if kind != b"tensor" and (
         kind == b"function_handle" or node.attrs.get("MATLAB_object_decode") == 3
     ):
         return refused(path, name, (), object, _OBJECT)
     return None
+
+
+def _whole(path: Path, group: Any, key: str) -> Any:
+    """A part of a sparse variable. One with no entries lacks its parts, or marks them as empty."""
+    if key not in group or "MATLAB_empty" in group[key].attrs:
+        return np.zeros(0)
+    return np.asarray(chunked.hdf5_entry(path, key, group[key]))
 
 
 def _reversed(entry: Entry) -> Entry:

@@ -1,4 +1,4 @@
-"""NetCDF. Its library applies the scale and the offset, and fill values become NaN."""
+"""NetCDF. The scale and the offset are applied, and missing entries become NaN."""
 
 from __future__ import annotations
 
@@ -73,21 +73,17 @@ def _entry(path: Path, name: str, variable: Any, file: _File) -> Entry:
     stored = np.dtype(variable.dtype)
     if stored.kind not in "iuf" or not variable.size:
         return refused(path, name, variable.shape, stored, "it holds no numbers")
-    if stored.itemsize == 1 and _MARKS_MISSING.isdisjoint(variable.ncattrs()):
-        variable.set_auto_mask(False)  # bytes have no default fill value
-    scales = [
-        getattr(variable, key)
-        for key in ("scale_factor", "add_offset")
-        if key in variable.ncattrs()
-    ]
-    dtype = working_dtype(np.result_type(stored, *scales))
-
+    attributes = dict(variable.__dict__)
+    # Bytes have no default fill value, unless they are known to have missing values.
+    if stored.itemsize > 1 or not _MARKS_MISSING.isdisjoint(attributes):
+        defaults = require("netCDF4", "netcdf").default_fillvals
+        attributes.setdefault("_FillValue", defaults[stored.str[1:]])
+    scales = [attributes[key] for key in ("scale_factor", "add_offset") if key in attributes]
+    variable.set_auto_maskandscale(False)
     source = Locked(variable)
 
     def read(region: Region, _kept_open: _File = file) -> Any:
-        slab = source[region]
-        values = np.ma.getdata(slab).astype(dtype)
-        values[np.ma.getmaskarray(slab)] = np.nan
-        return values
+        return source[region]
 
-    return Entry(path, name, source.shape, dtype, read, source.chunks)
+    entry = Entry(path, name, source.shape, stored, read, source.chunks)
+    return conventions.unpacked(entry, attributes, working_dtype(np.result_type(stored, *scales)))

@@ -47,6 +47,8 @@ def with_sparse_tensor(path: Path, entries: list[Entry]) -> list[Entry]:
         shape = (*part.shape, 1, 1)[:2]
         found = refused(path, name, shape, part.dtype, f"the file seems to be sparse, but {error}")
         found = replace(found, is_named=False)
+    if found.sparse and not has_dense_tensor:
+        others = [replace(entry, auxiliary=not entry.sparse) for entry in others]
     return [replace(found, auxiliary=has_dense_tensor), *others]
 
 

@@ -26,8 +26,17 @@ _ENCODINGS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _PADDING = " \t\r\n\xa0\u200b\ufeff\x1a\x00"
-# A spreadsheet writes a failed formula as #N/A or #DIV/0!, which must not pass for a comment.
-_COMMENT = re.compile(r'^"?%|(?:^"?|\s)#(?!N/A|NV\b|[A-ZÀ-Ý/0]+[!?]|#+[,;\t])')
+# A spreadsheet writes a failed formula, in any language, as in #N/A, #ЗНАЧ!, #¿NOMBRE? or ####.
+_ERROR = (
+    r"#(?:[^\W\d]/[^\W\d]!?|[¡¿]?[^\W\d][\w/.]*[!?]|#+(?=[,;|\t])|Error|NV|YOK|HIÁNYZIK"
+    r"|GETTING_DATA|NENÍ_K_DISPOZICI|NEDOSTUPNÝ)"
+)
+_ERROR_AS_FIRST_CELL = re.compile(rf'{_ERROR}"?(?:[,;|]|\s+"?[-+#\d])')
+_ERROR_AS_LATER_CELL = re.compile(rf'{_ERROR}"?(?:[,;|]|\s+"?[-+#\d]|\s*$)')
+# These belong to the number before them: a percent sign, and Windows' 1.#INF and -1.#IND.
+_IN_NUMBER = re.compile(r"(?<=\d)%(?![^\W\d])|(?<=\d\s)%\s*$|(?<=\d[.,])#[A-Z]")
+_NO_BREAK_IN_DIGITS = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}(?!\d))")
+_GROUPED_LAST_CELL = re.compile(r"(?:\d+\t){2,}[+-]?\d{1,3}(?: \d{3})+,\d+\s*")
 _WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
 _SPACES_IN_DIGITS = re.compile(r"(?<=\d)[ '’\xa0\u202f](?=\d{3}(?!\d))")
 _GROUPED = {
@@ -109,7 +118,7 @@ class Table:
         """The file with the first of the delimiters that splits most of its lines into numbers."""
         with decoded(path) as text:
             sample = list(
-                islice((line for line in text if line.strip()[:1] not in "#%"), SAMPLE_LINES)
+                islice((line for line in text if _plain(line, None).strip()), SAMPLE_LINES)
             )
 
         def score(table: Table) -> tuple[int, int]:
@@ -127,10 +136,13 @@ class Table:
         """The rows from that line on, each of `width` fields, without the first `skipped`."""
         with suppress(ValueError), decoded(self.path) as text:  # NumPy is fast on a plain file
             lines: Iterable[str] = islice(text, first_line - 1, None)
+            lines = (
+                line if line.isascii() and "#" not in line else _plain(line, self.delimiter)
+                for line in lines
+            )
             if self.delimiter == ";":  # here a point may separate thousands, so NumPy must fail
                 lines = (line.replace(".", "?").replace(",", ".") for line in lines)
-            comments = None if self.delimiter else "#"
-            values = np.loadtxt(lines, comments=comments, delimiter=self.delimiter, ndmin=2)
+            values = np.loadtxt(lines, comments=None, delimiter=self.delimiter, ndmin=2)
             if values.shape[1] == width:
                 return values[:, skipped:]
         mark, found = self._decimal_mark(first_line, skipped), array("d")
@@ -145,15 +157,13 @@ class Table:
 
     def _split(self, lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
         for line, text in lines:
+            text = _plain(text, self.delimiter)
             if self.delimiter is None:
-                text = text.partition("#")[0].partition("%")[0].strip(_PADDING)
-                fields = text.split()
+                fields = (text := text.strip(_PADDING)).split()
                 if '"' in text:
                     fields = [word.strip('"') for word in _WORD.findall(text)]
             else:
-                text = _COMMENT.split(text, 1)[0] if "#" in text or "%" in text else text
-                cells = csv.reader([text], delimiter=self.delimiter, skipinitialspace=True)
-                fields = [cell.strip(_PADDING) for cell in next(cells, ())]
+                fields = [cell.strip(_PADDING) for cell in _cells(text, self.delimiter)]
             if filled := [index for index, field in enumerate(fields) if field]:
                 start, end = filled[0], filled[-1] + 1
                 has_label = text.startswith('"') and not text.rstrip(_PADDING).endswith('"')
@@ -179,6 +189,35 @@ class Table:
         return usual
 
 
+def _plain(text: str, delimiter: str | None) -> str:
+    """A line without its comment and, if blanks separate its fields, without any in a number."""
+    if "#" in text or "%" in text:
+        starts = (mark.start() for mark in re.finditer("[#%]", text))
+        text = text[: next((at for at in starts if _begins_comment(text, at, delimiter)), None)]
+    if delimiter is None:
+        if "\t" in text and _GROUPED_LAST_CELL.fullmatch(text):
+            return text.replace(" ", "")
+        if not text.isascii() and re.search(r"\S[ \t]+\S", text):  # else they are the separators
+            return _NO_BREAK_IN_DIGITS.sub("", text)
+    return text
+
+
+def _begins_comment(text: str, at: int, delimiter: str | None) -> bool:
+    """Whether the # or % at this place does."""
+    if not text[:at].strip(_PADDING + '"'):
+        return not _ERROR_AS_FIRST_CELL.match(text, at)
+    if text[at - 1] == "#" or _IN_NUMBER.match(text, at) or _ERROR_AS_LATER_CELL.match(text, at):
+        return False
+    return delimiter is None or (text[at] == "#" and text[at - 1].isspace())
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    if '"' in text:
+        with suppress(csv.Error):  # it limits the length of a cell, for the whole process
+            return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    return text.split(delimiter)
+
+
 def _parsed(word: str, mark: str, line: int) -> float:
     if (value := float(word) if word.isdecimal() else number(word, mark)) is not None:
         return value
@@ -188,6 +227,8 @@ def _parsed(word: str, mark: str, line: int) -> float:
         raise ValueError(
             f"line {line} has {word!r}, but other numbers have a decimal {_MARK_NAMES[mark]}"
         )
+    if word.endswith("%") or "#" in word:
+        raise ValueError(f"line {line} has {word[:40]!r}, which is not a number")
     raise ValueError(
         f"line {line} has {word[:40]!r}, which is not a number. Each line must hold the indices "
         "of an entry and then its value, so replace any labels or dates by whole numbers"

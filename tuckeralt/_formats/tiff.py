@@ -16,8 +16,10 @@ import numpy as np
 
 from .._base.extras import require
 from .._tensors.blocks import Region, extent
+from .conventions import with_missing
 from .entry import Entry
 
+GDAL_NODATA = 42113  # the tag in which a GeoTIFF names the value of its missing entries
 _LOSSES = (
     "invalid page offset",
     "invalid offset",
@@ -39,9 +41,11 @@ def tiff(path: Path, stack: ExitStack) -> list[Entry]:
         if not all(names) or len(set(names)) < len(names):
             names = [f"series{number}" for number in range(len(every))]
         entries = [_entry(path, name, series) for name, series in zip(names, every, strict=True)]
+        marks = [{"_FillValue": series.keyframe.tags.valueof(GDAL_NODATA)} for series in every]
     if not entries:
         raise ValueError("it is truncated: it holds no image")
     alike = len({(entry.shape, entry.dtype) for entry in entries}) == 1
+    entries = list(map(with_missing, entries, marks))
     if len(entries) > 1 and alike and not file.is_ome and all(len(s) == 1 for s in every):
         return [_stacked(path, entries), *(replace(entry, auxiliary=True) for entry in entries)]
     return entries
@@ -104,12 +108,13 @@ def _entry(path: Path, name: str, series: Any) -> Entry:
 
 def _stacked(path: Path, pages: list[Entry]) -> Entry:
     """Images that were appended one by one, each of which the library calls a series."""
-    shape, dtype = pages[0].shape, pages[0].dtype
+    shape, dtype = pages[0].shape, np.result_type(*{page.dtype for page in pages})
 
     def read(region: Region) -> Any:
         return np.stack([page.read(region[1:]) for page in pages[region[0]]])
 
-    return Entry(path, "pages", (len(pages), *shape), dtype, read, (1, *shape))
+    stack = Entry(path, "pages", (len(pages), *shape), dtype, read, (1, *shape))
+    return replace(stack, marks_missing=any(page.marks_missing for page in pages))
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.labels import in_order_of
 from .._calls import checks
 from .._calls.given import given_factors, modes_of
 from .._calls.intake import Input
@@ -32,7 +33,7 @@ def opened(source: Input, ranks: dict[int, int]) -> Tensor:
 def along(tensor: Any, mode: int) -> Iterator[tuple[Tensor, int]]:
     """The tensor, open for a look at one unfolding, and that mode from 0."""
     source = input_of(tensor)
-    (mode,) = checks.modes([mode], len(source.shape), "mode")
+    (mode,) = checks.modes([mode], len(source.shape), "mode", source.dims)
     modes = range(len(source.shape)) if source.is_sparse else [mode]  # no core is made
     with source.backend.running():
         yield opened(source, dict.fromkeys(modes, 1)), mode
@@ -46,8 +47,9 @@ class Inspection:
             factors._need_orthonormal(
                 "these conditions do not apply. result.history.kkt has its projected gradient"
             )
+            tensor = in_order_of(factors._dims, tensor)
         source = input_of(tensor)
-        compressed = modes_of(factors, modes, len(source.shape))
+        compressed = modes_of(factors, modes, len(source.shape), dims=source.dims)
         given = given_factors(factors, source.shape, source.dtype, dict.fromkeys(compressed))
         given = source.trimmed_for(given)
         self.backend, self.dtype = source.backend, source.dtype

@@ -11,7 +11,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import epsilon
 from .._calls import checks
-from .._calls.checks import Integers, Rank, Seed
+from .._calls.checks import Modes, Rank, Seed
 from .._calls.options import Options
 from .._calls.problem import Problem, build_problem
 from .._calls.reporting import report, result_of
@@ -38,9 +38,9 @@ def non_negative_tucker(
     *,
     sparsity: float | Mapping[int | str, float] | None = None,
     mask: Array | None = None,
-    fixed: Integers | None = None,
+    fixed: Modes | None = None,
     restarts: int = 0,
-    modes: Integers | None = None,
+    modes: Modes | None = None,
     init: Init = "auto",
     tol: float | None = None,
     max_sweeps: int = 2000,
@@ -62,8 +62,9 @@ def non_negative_tucker(
     tensor : real array of order 2 or more
         In memory, on a GPU, in a file, on Dask, or sparse. It may have negative entries, and it is
         never changed.
-    rank : sequence of int, int or float
+    rank : sequence of int, dict, int or float
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
     sparsity : float or dict, optional
         λ, or weights such as ``{"core": 0.1, 2: 5.0}``, where a number is the mode of a factor.
     mask : array of bool, optional
@@ -139,7 +140,7 @@ def non_negative_tucker(
     problem = build_problem(source, options, rank, fixed=fixed, restarts=restarts)
     if source.dtype.kind == "c":
         raise TypeError("the tensor is complex, and a non-negative model is real: pass abs(tensor)")
-    penalties = checked_sparsity(sparsity, problem.ranks, len(source.shape))
+    penalties = checked_sparsity(sparsity, problem.ranks, len(source.shape), source.dims)
     return on_processes(partial(_fit, penalties), problem)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import moved, to_host
+from .._base.labels import Dims
 from .._base.linalg import Factors, times_power_of_two
 from .._calls import checks
 from .._calls.given import checked_factors, is_result
@@ -25,7 +26,7 @@ from . import largest_entries, starts
 from .hals import Sparsity
 
 
-def checked_sparsity(value: Any, modes: Collection[int], order: int) -> Sparsity:
+def checked_sparsity(value: Any, modes: Collection[int], order: int, dims: Dims) -> Sparsity:
     if not isinstance(value, Mapping):
         if value is not None and not checks.is_scalar(value):
             raise TypeError(
@@ -35,7 +36,7 @@ def checked_sparsity(value: Any, modes: Collection[int], order: int) -> Sparsity
     factors = {}
     for key, weight in value.items():
         if key != "core":
-            (mode,) = checks.modes([key], order, "sparsity's keys other than 'core'")
+            (mode,) = checks.modes([key], order, "sparsity's keys other than 'core'", dims)
             if mode not in modes:
                 raise ValueError(f"sparsity names mode {mode}, which is not compressed")
             factors[mode] = checks.real(weight, f"the sparsity of mode {mode}")

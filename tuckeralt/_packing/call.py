@@ -12,18 +12,19 @@ from tuckeralt_backends import Array
 
 from .._base.arrays import refuse_sparse, to_host, with_masks
 from .._base.extras import require
+from .._base.labels import mask_for
 from .._base.warn import warn
 from .._calls import checks
 from .._calls.intake import Input
+from .._calls.masks import checked_mask
 from .._calls.records import from_record
 from .._calls.result import TuckerResult
 from .._completion import masks
-from .._completion.intake import checked_mask
 from .._core.workspace import HosvdPlan, workspace_for
 from .._saving.atomic import replacing
 from .._tensors.base import MissingValuesError, Tensor
 from .._tensors.memory import InMemory
-from . import file_format, inpainting
+from . import clipping, file_format, inpainting
 from .candidates import BALANCED_RMS, SMALLEST_PACKED_ERROR, Bounds, Packer
 
 
@@ -39,7 +40,8 @@ def pack(
     """Write a tensor as a quantised, entropy-coded Tucker model, within bounds on the error.
 
     The bounds are checked on the decoded bytes before the file is kept, and the write is atomic.
-    It needs the extra tuckeralt[pack].
+    The values of integer data come back as floats, clipped to its range. It needs the extra
+    tuckeralt[pack].
 
     Parameters
     ----------
@@ -88,7 +90,8 @@ def pack(
     if order > file_format.MOST_MODES:
         raise ValueError(f"packing serves up to {file_format.MOST_MODES} modes; got {order}")
     bounds, tensor_bytes = _bounds(error, max_error, dtype), prod(source.shape) * source.itemsize
-    missing = _missing(tensor, mask, source)
+    missing, dims = _missing(tensor, mask_for(tensor, mask), source), source.dims
+    holds_integers = source.given_dtype.kind in "biu"
     if missing is not None:
         if memory is not None:
             raise ValueError("missing entries need the whole tensor in memory, so give no memory=")
@@ -102,13 +105,15 @@ def pack(
         if missing is not None:
             whole = _filled(whole, missing, bounds)
         content, record = Packer(whole, missing, energy, dtype, bounds).packed(path)
+        if holds_integers:
+            content, record = clipping.with_range(whole, missing, energy, content, record)
         file.write(content)
     if len(content) > tensor_bytes:
         warn(
             f"the packed file has {len(content):,} bytes, "
             f"more than the tensor's own {tensor_bytes:,}"
         )
-    return from_record(record, backend)
+    return from_record(record, backend)._with(_dims=dims)
 
 
 def _bounds(error: Any, max_error: Any, dtype: np.dtype[Any]) -> Bounds:

@@ -248,16 +248,10 @@ class Packer:
             core = times_power_of_two(backend, record.core, tensor.exponent)
             factors = dict(zip(record.modes, record.factors, strict=True))
             return sqrt(finish.measured_error(tensor, core, factors)), 0.0
-        double, additions = record.corrected
-        factors = dict(zip(double.modes, double.factors, strict=True))
-        model = residuals.model_values(backend, double.core, factors)
+        decoded = residuals.decoded_values(backend, record, tensor.shape)
 
         def values(region: Region) -> Any:
-            picks = [range(interval.start, interval.stop) for interval in region]
-            with np.errstate(over="ignore"):  # the residual will tell
-                block = additions.on_region(model(region), picks, tensor.shape)
-                block[...] = block.astype(self._dtype, copy=False)
-            return times_power_of_two(backend, block, tensor.exponent)
+            return times_power_of_two(backend, decoded(region), tensor.exponent)
 
         rest = residuals.residual(tensor, self._missing, values)
         largest = float(np.ldexp(rest.peak, -tensor.exponent))

@@ -16,11 +16,11 @@ from . import corrections_format, entropy
 from .corrections import Corrections
 from .quantised import Quantised
 
-MAGIC, VERSION = b"\x89TUCKER\n", 2  # a file with no corrections is written as version 1
+MAGIC, VERSION = b"\x89TUCKER\n", 3  # a file takes the oldest version that holds it
 MOST_MODES, MOST_LEVEL = 32, 1000
 _HEAD = struct.Struct("<8sHcBhHQQ4dI")
 _ERROR_AT = struct.calcsize("<8sHcBhHQQ")
-_MODE, _SUM = struct.Struct("<QQB"), struct.Struct("<I")
+_MODE, _SUM, _LIMITS = struct.Struct("<QQB"), struct.Struct("<I"), struct.Struct("<2d")
 
 
 def is_packed(path: str | PathLike[str]) -> bool:
@@ -57,12 +57,25 @@ def with_error(content: bytes, error: float) -> bytes:
     )
 
 
+def with_limits(content: bytes, limits: tuple[float, float]) -> bytes:
+    """The same file in version 3, with the range that its values are clipped to."""
+    rest = content[len(MAGIC) + 2 : -_SUM.size]
+    return _with_checksum(MAGIC + struct.pack("<H", 3) + rest + _LIMITS.pack(*limits))
+
+
 def _with_checksum(body: bytes) -> bytes:
     return body + _SUM.pack(zlib.crc32(body))
 
 
-def decoded(content: bytes, name: object) -> tuple[Quantised, Corrections | None, float]:
-    """The model, any corrections, and the relative error. `name` is for messages.
+class Content(NamedTuple):
+    model: Quantised
+    corrections: Corrections | None
+    error: float
+    limits: tuple[float, float] | None
+
+
+def decoded(content: bytes, name: object) -> Content:
+    """What a file holds. `name` is for messages.
 
     Nothing is allocated in a size that the header claims until a checksum has confirmed it.
     """
@@ -77,7 +90,7 @@ def decoded(content: bytes, name: object) -> tuple[Quantised, Corrections | None
         corrections = None
         if rest is not None:
             corrections = corrections_format.decoded(rest, header.shape, header.parts)
-        return _model(header, runs), corrections, header.error
+        return Content(_model(header, runs), corrections, header.error, header.limits)
     except entropy.TooLargeError as error:
         raise ValueError(f"{name} is damaged, or too large to load: {error}") from error
     except (ValueError, struct.error) as error:
@@ -95,6 +108,7 @@ class _Header(NamedTuple):
     error: float
     step: float
     shifts: Sequence[float]
+    limits: tuple[float, float] | None
 
     @property
     def parts(self) -> int:
@@ -110,7 +124,12 @@ def _parsed(content: bytes) -> tuple[_Header, entropy.Coded, bytes | None]:
     _, version, kind, order, exponent, tokens, words, raw, error, step, *shifts, checksum = fields
     start = _HEAD.size + order * _MODE.size
     end = start + words + raw
-    if end > len(body) or (version == 1) != (end == len(body)):
+    limits = None
+    if version == 3:
+        body, limits = body[: -_LIMITS.size], _LIMITS.unpack(body[-_LIMITS.size :])
+        if not limits[0] <= limits[1] or kind not in b"fd":
+            raise ValueError("its limits are not the range of real values")
+    if end > len(body) or (version < 3 and (version == 1) != (end == len(body))):
         raise ValueError("its length is not what its header says")
     known = version >= 1 and kind in b"fdFD" and 2 <= order <= MOST_MODES
     if not (known and all(map(isfinite, [error, step, *shifts])) and error >= 0):
@@ -122,7 +141,7 @@ def _parsed(content: bytes) -> tuple[_Header, entropy.Coded, bytes | None]:
         raise ValueError("its ranks do not fit its shape")
     shape, ranks, _ = zip(*sizes, strict=True)
     dtype = np.dtype(kind.decode())
-    header = _Header(dtype, shape, ranks, modes, exponent, checksum, error, step, shifts)
+    header = _Header(dtype, shape, ranks, modes, exponent, checksum, error, step, shifts, limits)
     coded = entropy.Coded(tokens, body[start : start + words], body[start + words : end])
     return header, coded, body[end:] or None
 

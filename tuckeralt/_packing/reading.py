@@ -23,7 +23,8 @@ def is_result(path: str | PathLike[str]) -> bool:
 
 def unpacked(content: bytes, name: object) -> Record:
     """The record in the bytes of a packed file. `name` is for messages."""
-    (model, corrections, error), backend = file_format.decoded(content, name), get_backend("numpy")
+    model, corrections, error, limits = file_format.decoded(content, name)
+    backend = get_backend("numpy")
     history: dict[str, list[float]] = {name: [] for name in SERIES}
     with backend.running(), np.errstate(all="ignore"):
         core, factors = model.parts(backend)
@@ -33,6 +34,7 @@ def unpacked(content: bytes, name: object) -> Record:
             factors=[factor.astype(model.dtype, "C") for factor in double.factors],
             file_bytes=len(content),
             corrected=None if corrections is None else (double, corrections),
+            limits=limits,
         )
     if not np.isfinite(record.core).all():
         raise CoreOverflowError(f"{name} is damaged, or its core is too large for {model.dtype}")

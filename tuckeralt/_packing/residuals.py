@@ -11,6 +11,7 @@ import numpy as np
 from tuckeralt_backends import Backend
 
 from .._base.linalg import Factors, multiply
+from .._saving.saved import Record
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region, extent
 from . import corrections
@@ -41,6 +42,23 @@ def model_values(backend: Backend, core: Any, factors: Factors) -> Values:
         ]
         rows = {mode: factor[region[mode]] for mode, factor in factors.items()}
         return backend.contiguous(multiply(backend, part, rows))
+
+    return on_block
+
+
+def decoded_values(backend: Backend, record: Record, shape: tuple[int, ...]) -> Values:
+    """The values of a packed file, with its corrections, and rounded to its dtype."""
+    double, additions = record.corrected or (record, None)
+    model = model_values(backend, double.core, dict(zip(double.modes, double.factors, strict=True)))
+    if additions is None:
+        return model
+
+    def on_block(region: Region) -> Any:
+        picks = [range(interval.start, interval.stop) for interval in region]
+        with np.errstate(over="ignore"):  # the residual will tell
+            block = additions.on_region(model(region), picks, shape)
+            block[...] = block.astype(record.core.dtype, copy=False)
+        return block
 
     return on_block
 

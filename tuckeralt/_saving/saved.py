@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from . import npy
 from .atomic import replacing
 
-VERSION = 2  # it adds `non_negative`. Any other result is written as version 1.
+VERSION = 3  # 2 adds `non_negative`, and 3 `limits`. A result takes the oldest that holds it.
 MARK = "tuckeralt_version"
 SERIES = ("objective", "kkt", "seconds")
 _DAMAGE = (
@@ -45,12 +45,14 @@ class Record(NamedTuple):
     """The size of the file that it was read from."""
     corrected: tuple[Record, Any] | None = None
     """Of a packed file of version 2: the model in double precision, and what is added to it."""
+    limits: tuple[float, float] | None = None
+    """The range that the values are clipped to."""
 
 
 def write(path: str | PathLike[str], record: Record) -> None:
     """Save a record as an .npz file, atomically."""
     arrays: dict[str, Any] = {
-        MARK: np.int64(2 if record.non_negative else 1),
+        MARK: np.int64(3 if record.limits else 2 if record.non_negative else 1),
         "core": record.core,
         **{f"factor_{i}": factor for i, factor in enumerate(record.factors)},
         "modes": np.array(record.modes, np.int64),
@@ -61,6 +63,8 @@ def write(path: str | PathLike[str], record: Record) -> None:
     }
     if record.non_negative:
         arrays["non_negative"] = np.True_
+    if record.limits:
+        arrays["limits"] = np.array(record.limits, np.float64)
     with replacing(path) as file:
         np.savez(file, **arrays)
 
@@ -84,7 +88,8 @@ def read(path: str | PathLike[str]) -> Record:
                     foreign = f"{MARK}.npy" not in archive.namelist()
                     version = 0 if foreign else _field(archive, MARK, "i", 0).item()
                     if 1 <= version <= VERSION:
-                        record = (_read_version_1, _read_version_2)[version - 1](archive)
+                        readers = _read_version_1, _read_version_2, _read_version_3
+                        record = readers[version - 1](archive)
                         return record._replace(file_bytes=os.fstat(file.fileno()).st_size)
         except _DAMAGE as error:
             raise ValueError(f"{path} is damaged: {error}") from error
@@ -123,6 +128,13 @@ def _read_version_2(archive: ZipFile) -> Record:
     ):
         raise ValueError("it says that it is non-negative, and is not")
     return record._replace(non_negative=claimed)
+
+
+def _read_version_3(archive: ZipFile) -> Record:
+    record, limits = _read_version_1(archive), _field(archive, "limits", "f", 1).tolist()
+    if len(limits) != 2 or not limits[0] <= limits[1] or record.core.dtype.kind == "c":
+        raise ValueError(f"its limits {limits} are not the range of real values")
+    return record._replace(limits=(limits[0], limits[1]))
 
 
 def _field(archive: ZipFile, name: str, kinds: str, ndim: int | None = None) -> NDArray[Any]:

@@ -46,7 +46,7 @@ class ShardedInput(Input):
         mode = _sharded_mode(value)
         self.backend, self._local = held(local_part(value.detach()))
         self.dtype = working_dtype(self.backend.dtype(self._local))
-        self._given_dtype, self.itemsize = self.backend.dtype(self._local), self._local.itemsize
+        self.given_dtype, self.itemsize = self.backend.dtype(self._local), self._local.itemsize
         self.processes = processes = Processes(value.device_mesh.get_group(), self.backend)
 
         def describe() -> _Description:
@@ -98,13 +98,13 @@ class ShardedInput(Input):
 
     def open(self, workspace: Callable[[], Workspace]) -> Tensor:
         tensor = self._in(self.dtype)
-        if loses_range(self._given_dtype, self.dtype):
+        if loses_range(self.given_dtype, self.dtype):
             try:
                 in_range = tensor.energy() and not tensor.exponent
             except NotFiniteError:  # if the original is finite, its range is the cause
                 in_range = False
             if not in_range:
-                check_range(self._in(self._given_dtype).peak(), self.dtype)
+                check_range(self._in(self.given_dtype).peak(), self.dtype)
         return tensor
 
     def _in(self, dtype: np.dtype[Any]) -> Sharded:
@@ -115,7 +115,7 @@ class ShardedInput(Input):
         slab = layout.slabs[self.processes.index]
         if slab.start == slab.stop:
             return Shard(layout, None, slab)
-        converts = self._given_dtype != layout.dtype or self.itemsize != layout.dtype.itemsize
+        converts = self.given_dtype != layout.dtype or self.itemsize != layout.dtype.itemsize
         array: Array = self._local if converts else dense(self.backend, self._local)
         return Shard(layout, array, slab, converts)
 

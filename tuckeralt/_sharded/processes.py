@@ -7,7 +7,9 @@ it broadcasts as a command, which every process carries out, and at the end it b
 result or the error.
 
 The collectives are broadcast, reduce, all_reduce, gather and all_to_all_single, on tensors that
-lie on the shards' device. Both gloo and NCCL have them.
+lie on the shards' device. Both gloo and NCCL have them. A process that could not allocate its
+buffer for one would leave the others waiting in it. So small messages go through a buffer that is
+set aside at the start, and all processes agree on any larger one before they use it.
 """
 
 from __future__ import annotations
@@ -29,6 +31,8 @@ from .._base.extras import require
 from .._tensors.blocks import Region
 
 cloudpickle = require("cloudpickle", "torch")  # a reduction may hold a lambda
+
+RESERVED_BYTES = 2**20
 
 Value = TypeVar("Value")
 Command = Callable[..., Any]
@@ -62,13 +66,17 @@ class Processes:
         self._postponed: list[tuple[Command, tuple[Any, ...]]] = []
         self._failure: BaseException | None = None
         self._in_command = False
+        self._word = holder.zeros((1,), np.int64)
+        (self._reserve,) = self.allocated([RESERVED_BYTES], np.uint8)
 
     # The course of a call.
 
-    def run(self, work: Callable[[], Value]) -> Value:
+    def run(self, work: Callable[[], Value]) -> Any:
         """Call `work` on the first process. Every process returns its value or raises its error."""
         try:
-            return self._follow() if self.index else self._lead(work)
+            value = self._follow() if self.index else self._lead(work)
+            self._agree()  # a process may have had no room for its copy of the value
+            return value
         finally:
             self.held.clear()
 
@@ -102,7 +110,8 @@ class Processes:
 
     def each(self, command: Command, *arguments: Any) -> list[Any]:
         """The value of a command on each process, in their order."""
-        failures, values = zip(*self._ask(_gathered, command, *arguments), strict=True)
+        own, others = self._ask(_gathered, command, *arguments)
+        failures, values = zip((None, own), *map(self._decoded, others), strict=True)
         if self._failure:
             raise self._failure
         for index, failure in enumerate(failures):
@@ -120,7 +129,8 @@ class Processes:
         flat = self._ask(_summed, tuple(shape), dtype, command, *arguments)
         if flat[-1].item():
             self.each(lambda _: None)  # which raises the error
-        return self.as_array(flat[:-1].view(tuple(shape)))
+        values = flat[:-1].view(tuple(shape))
+        return self.as_array(values.clone() if flat.nbytes <= RESERVED_BYTES else values)
 
     def _ask(self, command: Command, *arguments: Any) -> Any:
         commands, self._postponed = self._postponed, []
@@ -161,9 +171,33 @@ class Processes:
         """Send `sent[i]` entries of a vector to process i, and take `received[i]` from it."""
         dist.all_to_all_single(incoming, outgoing, received, sent, self._group)
 
-    def zeros(self, size: int, dtype: Any) -> torch.Tensor:
-        """A vector that a collective can take."""
-        return cast(torch.Tensor, self._torch.zeros((size,), dtype))
+    def allocated(self, sizes: Sequence[int], dtype: Any) -> list[torch.Tensor]:
+        """Vectors of zeros that a collective can take. If any process has no room, all raise."""
+        earlier, self._failure = self._failure, None
+        vectors = self.guarded(lambda: [self._torch.zeros((size,), dtype) for size in sizes])
+        self._agree()
+        self._failure = earlier
+        return cast(list[torch.Tensor], vectors)
+
+    def _buffer(self, size: int, dtype: Any, own: int | None = None) -> torch.Tensor:
+        """A vector of zeros, which holds until the next. All give one `size`, but may need less."""
+        own, itemsize = size if own is None else own, np.dtype(dtype).itemsize
+        if size * itemsize > RESERVED_BYTES:
+            return self.allocated([own], dtype)[0]
+        return self._reserve[: own * itemsize].view(getattr(torch, np.dtype(dtype).name)).zero_()
+
+    def _largest(self, number: int) -> int:
+        dist.all_reduce(self._word.fill_(number), dist.ReduceOp.MAX, self._group)
+        return int(self._word)
+
+    def _agree(self) -> None:
+        """End the call on all processes, if any has failed to allocate."""
+        if failed := self._largest(0 if self._failure is None else 1 + self.index):
+            self._in_command = True  # so the first process has nothing more to tell the others
+            raise MemoryError(
+                f"process {failed - 1} of the mesh ran out of memory. Use more processes, or "
+                "lower the rank."
+            ) from self._failure
 
     def as_tensor(self, array: Array) -> torch.Tensor:
         """An array of `backend` as PyTorch's, on the same memory."""
@@ -175,20 +209,21 @@ class Processes:
 
     # Messages.
 
-    def _broadcast(self, data: torch.Tensor | None) -> torch.Tensor:
+    def _broadcast(self, message: torch.Tensor | None) -> torch.Tensor:
         """The first process's bytes, on all. The others pass None."""
-        size = self._torch.asarray(np.array([0 if data is None else len(data)]), np.int64)
+        size = self._word.fill_(0 if message is None else len(message))
         dist.broadcast(size, group=self._group, group_src=0)
-        data = self.zeros(int(size), np.uint8) if data is None else data
-        dist.broadcast(data, group=self._group, group_src=0)
+        data = self._buffer(int(size), np.uint8)
+        dist.broadcast(
+            data if message is None else data.copy_(message), group=self._group, group_src=0
+        )
         return data
 
     def _encoded(self, message: Any) -> torch.Tensor:
-        """Its bytes. An array or a back end in it will arrive on the receiver's own device."""
+        """Its bytes, on the host. An array or a back end in it arrives on the receiver's device."""
         file = io.BytesIO()
         _Pickler(file, self).dump(message)
-        data = np.frombuffer(file.getbuffer(), np.uint8)
-        return cast(torch.Tensor, self._torch.asarray(data, np.uint8))
+        return torch.from_numpy(np.frombuffer(file.getbuffer(), np.uint8))
 
     def _decoded(self, data: torch.Tensor) -> Any:
         return _Unpickler(io.BytesIO(self._torch.to_numpy(data).data), self).load()
@@ -213,21 +248,21 @@ class _Unpickler(pickle.Unpickler):
     def persistent_load(self, value: Any) -> Any:
         if isinstance(value, str):
             return self._processes.backend
-        return self._processes._torch.asarray(value, value.dtype)
+        return self._processes.guarded(lambda: self._processes._torch.asarray(value, value.dtype))
 
 
-def _gathered(processes: Processes, command: Command, *arguments: Any) -> list[Any] | None:
-    """Each process's error and value, on the first."""
+def _gathered(processes: Processes, command: Command, *arguments: Any) -> tuple[Any, list[Any]]:
+    """This process's value and, on the first, the bytes of each other's error and value."""
     value, group = command(processes, *arguments), processes._group
     data = processes.guarded(lambda: processes._encoded((None, value) if processes.index else ()))
     if data is None:
         data = processes._encoded((_portable(processes._failure), None))
-    longest = processes._torch.asarray(np.array([len(data)]), np.int64)
-    dist.all_reduce(longest, dist.ReduceOp.MAX, group)
-    data = torch.cat([data, data.new_zeros(int(longest) - len(data))])  # pickle stops at its end
-    parts = None if processes.index else [torch.empty_like(data) for _ in range(processes.count)]
-    dist.gather(data, parts, group=group, group_dst=0)
-    return parts and [(None, value), *map(processes._decoded, parts[1:])]
+    longest, count = processes._largest(len(data)), processes.count
+    own = longest if processes.index else (1 + count) * longest
+    sent, *parts = processes._buffer((1 + count) * longest, np.uint8, own).view(-1, longest)
+    sent[: len(data)].copy_(data)  # pickle stops at its end
+    dist.gather(sent, parts or None, group=group, group_dst=0)
+    return value, parts[1:]
 
 
 def _summed(
@@ -235,7 +270,7 @@ def _summed(
 ) -> torch.Tensor:
     """The sum as a vector, with one more entry that counts the processes that have failed."""
     part: tuple[Region, Array] | None = command(processes, *arguments)
-    flat = processes.zeros(prod(shape) + 1, dtype)
+    flat = processes._buffer(prod(shape) + 1, dtype)
     if part is not None:
         processes.guarded(
             lambda: flat[:-1].view(shape)[part[0]].copy_(processes.as_tensor(part[1]))

@@ -166,8 +166,10 @@ def reduce_exchanged(
         return processes.as_array(stored.permute([axes.index(a) for a in range(len(axes))]))
 
     # The first block is the largest. Two buffers serve all rounds, which spares the allocator.
-    outgoing = processes.zeros(count * entries(regions[0], processes.index), layout.dtype)
-    incoming = processes.zeros(sum(entries(regions[0], i) for i in range(count)), layout.dtype)
+    sizes = [entries(regions[0], index) for index in range(count)]
+    outgoing, incoming = processes.allocated(
+        [count * sizes[processes.index], sum(sizes)], layout.dtype
+    )
     total: list[Any] = []
     for first in range(0, len(regions), count):
         dealt = regions[first : first + count]

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import weakref
 from copy import copy
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from itertools import count
 from typing import Any, NoReturn
 
 from tuckeralt_backends import Array, Backend
 
+from .._base.cached import cached_property
 from .._base.linalg import adjoint, fibres
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region, block_shape, everything, tiles

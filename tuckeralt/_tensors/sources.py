@@ -6,15 +6,18 @@ import shutil
 import tempfile
 import threading
 import weakref
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from tuckeralt_backends._cpu.threads import safe_to_fork
+
+from .._base.cached import cached_property
 from .blocks import Region, extent
 
 NETCDF_LOCK = threading.RLock()
 """The NetCDF library crashes if two threads are inside it, even for different files."""
+safe_to_fork(NETCDF_LOCK)
 COMPRESSED = ".gz", ".bz2", ".zst", ".mgz"
 
 

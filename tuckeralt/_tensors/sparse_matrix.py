@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
+from .._base.cached import cached_property
 from .._base.linalg import adjoint, transpose
 from .._base.pattern import Pattern
 from .budget import format_bytes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from tuckeralt_backends import Array
 
 from .._base.arrays import held, moved, plain_mask, to_host, with_masks
 from .._base.coordinates import as_sparse
+from .._base.labels import mask_for
 from .._base.linalg import Factors, multiply
 from .._base.warn import warn
 from .._calls import checks
@@ -193,10 +194,10 @@ def _decompose(
     tensor = with_masks(tensor)
     sparse = as_sparse(tensor)
     source = input_of(sparse, mask=settings.mask) if sparse else Input(tensor)
-    modes = checks.modes(modes, len(source.shape))
+    modes = checks.modes_for(rank, modes, len(source.shape))
     ranks, kept = capped_ranks(rank, source.shape, modes), [] if fixed is None else list(fixed)
     kept = checks.modes(kept, len(source.shape), "fixed")
-    start, mask = _start(settings, source, ranks), plain_mask(settings.mask)
+    start, mask = _start(settings, source, ranks), plain_mask(mask_for(tensor, settings.mask))
     if mask is not None and tuple(np.shape(mask)) != source.shape:
         mask = np.broadcast_to(to_host(mask, "mask"), source.shape)
     errors: list[float] = []
@@ -249,6 +250,9 @@ def capped_ranks(rank: Any, shape: Sequence[int], modes: Sequence[int]) -> dict[
     if rank is None:
         warn("No rank was given, so every mode keeps its size.")
         rank = max(shape)
+    if isinstance(rank, Mapping):
+        rank = [*checks.ranks(rank, [sys.maxsize] * len(shape), modes).values()]  # capped below
+    checks.refuse_unordered(rank)
     if not checks.is_scalar(rank) and len(rank := list(rank)) == len(modes):
         rank = [
             min(checks.integer(k, "each rank"), shape[m]) for k, m in zip(rank, modes, strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ def fitted(
 ) -> Factors:
     """Canonical factors, by the axis of a batch."""
     backend, order = loader.backend, loader.sample.ndim + 1
-    if 0 in (modes := checks.modes(range(1, order) if modes is None else modes, order)):
+    modes = range(1, order) if modes is None and not isinstance(rank, Mapping) else modes
+    if 0 in (modes := checks.modes_for(rank, modes, order)):
         raise ValueError("modes names axis 0, which counts the samples")
     with backend.running():
         tensor = Samples(backend, loader.__iter__, loader.sample)

@@ -2,19 +2,23 @@
 
 OpenBLAS as NumPy and SciPy ship it has one pool for the process. We hold that to one thread and
 share the work among our own, as many as the user gave BLAS: thin products scale better that way,
-and BLAS threads that spin between calls cannot take cores from ours. Any other BLAS is left to
-thread for itself.
+and BLAS threads that spin between calls cannot take cores from ours.
+
+MKL has a setting for each thread, so it is held to one in our workers alone. Apple's Accelerate
+cannot be asked or limited, so our workers run beside it. Any other BLAS threads for itself.
 """
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found too)
 from threadpoolctl import ThreadpoolController
 
-from .threads import SharedSetting
+from .threads import Item, Outcome, SharedSetting
 
 
 def _in_use(libraries: list[Any]) -> list[Any]:
@@ -38,7 +42,8 @@ _pools = [
     for library in _libraries
     if library.internal_api == "openblas" and library.threading_layer == "pthreads"
 ]
-IS_HELD = len(_pools) == len(_libraries)
+_mkls = [library for library in _libraries if library.internal_api == "mkl"]
+IS_HELD = len(_pools) + len(_mkls) == len(_libraries)
 
 
 def _set_threads(counts: list[int]) -> None:
@@ -58,4 +63,27 @@ pool_threads = SharedSetting(
 def allowed_threads() -> int:
     """How many threads the user lets BLAS have."""
     others = [library.num_threads for library in _libraries if library not in _pools]
-    return int(min([*pool_threads.users_value(), *others], default=1))
+    return int(min([*pool_threads.users_value(), *others] or [_threads_by_environment()]))
+
+
+def _threads_by_environment() -> int:
+    """For a BLAS that cannot be asked."""
+    for name in "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS":
+        if (count := os.environ.get(name, "").partition(",")[0].strip()).isdecimal():
+            return max(1, int(count))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_one_thread(function: Callable[[Item], Outcome]) -> Callable[[Item], Outcome]:
+    """`function`, for one of our workers to call."""
+
+    def limited(item: Item) -> Outcome:
+        setters = [library.dynlib.MKL_Set_Num_Threads_Local for library in _mkls]
+        before = [setter(1) for setter in setters]
+        try:
+            return function(item)
+        finally:
+            for setter, count in zip(setters, before, strict=True):
+                setter(count)
+
+    return limited if _mkls else function

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .layout import ROWS, Kernel, Layout
-from .threads import parallel_map, split
+from .threads import parallel_map, safe_to_fork, split
 
 MIN_BYTES = 2**26  # a smaller tensor does not repay the tens of milliseconds of compiling
 FEW_PASSES_BYTES = 2**30  # and a call of two or three passes repays it only from here
@@ -19,6 +19,7 @@ MIN_COMPILED_SLAB_BYTES = 2**22  # but many slabs of one shape do
 MAX_RANK = 32  # with more rows, BLAS repays its copy
 MAX_WEIGHT_BYTES = 2**23  # along the last mode, the weights must stay in cache
 compiling = threading.Lock()
+safe_to_fork(compiling)
 
 
 def compiled_product(

@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from itertools import pairwise
 from queue import Empty, SimpleQueue
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Value = TypeVar("Value")
 _local = threading.local()
+if hasattr(os, "register_at_fork"):  # a child has none of this thread's helpers
+    os.register_at_fork(after_in_child=lambda: setattr(_local, "pool", None))
+
+
+def safe_to_fork(lock: Any, in_child: Callable[[], object] = lambda: None) -> None:
+    """Make a fork wait for a lock. A child would wait for ever for one that another thread held."""
+
+    def after_in_child() -> None:
+        lock.release()
+        in_child()
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=after_in_child
+        )
 
 
 class SharedSetting(Generic[Value]):
@@ -24,8 +40,16 @@ class SharedSetting(Generic[Value]):
     ) -> None:
         self._read, self._write, self._ours = read, write, ours
         self._lock = threading.RLock()
-        self._holders = 0
+        self._holders: list[int] = []  # the thread of each
         self._theirs = ours
+        safe_to_fork(self._lock, self._forget_other_threads)
+
+    def _forget_other_threads(self) -> None:
+        """In the child of a fork, where they no longer exist."""
+        own = [thread for thread in self._holders if thread == threading.get_ident()]
+        if self._holders and not own:
+            self._write(self._theirs)
+        self._holders = own
 
     def users_value(self) -> Value:
         """The setting as the user left it."""
@@ -39,12 +63,12 @@ class SharedSetting(Generic[Value]):
             if not self._holders:
                 self._theirs = self._read()
                 self._write(self._ours)
-            self._holders += 1
+            self._holders.append(thread := threading.get_ident())
         try:
             yield
         finally:
             with self._lock:
-                self._holders -= 1
+                self._holders.remove(thread)
                 if not self._holders:
                     self._write(self._theirs)
 
