@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 from tuckeralt_backends import Array, Backend
 
@@ -19,13 +20,14 @@ from ._core import finish
 from ._core.data import Data
 from ._core.loop import Fit
 from ._core.workspace import HosvdPlan
+from ._noise.call import above_noise, is_auto
 from ._sharded.collective import any_input, on_processes
 from ._tensors.budget import BudgetError
 
 
 def hosvd(
     tensor: Array,
-    rank: Rank | None = None,
+    rank: Rank | Literal["auto"] | None = None,
     *,
     error: float | None = None,
     modes: Modes | None = None,
@@ -44,9 +46,10 @@ def hosvd(
     ----------
     tensor : array of order 2 or more
         Of any kind that `tucker` takes, but with no missing entry.
-    rank : sequence of int, dict, int or float, optional
+    rank : sequence of int, dict, int, float or "auto", optional
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
-        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole. "auto" keeps
+        the components that stand above the noise, whose level is estimated from the tensor.
     error : float, optional
         Instead of `rank`: a bound on the relative error. Each mode drops at most an equal part of
         its square. `tucker` usually meets the same bound with less storage.
@@ -74,8 +77,9 @@ def hosvd(
     (1, 1, 1)
     """
     options = Options(modes=modes, init="st-hosvd" if sequential else "hosvd", dtype=dtype)
-    problem = build_problem(any_input(tensor, backend, device, memory), options, rank, error=error)
-    return on_processes(_truncate, problem)
+    source = any_input(tensor, backend, device, memory)
+    problem = build_problem(source, options, 1 if is_auto(rank) else rank, error=error)
+    return on_processes(partial(above_noise, _truncate) if is_auto(rank) else _truncate, problem)
 
 
 def _truncate(problem: Problem) -> TuckerResult:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 from tuckeralt_backends import Array, Backend
 
 from ._base.dtensors import is_sharded
 from ._base.linalg import epsilon
-from ._bounded.start import meets_bound, start_within_bound
+from ._bounded.start import meets_bound, require_bound, start_within_bound
 from ._calls import checks
 from ._calls.checks import Modes, Rank, Seed
 from ._calls.init import hosvd_plan_for, is_large, start_from_init
@@ -27,6 +28,7 @@ from ._core.loop import Fit, iterate
 from ._core.search import Search
 from ._core.state import Start, State, for_fewest_passes
 from ._core.updates import Inexact
+from ._noise.call import above_noise, is_auto
 from ._sharded.collective import any_input, on_processes
 
 BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so they need gain little
@@ -34,7 +36,7 @@ BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so the
 
 def tucker(
     tensor: Array,
-    rank: Rank | None = None,
+    rank: Rank | Literal["auto"] | None = None,
     *,
     error: float | None = None,
     mask: Array | None = None,
@@ -66,9 +68,10 @@ def tucker(
     tensor : array of order 2 or more
         Real or complex. It may be in memory, on a GPU, in a file, on Dask, sharded over processes,
         or sparse. It is never changed.
-    rank : sequence of int, dict, int or float, optional
+    rank : sequence of int, dict, int, float or "auto", optional
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
-        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole. "auto" keeps
+        the components that stand above the noise, whose level is estimated from the tensor.
     error : float, optional
         Instead of `rank`: a guaranteed bound on the relative error ‖B − B̂‖ / ‖B‖. A local search
         chooses the ranks that meet it with the least storage.
@@ -155,12 +158,10 @@ def tucker(
     )
     intake = any_input if is_sharded(tensor) else input_of
     source = intake(tensor, backend, device, memory, mask, shortcut=True)
-    problem = build_problem(source, options, rank, error=error, fixed=fixed, restarts=restarts)
-    if source.is_masked:
-        return fit_masked(problem)
-    if source.is_sharded:
-        return on_processes(decompose, problem)
-    return decompose(problem)
+    asked = 1 if is_auto(rank) else rank
+    problem = build_problem(source, options, asked, error=error, fixed=fixed, restarts=restarts)
+    solve = fit_masked if source.is_masked else decompose
+    return on_processes(partial(above_noise, solve) if is_auto(rank) else solve, problem)
 
 
 def decompose(problem: Problem) -> TuckerResult:
@@ -202,6 +203,7 @@ def decompose(problem: Problem) -> TuckerResult:
             start = start_within_bound(problem, rng, exact=True)
             free = [mode for mode in problem.free if mode in start.factors]
             fit = run(data := Data(start.products.tensor), start)
+            require_bound(problem, fit.error)
 
         # Further runs: from a saddle point, if there are signs of one, and on request.
         search = Search(data, fit, run, list(start.factors), free, rng)

@@ -16,8 +16,10 @@ from tuckeralt_backends import Array
 from ._base.arrays import to_host
 from ._base.coordinates import as_sparse
 from ._base.extras import require
+from ._base.labels import in_order_of
 from ._calls.result import TuckerResult
 from ._inspection import views
+from ._inspection.filling import filled_by_signal
 from .diagnostics import singular_values
 
 if TYPE_CHECKING:
@@ -26,21 +28,20 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "factors", "spectra", "summary"]
 
 Runs = TuckerResult | Sequence[TuckerResult] | Mapping[str, TuckerResult]
-SMALL_SPREAD = 1e-2  # of f: below, ticks would differ only in their last digits
-OBJECTIVE_ROUNDING = 1e-12  # of f: the finest range that is drawn
+FEWEST_SWEEPS = 3  # that make a curve
 SHOWN_COLUMNS = 10  # there are no more colours
 _PANEL = 4.2, 3.3  # inches
 
 
 def convergence(runs: Runs, axes: Any = None) -> Figure:
-    """Draw the KKT residual and the objective of each sweep, on two axes.
+    """Draw the KKT residual and the relative error after each sweep, on two axes.
 
     Parameters
     ----------
     runs : TuckerResult, list of them, or dict of them by label
         One curve is drawn for each.
     axes : pair of matplotlib axes, optional
-        Where to draw the residual and the objective. By default a new figure is made.
+        Where to draw the residual and the error. By default a new figure is made.
 
     Returns
     -------
@@ -51,18 +52,18 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
         runs = {"": runs}
     elif not isinstance(runs, Mapping):
         runs = {f"run {number}": run for number, run in enumerate(runs, 1)}
-    residual, objective = _grid(1, 2)[0] if axes is None else axes
+    residual, error = _grid(1, 2)[0] if axes is None else axes
     for label, run in runs.items():
         style = {"label": label, "marker": "." if _checked(run).sweeps < 40 else None}
         sweeps = np.arange(1, run.sweeps + 1)
         residual.plot(sweeps, _positive(run.history.kkt), **style)
-        objective.plot(sweeps, run.history.objective, **style)
+        error.plot(sweeps, views.errors_by_sweep(run), **style)
     _logarithmic(residual)
-    _relative_ticks(objective)
+    _plain_or_logarithmic(error)
     signed = not all(run.non_negative for run in runs.values())
     for panel, title in (
         (residual, "KKT residual" if signed else "projected gradient"),
-        (objective, objective.get_ylabel()),
+        (error, "relative error"),
     ):
         _label(panel, title, "sweep")
         if not any(run.sweeps for run in runs.values()):
@@ -72,7 +73,7 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
     return _figure_of(residual)
 
 
-def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
+def spectra(data: Array | TuckerResult, axes: Any = None, *, mask: Array | None = None) -> Figure:
     """Draw the singular values of each mode's unfolding, on a logarithmic scale.
 
     Parameters
@@ -81,6 +82,8 @@ def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
         Of a result, the values are those of its model. Of a sparse tensor, the largest are drawn.
     axes : matplotlib axes, optional
         Where to draw. By default a new figure is made.
+    mask : array of bool, optional
+        True where an entry of the tensor is observed, as for `diagnostics.singular_values`.
 
     Returns
     -------
@@ -89,14 +92,13 @@ def spectra(data: Array | TuckerResult, axes: Any = None) -> Figure:
     """
     panel = _grid(1, 1)[0, 0] if axes is None else axes
     is_result = isinstance(data, TuckerResult)
-    if not is_result and (sparse := as_sparse(data)):
+    if is_result:
+        series = {mode: singular_values(views.orthonormal_core(data), mode) for mode in data.modes}
+    elif mask is None and (sparse := as_sparse(data)):
         series = {mode: views.leading_values(sparse, mode) for mode in range(sparse.ndim)}
     else:
-        modes = data.modes if is_result else range(len(np.shape(data)))
-        series = {
-            mode: singular_values(views.orthonormal_core(data) if is_result else data, mode)
-            for mode in modes
-        }
+        whole = filled_by_signal(data, mask)
+        series = {mode: singular_values(whole, mode) for mode in range(len(np.shape(data)))}
     for mode, values in series.items():
         marker = "." if len(values) < 60 else None
         panel.plot(
@@ -127,12 +129,7 @@ def factors(result: TuckerResult, axes: Any = None) -> Figure:
     count = len(_checked(result).modes)
     panels = _grid(1, count)[0] if axes is None else np.ravel(axes)
     for panel, mode, factor in zip(panels, result.modes, result.factors, strict=True):
-        columns = to_host(factor)[:, :SHOWN_COLUMNS]
-        marker = "." if len(columns) < 30 else None
-        lines = panel.plot(
-            abs(columns) if np.iscomplexobj(columns) else columns, marker=marker, lw=1
-        )
-        _label(panel, f"columns 1 to {len(lines)} of {factor.shape[1]}", f"index along mode {mode}")
+        _columns(panel, mode, factor)
     widest = max(panels, key=lambda panel: len(panel.lines))
     widest.legend(widest.lines, range(1, len(widest.lines) + 1), ncols=2, fontsize="x-small")
     return _figure_of(panels[0])
@@ -141,8 +138,9 @@ def factors(result: TuckerResult, axes: Any = None) -> Figure:
 def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
     """Draw the convergence, the spectra and, given the tensor, a slice beside its approximation.
 
-    A non-negative result also shows its factors. The title gives the result's size in bytes,
-    which is that of its file if it was loaded or packed.
+    A run of one or two sweeps shows instead what lower ranks would cost, and the first columns of
+    its last factor. A non-negative result also shows all its factors. The title gives the
+    result's size in bytes, which is that of its file if it was loaded or packed.
 
     Parameters
     ----------
@@ -164,11 +162,15 @@ def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
     >>> summary(ta.tucker(tensor, 1), tensor).get_suptitle().split(", ")[-2:]
     ['488 bytes', '16.4 times smaller than the tensor']
     """
-    _checked(result)
+    tensor = in_order_of(_checked(result)._dims, tensor)
     if tensor is not None and tuple(tensor.shape) != result.shape:
         raise ValueError(f"the tensor has shape {tuple(tensor.shape)}, the result {result.shape}")
     panels = _grid(1 + (tensor is not None) + result.non_negative, 3)
-    convergence(result, panels[0, :2])
+    if result.sweeps >= FEWEST_SWEEPS or result.non_negative:
+        convergence(result, panels[0, :2])
+    else:
+        _lower_ranks(result, panels[0, 0])
+        _columns(panels[0, 1], result.modes[-1], result.factors[-1], 3)
     figure = spectra(result, panels[0, 2])
     figure.suptitle(_title(result, tensor))
     if result.non_negative:
@@ -243,19 +245,30 @@ def _logarithmic(panel: Any) -> None:
         panel.set_yscale("log")
 
 
-def _relative_ticks(panel: Any) -> None:
-    """Where f barely moves, label the ticks by their distance from the best f, as a share of it."""
+def _plain_or_logarithmic(panel: Any) -> None:
+    """Ticks that give the values in full, however little they differ."""
     values = np.concatenate([[], *(line.get_ydata() for line in panel.lines)])
-    panel.set_ylabel("objective f")
-    if not (len(values) and np.isfinite(values).all() and (best := values.max()) > 0):
-        return
-    if (spread := 1 - values.min() / best) < SMALL_SPREAD:
-        spread = max(spread, OBJECTIVE_ROUNDING)
-        shares = require("matplotlib.ticker", "plot").MaxNLocator(4).tick_values(-spread, 0)
-        shares = shares[shares <= 0]
-        panel.set_yticks(best * (1 + shares), [f"{share + 0:.2g}" for share in shares])
-        panel.set(ylim=(best * (1 + 1.1 * shares[0]), best * (1 - 0.1 * shares[0])))
-        panel.set_ylabel(f"objective f / {best:.6g} − 1")
+    if (values := values[values > 0]).size and values.max() > 10 * values.min():
+        panel.set_yscale("log")
+    else:
+        panel.ticklabel_format(axis="y", useOffset=False)
+
+
+def _lower_ranks(result: TuckerResult, panel: Any) -> None:
+    for mode in result.modes:
+        errors = views.errors_by_rank(result, mode)
+        marker = "." if len(errors) < 60 else None
+        panel.plot(np.arange(1, len(errors) + 1), errors, marker=marker, label=f"mode {mode}")
+    _plain_or_logarithmic(panel)
+    _label(panel, "relative error", "rank of one mode, with the others kept")
+    panel.legend()
+
+
+def _columns(panel: Any, mode: int, factor: Array, most: int = SHOWN_COLUMNS) -> None:
+    columns = to_host(factor)[:, :most]
+    marker = "." if len(columns) < 30 else None
+    lines = panel.plot(abs(columns) if np.iscomplexobj(columns) else columns, marker=marker, lw=1)
+    _label(panel, f"columns 1 to {len(lines)} of {factor.shape[1]}", f"index along mode {mode}")
 
 
 def _label(panel: Any, title: str, across: str) -> None:

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ._cpu import blas, lapack
 from ._cpu.compiled import FEW_PASSES_BYTES, MIN_BYTES, compiled_product
+from ._cpu.long_sums import in_runs, is_long
 from ._cpu.threads import Item, Outcome, has_team, in_worker, parallel_map, split, team
 from ._fallback import with_host_fallback
 from ._protocol import Array, Backend, BackendUnavailableError
@@ -123,6 +124,10 @@ class NumpyBackend(Backend):
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         rank, right = matrix.shape[-2], stack.shape[-1]
+        if right == 1 and is_long(stack[..., 0], rank):
+            return in_runs(stack[..., 0], matrix.swapaxes(-1, -2), self.map)[..., None]
+        if right > 1 and is_long(matrix, right):
+            return in_runs(matrix[..., None, :, :], stack, self.map)
         if (
             matrix.ndim == 2
             and right > 1
@@ -171,6 +176,8 @@ class NumpyBackend(Backend):
     def matmul(self, left: Array, right: Array) -> Array:
         if left.size < SMALL_ENTRIES > right.size and left.ndim == right.ndim == 2:
             return left.dot(right)  # which takes less time to begin
+        if is_long(left, right.shape[-1]):
+            return in_runs(left, right, self.map)
         if _work(left, right.shape[-1], 0) < (THREAD_WORK if left.ndim == 2 else BATCH_WORK):
             return left @ right
         if left.ndim > 2:

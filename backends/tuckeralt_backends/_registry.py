@@ -53,6 +53,8 @@ def register(backend: type[Backend]) -> type[Backend]:
     >>> get_backend("mine").name
     'mine'
     """
+    if not (isinstance(backend, type) and isinstance(getattr(backend, "name", None), str)):
+        raise TypeError(f"register takes a subclass of Backend that has a `name`; got {backend!r}")
     if backend.name in _BUILT_IN.keys() - {"jax"}:  # a user's own may have that name, and wins
         raise ValueError(f"the name {backend.name!r} belongs to a built-in back end")
     _registered[backend.name] = backend

@@ -56,12 +56,22 @@ def meets_bound(problem: Problem, squared_error: float) -> bool:
     return squared_error <= truncation.limit_of(truncation.allowance(problem.bound, dtype), dtype)
 
 
+def require_bound(problem: Problem, squared_error: float) -> None:
+    """Never return a result that breaks its bound."""
+    assert problem.bound is not None
+    if squared_error > problem.bound**2:
+        raise ValueError(
+            f"error={problem.bound} cannot be met in {problem.source.dtype}, whose rounding leaves "
+            f"{squared_error**0.5:.2e} on this tensor. Work in double precision, or allow more."
+        )
+
+
 def of_rank_search(error: BudgetError, problem: Problem) -> BudgetError:
     """The same error, with a word on why its figure is not final."""
     if problem.source.is_sparse:
         return error
     return BudgetError(
-        f"{error} for that rank. The search for ranks has only come so far, and may need "
+        f"{error} The search for ranks has only come as far as that rank, and may need "
         "more. With a rank instead of error=, the figure is final."
     )
 

@@ -141,6 +141,8 @@ def ranks(
 ) -> dict[int, int]:
     """The rank of each compressed mode, in the order of `compressed`."""
     refuse_unordered(value)
+    if isinstance(value, str) and value == "auto":
+        raise TypeError('only tucker and hosvd take rank="auto"; pass the rank of their result')
     if isinstance(value, Mapping):
         given = _by_mode(value, len(shape), dims)
         if outside := given.keys() - compressed:

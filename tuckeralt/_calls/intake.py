@@ -225,7 +225,7 @@ class Input:
             raise ValueError(
                 f"{purpose} needs the whole tensor in memory, and this one is "
                 f"{'a Dask array' if self._dask else 'read in slabs'}. If it fits, "
-                "pass np.array(tensor), without memory=."
+                f"pass np.array(tensor){', without memory=' * (self._memory is not None)}."
             )
         with np.errstate(over="ignore"):  # the range is checked apart, on the entries that count
             return moved(self._value, self.backend, self.dtype)

@@ -136,6 +136,19 @@ def projected(trial: Trial) -> Answer:
     return Answer(lambda: to_host(layer.inverse(layer(trial.array))), orthonormal=layer.factors)
 
 
+def compressed(trial: Trial) -> Answer:
+    """The tensor is a convolution's weight. At its exact rank, a fit to data must keep it."""
+    import torch
+
+    weight, (outputs, inputs, width) = trial.array, trial.host.shape
+    layer = torch.nn.Conv1d(inputs, outputs, width, bias=False, device="meta")
+    layer.weight = torch.nn.Parameter(weight.clone())
+    signals = np.random.default_rng(0).standard_normal((64, inputs, 2 * width))
+    data = trial.backend.asarray(signals, trial.host.dtype).split(32)
+    small = _library.nn.compress(layer, RANK, data=data)
+    return Answer(lambda: to_host(small.weight), slack=COMPLETION_SLACK)
+
+
 def _observed(trial: Trial, share: float) -> NDArray[np.bool_]:
     return np.random.default_rng(0).random(trial.host.shape) < share
 

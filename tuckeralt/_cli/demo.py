@@ -32,10 +32,9 @@ def run(options: Namespace) -> None:
         "tucker(x, error=0.05)": lambda: tucker(cube, error=0.05),
         "tucker(x, rank)": lambda: tucker(cube, DEMO_RANK),
     }
-    results = []
     for name, call in calls.items():
         began = time.perf_counter()
-        results.append(result := call())
+        result = call()
         size = views.size_in_words(cube.nbytes, views.stored_bytes(result))
         print(
             f"{name:34}{result.rank!s:>14}{result.relative_error:10.6f}{size:>22}"
@@ -43,4 +42,4 @@ def run(options: Namespace) -> None:
             flush=True,
         )
     if options.figure:
-        draw(options.figure, results[0], cube)
+        draw(options.figure, result, cube)

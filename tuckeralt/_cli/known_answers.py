@@ -70,6 +70,7 @@ CASES = [
     Case("nn.tucker", "plain", calls.differentiated, EXTREMES, "torch"),
     Case("nn.tucker_batch", "regular batch", calls.differentiated, EXTREMES, "torch"),
     Case("nn.Projection.fit", "plain", calls.projected, EXTREMES, "torch"),
+    Case("nn.compress", "exact", calls.compressed, EXTREMES, "torch"),
 ]
 # JAX compiles each operation for each shape, which takes seconds for a call. These few reach each
 # of its solvers and dtypes.

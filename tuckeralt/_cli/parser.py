@@ -97,7 +97,11 @@ def _compress(parser: ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="IN", help=formats)
     _output(parser, "OUT")
     target = parser.add_mutually_exclusive_group().add_argument
-    target("--rank", type=values.rank, help="12,11,10; one for all modes; or a share such as 0.1")
+    target(
+        "--rank",
+        type=values.rank,
+        help="12,11,10; one for all; a share such as 0.1; or auto, for what stands above the noise",
+    )
     target("--error", type=values.number, help="a bound on the relative error, instead of a rank")
     add: Any = parser.add_argument
     add(

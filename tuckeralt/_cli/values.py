@@ -42,8 +42,10 @@ def integers(text: str) -> tuple[int, ...]:
     return tuple(map(int, parts))
 
 
-def rank(text: str) -> tuple[int, ...] | int | float:
-    """One rank for each mode, one for all, or a share of the entries such as 0.1."""
+def rank(text: str) -> tuple[int, ...] | int | float | str:
+    """One rank for each mode, one for all, a share of the entries such as 0.1, or auto."""
+    if word(text) == "auto":
+        return "auto"
     if re.fullmatch(r"0?\.\d+", _normalised(text)):
         return float(_normalised(text))
     numbers = integers(text)

@@ -112,7 +112,8 @@ def complete(
     -----
     UserWarning
         If a slice or the whole tensor has too few entries for the rank, or if the model is far
-        larger away from the entries than on them. Its predictions are then not determined.
+        larger away from the entries than on them, or can change much without their showing it.
+        Its predictions are then not determined.
     ConvergenceWarning
         If the run reaches `max_sweeps`.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,21 +27,30 @@ def check(
     ranks: Mapping[int, int],
     regularised: bool = False,
     advice: str = "Lower the rank.",
+    fixed: Collection[int] = (),
 ) -> None:
     """Warn, before a run, of slices or of a whole tensor with too few entries for the ranks."""
     for mode, seen in enumerate(counts):
+        if mode in fixed:  # its rows are known
+            continue
         if not seen.all():
             warn(f"no entry is observed in {_slices(seen == 0, mode)}: the model is a guess there")
         rank = ranks.get(mode, 0)
         if not regularised and (few := (seen > 0) & (seen < rank)).any():
             warn(f"too few entries are observed in {_slices(few, mode)} for its rank of {rank}")
     if ranks and not regularised:
-        check_count([len(seen) for seen in counts], int(counts[0].sum()), ranks, advice)
+        check_count([len(seen) for seen in counts], int(counts[0].sum()), ranks, advice, fixed)
 
 
-def check_count(shape: Sequence[int], total: int, ranks: Mapping[int, int], advice: str) -> None:
+def check_count(
+    shape: Sequence[int],
+    total: int,
+    ranks: Mapping[int, int],
+    advice: str,
+    fixed: Collection[int] = (),
+) -> None:
     """Warn if `total` observed entries are fewer than the unknowns of a model."""
-    if total < (needed := unknowns(shape, ranks)):
+    if total < (needed := unknowns(shape, ranks, fixed)):
         warn(
             f"too few entries are observed for rank {tuple(ranks.values())}: {total}, for "
             f"{needed} unknowns, so the model is not determined. {advice}"
@@ -49,12 +58,20 @@ def check_count(shape: Sequence[int], total: int, ranks: Mapping[int, int], advi
 
 
 def check_fit(data: Incomplete, fit: Fit, advice: str = ADVICE) -> None:
-    """Warn, after a run, of a model that is far larger off the observed entries than on them."""
-    if (signs := determinacy(data, fit)).is_doubtful:
+    """Warn, after a run, of a model whose values at the missing entries cannot be trusted."""
+    if (signs := determinacy(data, fit)).is_inflated:
         warn(
             "the model is not determined by the observed entries: its root mean square over the "
             f"whole tensor is {signs.inflation:.3g} times theirs, so do not trust its other "
             f"entries. {advice}"
+        )
+    elif signs.is_loose:
+        warn(
+            "the model is not determined by the observed entries: the data does not determine "
+            f"some of the missing ones. The model can change {signs.amplification:.0f} times as "
+            "much there as on the observed entries, so they may be far less accurate than its "
+            "error suggests. Try another rank, restarts, a ridge in complete(), or "
+            "non_negative_tucker if no value can be negative."
         )
 
 

@@ -88,12 +88,15 @@ class Filled:
             coords.append(chosen + np.array([[interval.start or 0] for interval in region]))
         return np.hstack(coords), np.concatenate(values)
 
-    def misfit(self, core: Array, factors: Factors) -> Array:
-        """The squared distance of a model from the observed entries."""
+    def misfit(
+        self, core: Array, factors: Factors, other: tuple[Array, Factors] | None = None
+    ) -> Array:
+        """The squared distance of a model from the observed entries, or there from another."""
         model = self._expansion(core, factors)
+        target = self._expansion(*other) if other else self._array.__getitem__
 
         def of_block(region: Region) -> list[Array]:
-            difference = (model(region) - self._array[region]) * self._mask[region]
+            difference = (model(region) - target(region)) * self._mask[region]
             return [self._backend.squared_norm(difference)]
 
         return self._summed(of_block)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
 from .._base.linalg import epsilon
 from .._calls import checks
@@ -17,6 +18,7 @@ from .._core.search import Restarts, Search
 from .._core.state import Start, State, in_turn
 from .._core.updates import WarmStarted
 from . import coverage, restarts, starts
+from .determinacy import Remembered
 from .incomplete import Incomplete
 
 
@@ -52,8 +54,10 @@ def fit_observed(
         def run(data: Data, start: Start) -> Fit:
             update = WarmStarted(checks.generator(options.seed))
             state = State(start, in_turn(start, free), data.energy())
-            sweep = data.sweep(sweeps.gauss_seidel(watcher.noting(update) if watcher else update))
+            plain = sweeps.gauss_seidel(watcher.noting(update) if watcher else update)
+            sweep = Remembered(cast(Incomplete, data), data.sweep(plain))
             fit = iterate(state, sweep, rule, options.max_sweeps, watcher)
+            fit = fit._replace(amplification=sweep.amplification())
             return finish.canonical_fit(data, fit, problem.free)
 
         again = Restarts(data.restart, data.penalty)
@@ -61,5 +65,6 @@ def fit_observed(
         is_named = isinstance(options.init, str)
         fit = search.best_of(problem.restarts, (lambda s: improve(s, data)) if is_named else None)
         report(name, problem, rule, fit)
-        coverage.check_fit(data, fit, advice)
+        if free:  # otherwise the problem is linear, and the model's size is no sign
+            coverage.check_fit(data, fit, advice)
         return result_of(problem, data.tensor, fit)

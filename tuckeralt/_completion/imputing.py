@@ -11,18 +11,21 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import Factors
+from .._base.linalg import Factors, adjoint, completed, gaussian
 from .._core import starts
 from .._core.data import Starting
 from .._core.measures import SweepStatistics
 from .._core.state import Start, State, Sweep
 from .._core.workspace import HosvdPlan
+from .._tensors.base import Tensor
+from .._tensors.matrices import unfolding
 from .filled import Filled
 from .incomplete import Incomplete, Proposal
-from .proposals import from_sample
+from .proposals import DESIGN_SHARE, from_sample
 
 STAGES = 6  # of rising rank, in the first guess
 STAGE_STEPS = 15  # at most, for each
+NEW_COLUMN_STEPS = 3  # of subspace iteration, where a stage begins
 STAGE_GAIN = 1e-3  # a stage ends when its misfit falls by less than this share
 
 
@@ -47,25 +50,48 @@ class Observed(Incomplete):
     def count(self) -> int:
         return self.filled.count
 
+    def observed_change(self, old: tuple[Array, Factors], new: tuple[Array, Factors]) -> float:
+        return float(self.backend.to_numpy(self.filled.misfit(*new, other=old)))
+
     def guess_from(self, core: Array, factors: Factors) -> bool:
         self.fill(core, factors)
         return True
 
-    def proposal(self, ranks: Mapping[int, int], rng: np.random.Generator) -> Proposal | None:
-        if not (model := from_sample(self.filled, ranks, rng)):
+    def proposal(
+        self, ranks: Mapping[int, int], rng: np.random.Generator, share: float = DESIGN_SHARE
+    ) -> Proposal | None:
+        if not (model := from_sample(self.filled, ranks, rng, share)):
             return None
         return Proposal(*model, float(self.squared_error(*model)))
 
     def start(self, ranks: Mapping[int, int], rng: np.random.Generator, plain: Starting) -> Start:
         """Guess by models of rising rank. At full rank, a model would learn the first guess."""
+        backend, (shape, dtype) = self.backend, (self.known.shape, self.known.dtype)
         stages = min(STAGES, max(ranks.values(), default=0))
+        bases = {mode: backend.zeros((shape[mode], 0), dtype) for mode in ranks}
+        draws = np.random.default_rng(0)
+
+        def improved(tensor: Tensor, mode: int) -> tuple[Array, float]:
+            """Subspace iteration from the last step's basis. It never squares the unfolding."""
+            matrix, basis, rank = unfolding(tensor, mode), bases[mode], lower[mode]
+            if new := rank - basis.shape[1]:
+                more = gaussian(backend, draws, (shape[mode], new), dtype)
+                basis = backend.orthonormal(backend.concatenate([basis, more], 1))
+            for _ in range(NEW_COLUMN_STEPS if new else 1):
+                halfway = backend.qr(adjoint(matrix.projected(basis)))[0]
+                basis = completed(backend, matrix.times(halfway), rank, basis)
+            bases[mode] = basis
+            return basis, 0.0
+
         for stage in range(1, stages + 1):
             lower = {mode: ceil(rank * stage / stages) for mode, rank in ranks.items()}
-            hosvd_plan = HosvdPlan(starts.cheapest_order(self.known.shape, lower), sequential=True)
+            hosvd_plan = HosvdPlan(starts.cheapest_order(shape, lower), sequential=True)
             misfit = np.inf
             for _ in range(STAGE_STEPS):
-                start = starts.hosvd(self.tensor, hosvd_plan, starts.at_ranks(lower))
-                before, misfit = misfit, self.refill(start)
+                before, misfit = (
+                    misfit,
+                    self.refill(starts.hosvd(self.tensor, hosvd_plan, improved)),
+                )
                 if misfit >= (1 - STAGE_GAIN) * before:
                     break
         return plain(self.tensor)

@@ -29,6 +29,12 @@ class Proposal(NamedTuple):
 class Incomplete(Data, ABC):
     """Data of which only some entries count."""
 
+    ridge = 0.0
+
+    @abstractmethod
+    def observed_change(self, old: tuple[Array, Factors], new: tuple[Array, Factors]) -> float:
+        """The weighted squared distance between two models, over the observed entries."""
+
     @property
     @abstractmethod
     def count(self) -> int:

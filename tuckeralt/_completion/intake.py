@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from tuckeralt_backends import Array, Backend
+
 from .._base.arrays import converted_values, to_host
 from .._base.coordinates import listed
 from .._calls import checks
 from .._calls.intake import Input, checked_shape, chosen_backend
+from .._calls.problem import Problem
 from .._tensors.base import MissingValuesError
 from .._tensors.budget import parse_bytes
 from .._tensors.sparse import check_workspace, refuse_above
 from . import coverage, masks
+from .imputing import Observed
 from .incomplete import Incomplete
 from .least_squares import LeastSquares, Listing, working_bytes
 from .listed import Entries
@@ -23,19 +28,37 @@ from .offsets import WithOffsets
 from .validation import chosen_ridge
 
 
-def observed(source: Input, ranks: Mapping[int, int] | None, listing: bool) -> Incomplete:
+def observed(problem: Problem, listing: bool) -> Incomplete:
     """The entries where the mask is true, and which a masked array does not hide.
 
     With `listing`, they come as a list if they are few.
     """
+    source, ranks = problem.source, None if problem.bound else problem.ranks
     if isinstance(source, ObservedInput):
         return source.entries(ranks)
-    backend = source.backend
+    array, seen = _arrays(source)
+    with _explaining_nan(source.backend, array, seen):
+        return masks.observed(source.backend, array, seen, ranks, listing, problem.fixed)
+
+
+def filled(source: Input) -> tuple[Observed, Array]:
+    """The tensor with guesses in its holes, and its mask. No rank is known yet to warn of."""
+    array, seen = _arrays(source)
+    masks.refuse_empty(int(source.backend.to_numpy(seen.sum())))
+    with _explaining_nan(source.backend, array, seen):
+        return Observed(source.backend, array, seen), seen
+
+
+def _arrays(source: Input) -> tuple[Array, Array]:
     if source.is_in_memory():
-        masks.check_workspace(backend, source.shape, source.dtype, source.is_resident())
-    array, seen = source.whole("a mask"), source.observed()
+        masks.check_workspace(source.backend, source.shape, source.dtype, source.is_resident())
+    return source.whole("a mask"), source.observed()
+
+
+@contextmanager
+def _explaining_nan(backend: Backend, array: Array, seen: Array) -> Iterator[None]:
     try:
-        return masks.observed(backend, array, seen, ranks, listing)
+        yield
     except MissingValuesError:
         masks.refuse_observed_nan(backend.to_numpy(array), backend.to_numpy(seen))
         raise

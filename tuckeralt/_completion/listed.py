@@ -37,7 +37,11 @@ class Entries(Incomplete):
 
     def __init__(self, problem: LeastSquares) -> None:
         super().__init__(problem.known)
-        self.problem, self.backend = problem, problem.backend
+        self.problem, self.backend, self.ridge = problem, problem.backend, problem.ridge
+
+    def observed_change(self, old: tuple[Array, Factors], new: tuple[Array, Factors]) -> float:
+        change = self.problem.predictions(*new) - self.problem.predictions(*old)
+        return float(self.backend.to_numpy(self.backend.squared_norm(change)))
 
     @property
     def count(self) -> int:

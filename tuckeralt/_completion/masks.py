@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from math import prod
 from typing import Any
 
@@ -56,7 +56,12 @@ def check_workspace(
 
 
 def observed(
-    backend: Backend, array: Array, seen: Array, ranks: Mapping[int, int] | None, listing: bool
+    backend: Backend,
+    array: Array,
+    seen: Array,
+    ranks: Mapping[int, int] | None,
+    listing: bool,
+    fixed: Collection[int],
 ) -> Incomplete:
     """The data of a masked run, after a warning if the mask cannot determine the model.
 
@@ -70,6 +75,8 @@ def observed(
         The rank of each compressed mode, unless a bound on the error is to decide them.
     listing : bool
         Whether the method can work on a list of entries.
+    fixed : collection of int
+        The modes whose factors are given.
 
     Returns
     -------
@@ -79,9 +86,8 @@ def observed(
     """
     shape, dtype = tuple(array.shape), backend.dtype(array)
     counts = _slice_counts(backend, seen)
-    if not (total := int(counts[0].sum())):
-        raise ValueError("mask is false everywhere; it must be true where an entry is observed")
-    coverage.check(counts, ranks or {})
+    refuse_empty(total := int(counts[0].sum()))
+    coverage.check(counts, ranks or {}, fixed=fixed)
     if listing and ranks and total < LISTED_SHARE * prod(shape):
         least = HOST_LIST_BYTES if backend.device == "cpu" else DEVICE_LIST_BYTES
         limit = max(least, LISTING_COPIES * prod(shape) * dtype.itemsize)
@@ -90,6 +96,11 @@ def observed(
             entries = Listing(coords, backend.to_numpy(array[seen]), shape)
             return Entries(LeastSquares(backend, entries))
     return Observed(backend, array, seen)
+
+
+def refuse_empty(count: int) -> None:
+    if not count:
+        raise ValueError("mask is false everywhere; it must be true where an entry is observed")
 
 
 def refuse_observed_nan(values: Any, seen: Any) -> None:

@@ -25,14 +25,17 @@ DESIGN_SHARE = 0.1  # of the tensor's size: a larger design takes longer than fi
 
 
 def from_sample(
-    filled: Filled, ranks: Mapping[int, int], rng: np.random.Generator
+    filled: Filled, ranks: Mapping[int, int], rng: np.random.Generator, share: float
 ) -> tuple[Array, Factors] | None:
-    """The model that least squares grows at `ranks`, unless that is needless or costs too much."""
+    """The model that least squares grows at `ranks`, unless that is needless or costs too much.
+
+    Its design matrix may have `share` of the tensor's entries.
+    """
     backend, known, total = filled.known.backend, filled.known, filled.count
     if not ranks or total > RELIABLE_SHARE * known.size:
         return None
     count = min(total, SAMPLED * unknowns(known.shape, ranks))
-    if count * max(ranks.values()) > max(SMALL_DESIGN, DESIGN_SHARE * known.size):
+    if count * max(ranks.values()) > max(SMALL_DESIGN, share * known.size):
         return None
     if working_bytes(known.shape, count, known.dtype, ranks) > backend.free_bytes():
         return None

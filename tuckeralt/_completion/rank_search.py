@@ -28,6 +28,7 @@ from .incomplete import Proposal
 
 TIGHTENING = 0.5  # of the squared bound, from one filling-in of missing values to the next
 FIRST_STEP = 1.05  # the factor on the squared bound that is tried first, and the finest step
+FEW_OBSERVED = 0.1  # of the entries
 MAX_SEARCHES = 20
 MAX_SWEEPS = 100  # for one choice of ranks
 HORIZON = 40  # sweeps: a fit is given up if its latest gains would not meet the bound in so many
@@ -89,7 +90,8 @@ def smallest(
     low, high, loosening, failed = 1.0, None, FIRST_STEP, 0
     needed = AMPLE_OBSERVATIONS * unknowns(observed.known.shape, ranks_of(first, modes))
     del first  # its products take room
-    if observed.filled.count < needed and (grown := _grown(observed, modes, allowed, least, rng)):
+    are_few = observed.count < needed or observed.density < FEW_OBSERVED
+    if are_few and (grown := _grown(observed, modes, allowed, least, rng)):
         (core, factors, _), least = grown
     for _ in range(MAX_SEARCHES):
         if least <= lowest or (high and high <= low * FIRST_STEP):
@@ -123,7 +125,8 @@ def _grown(
         size = int(storage(shape, ranks))
         if size >= least or unknowns(shape, ranks) >= observed.filled.count:
             break
-        if not (model := observed.proposal({m: rank for m in modes if rank < shape[m]}, rng)):
+        # It may take longer than filling in, since that fails here.
+        if not (model := observed.proposal({m: rank for m in modes if rank < shape[m]}, rng, 1)):
             break
         if model.error <= allowed:
             logger.info("start: least squares meets the bound at the ranks %s", ranks)

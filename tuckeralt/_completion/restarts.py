@@ -12,6 +12,7 @@ from .determinacy import EXACT_SQUARED_ERROR, determinacy
 from .incomplete import Incomplete
 
 CLEARLY_BETTER = 0.8  # of the squared error: a model that fits so much better is another optimum
+RANDOM_STARTS = 2  # a restart grows its model as the first start did, and often ends alike
 
 
 def if_least_squares_fits_better(
@@ -33,8 +34,11 @@ def if_least_squares_fits_better(
 
 
 def if_undetermined(search: Search, data: Incomplete) -> None:
-    """Take a second start if the model looks undetermined, though the entries should suffice."""
+    """Start again if the model looks undetermined, though the entries should suffice."""
     signs = determinacy(data, search.best)
-    if signs.is_doubtful and signs.has_ample_entries:
-        logger.info("a second start, since the model is far larger off the entries than on them")
+    if signs.has_ample_entries and (signs.is_inflated or signs.is_loose):
+        logger.info("a second start, since the observed entries hardly determine the model")
         search.restart()
+        for _ in range(RANDOM_STARTS):
+            if determinacy(data, search.best).is_nearly_exact:
+                search.restart_at_random()

@@ -26,12 +26,12 @@ from .intake import observed
 
 def at_ranks(problem: Problem, rng: np.random.Generator, listing: bool) -> tuple[Incomplete, Start]:
     """The observed entries, and the start that `init` names or holds."""
-    source, init = problem.source, problem.options.init
+    init = problem.options.init
     if not isinstance(init, str):
         factors = users_factors(problem)
-        data = observed(source, problem.ranks, listing)
+        data = observed(problem, listing)
         return data, from_factors(data, factors, init)
-    data = observed(source, problem.ranks, listing)
+    data = observed(problem, listing)
     plain = partial(named_start, problem, hosvd_plan=hosvd_plan_for(problem), rng=rng)
     return data, (data.random_start if init == "random" else data.start)(
         problem.truncated, rng, plain
@@ -52,7 +52,7 @@ def from_factors(data: Data, factors: Factors, init: Any) -> Start:
 def within_bound(problem: Problem, rng: np.random.Generator) -> tuple[Incomplete, Start]:
     """The observed entries, and the smallest model that we can find within the bound on them."""
     source, modes, own = problem.source, list(problem.ranks), users_bases(problem)
-    data = cast(Observed, observed(source, None, listing=False))
+    data = cast(Observed, observed(problem, listing=False))
     assert problem.bound
     allowed = truncation.allowance(problem.bound, source.dtype)
     rank_search.fill_in(data, modes, allowed)

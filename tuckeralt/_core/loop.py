@@ -27,7 +27,7 @@ class HistoryEntry(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """Where the sweeps have led. `finish` fills in the last two fields."""
+    """Where the sweeps have led. `finish` fills in `error` and `weakest`."""
 
     core: Array
     factors: Factors
@@ -39,6 +39,8 @@ class Fit(NamedTuple):
     """‖B − B̂‖² / ‖B‖², measured."""
     weakest: Any = 0.0
     """The least squared singular value of the core's unfoldings."""
+    amplification: float = 1.0
+    """If some entries are missing, how much more the last sweeps changed all than the observed."""
 
 
 Watch = Callable[[State, Fit], bool]

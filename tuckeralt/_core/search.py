@@ -117,6 +117,10 @@ class Search:
         draw, free = self._restarts.start, self._free
         return bool(free and self._try(True, lambda _, best: draw(best, free, self.rng)))
 
+    def restart_at_random(self) -> None:
+        """One start from factors that keep next to nothing of the best."""
+        self._try(bool(self._free), partial(self._perturbed, 100))
+
     def start_from(self, start: Start) -> None:
         """One further run, from a start that the caller has made."""
         self._try(True, lambda *_: start)

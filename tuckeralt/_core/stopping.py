@@ -26,7 +26,7 @@ LEAST_LEFT = 1 / 3  # of a sweep's gain: early rates are too fast, so count on t
 SHARES_LEFT = 0.01, 0.018, 0.25  # of the first sweep's gains: before its largest, that, and after
 STALLED_KKT, STEEP_KKT = 2e-3, 1e-2  # the residuals that go with the looser tests
 NOISY = 0.1  # of ‖B‖²: below, f is what users look at, and it is held to more digits
-SLOW_GAIN = 5e-4  # of the squared error, for a method that converges slowly
+SLOW_GAIN = 2e-4  # of the squared error, for a method that converges slowly
 SLOW_FLOOR = 1e-12  # of ‖B‖²: it would creep towards an exact fit for ever
 
 

@@ -48,6 +48,23 @@ def orthonormal_core(result: TuckerResult) -> Array:
     return multiply(get_backend("numpy"), to_host(result.core), triangles)
 
 
+def errors_by_sweep(result: TuckerResult) -> Any:
+    """The relative error after each sweep, with any penalty counted as error before the last."""
+    objective, last = np.array(result.history.objective), result.relative_error**2
+    if not (len(objective) and 0 < objective[-1] < np.inf):
+        return np.full(len(objective), result.relative_error)
+    return np.sqrt(np.maximum(last + (1 - last) * (1 - objective / objective[-1]), 0))
+
+
+def errors_by_rank(result: TuckerResult, mode: int) -> Any:
+    """The relative error if only the first 1, 2, … components of one mode were kept."""
+    core, last = abs(to_host(result.core)).astype(np.float64), result.relative_error**2
+    others = tuple(axis for axis in range(core.ndim) if axis != mode)
+    weights = np.square(core / (core.max() or 1)).sum(others)
+    dropped = np.append(np.cumsum(weights[:0:-1])[::-1], 0) / (weights.sum() or 1)
+    return np.sqrt(last + max(0, 1 - last) * dropped)
+
+
 def leading_values(tensor: SparseTensor, mode: int) -> Any:
     """The largest singular values of a sparse tensor's unfolding."""
     with along(tensor, mode) as (whole, mode):

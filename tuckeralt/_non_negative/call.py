@@ -165,11 +165,11 @@ def _fit(sparsity: Sparsity, problem: Problem) -> TuckerResult:
         improves = source.is_masked and isinstance(options.init, str)
         fit = search.best_of(problem.restarts, partial(_improve, incomplete) if improves else None)
         report(name, problem, rule, fit)
-        if source.is_masked:
+        if source.is_masked and free:
             coverage.check_fit(incomplete, fit)
         return result_of(problem, data.tensor, fit, non_negative=True)
 
 
 def _improve(data: Incomplete, search: Search) -> None:
-    if_least_squares_fits_better(search, data, starts.interpolating)
+    if_least_squares_fits_better(search, data, starts.near_subspaces)
     if_undetermined(search, data)

@@ -55,7 +55,7 @@ def non_negative_start(problem: Problem, rng: np.random.Generator) -> tuple[Data
 
         data = _opened(problem, hosvd_plan)
         start = data.start(problem.truncated, rng, signed)
-        start = starts.absolute(start) if init == "random" else starts.interpolating(start)
+        start = starts.absolute(start) if init == "random" else starts.near_subspaces(start)
         return data, largest_entries.unless_worse(data, start)
     factors = checked_factors(init, source.shape, source.dtype, problem.ranks)
     negative = [mode for mode, factor in factors.items() if factor.min() < 0]
@@ -63,17 +63,12 @@ def non_negative_start(problem: Problem, rng: np.random.Generator) -> tuple[Data
         raise ValueError(f"the factor for mode {negative[0]} has negative entries")
     data = _opened(problem, hosvd_plan)
     if negative:
-        return data, starts.interpolating(from_factors(data, users_factors(problem), init))
+        return data, starts.near_subspaces(from_factors(data, users_factors(problem), init))
     return data, _from_non_negative(problem, data, factors)
 
 
 def _opened(problem: Problem, hosvd_plan: HosvdPlan) -> Data:
-    source = problem.source
-    return (
-        observed(source, problem.ranks, False)
-        if source.is_masked
-        else Data(problem.open(hosvd_plan))
-    )
+    return observed(problem, False) if problem.source.is_masked else Data(problem.open(hosvd_plan))
 
 
 def _from_non_negative(problem: Problem, data: Data, factors: Factors) -> Start:

@@ -6,31 +6,28 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from tuckeralt_backends import Array, Backend
+from tuckeralt_backends import Array, Backend, get_backend
 
 from .._base.linalg import Factors, dot, multiply
 from .._base.small_steps import in_small_steps
 from .._core.data import Data
 from .._core.products import Products
 from .._core.state import Start
+from .bases import nearly_non_negative
 from .steps import better_core, grams_of, positive, unit_columns
 
 START_STEPS = 50  # of projected gradient for the first core, which begins at zero
 
 
-def interpolating(start: Start) -> Start:
-    """From orthonormal factors, those with the same spans that interpolate a few slices.
-
-    The core is then made of the tensor's own entries, so only the factors need to be clipped.
-    """
-    from scipy.linalg import qr
-
-    backend, factors = start.products.tensor.backend, Factors()
-    for mode, basis in start.factors.items():
-        rows = backend.to_numpy(basis).astype(np.float64)
-        anchors = qr(rows.T, mode="r", pivoting=True)[1][: rows.shape[1]]
-        clipped = np.maximum(np.linalg.solve(rows[anchors].T, rows.T).T, 0)
-        factors[mode] = backend.asarray(clipped, backend.dtype(basis))
+def near_subspaces(start: Start) -> Start:
+    """From orthonormal factors, non-negative ones with nearly the same spans."""
+    tensor, backend = start.products.tensor, start.products.tensor.backend
+    arrays = [start.products.core(start.factors), *start.factors.values()]
+    core, *bases = (backend.to_numpy(array).astype(np.float64) for array in arrays)
+    error = max(0.0, 1 - np.vdot(core, core) / (float(tensor.energy()) or 1.0))
+    with get_backend("numpy").running():
+        found = nearly_non_negative(core, dict(zip(start.factors, bases, strict=True)), error)
+    factors = {mode: backend.asarray(found[mode], tensor.dtype) for mode in start.factors}
     return with_core(start._replace(factors=factors), ())
 
 

@@ -189,9 +189,9 @@ def check_workspace(
 def refuse_above(backend: Backend, needed: int, memory: int | None, ranks: Any) -> None:
     if needed > (free := memory or backend.free_bytes()):
         raise WorkspaceError(
-            f"the sparse tensor needs about {format_bytes(needed)} at rank "
+            f"a run on these entries needs about {format_bytes(needed)} at rank "
             f"{tuple(ranks.values())}, and there are {format_bytes(free)}. "
-            "Lower the ranks, or compress every mode."
+            f"Lower the ranks, {'raise memory=, ' * bool(memory)}or compress every mode."
         )
 
 

@@ -72,7 +72,7 @@ def _hooi(model: Model | None, problem: Problem) -> TuckerResult:
     source, sweeps, hosvd_plan = problem.source, problem.options.max_sweeps, hosvd_plan_for(problem)
     rng, watcher, masked = checks.generator(0), watcher_for(problem, "HOOI"), source.is_masked
     with watcher or source.backend.running():
-        data = observed(source, problem.ranks, False) if masked else Data(problem.open(hosvd_plan))
+        data = observed(problem, False) if masked else Data(problem.open(hosvd_plan))
         if model is None:
             plain = partial(named_start, problem, hosvd_plan=hosvd_plan, rng=rng)
             start = data.start(problem.truncated, rng, plain)

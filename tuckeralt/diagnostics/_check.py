@@ -10,10 +10,12 @@ from numpy.linalg import svdvals
 
 from tuckeralt_backends import Array
 
+from .._base.labels import in_order_of
 from .._base.linalg import epsilon
 from .._calls import checks
 from .._calls.checks import Integers
 from .._calls.result import TuckerResult
+from .._inspection.filling import filled_by_factors
 from .._inspection.hessian import Hessian
 from .._inspection.subproblems import Inspection
 from .._sharded.collective import collective
@@ -90,6 +92,7 @@ def check(
     *,
     modes: Integers | None = None,
     tol: float | None = None,
+    mask: Array | None = None,
 ) -> Check:
     """Test whether a result is a local optimum, and whether its subspaces are unique.
 
@@ -106,6 +109,9 @@ def check(
     tol : float, optional
         The largest KKT residual that counts as stationary, and the least relative gap that counts
         as one. By default it is 1e-5 in double precision and 1e-4 in single.
+    mask : array of bool, optional
+        True where an entry is observed. The tests then see the tensor with the model in its holes.
+        Stationarity means the same there. The other findings are necessary, but not sufficient.
 
     Returns
     -------
@@ -119,7 +125,8 @@ def check(
     >>> [check(tensor, call(tensor, 2)).local_maximum for call in (ta.hosvd, ta.hooi)]
     [False, True]
     """
-    inspection = Inspection(tensor, result, modes)
+    tensor = in_order_of(getattr(result, "_dims", ()), tensor)
+    inspection = Inspection(filled_by_factors(tensor, mask, result, modes), result, modes)
     eps = epsilon(inspection.dtype)
     tol = (1e-5 if eps < 1e-10 else 1e-4) if tol is None else checks.real(tol, "tol")
     top, unique = {}, {}

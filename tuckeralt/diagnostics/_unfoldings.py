@@ -12,6 +12,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import epsilon, fibres
 from .._core.spectrum import Spectrum
+from .._inspection.filling import filled_by_signal
 from .._inspection.subproblems import along
 from .._sharded.collective import collective
 from .._tensors.base import Reduction
@@ -50,15 +51,18 @@ def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
 
 
 @collective
-def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
+def singular_values(tensor: Array, mode: int, *, mask: Array | None = None) -> NDArray[np.float64]:
     """Compute the singular values of an unfolding. They show what rank its mode needs.
 
     Parameters
     ----------
     tensor : array of order 2 or more
-        Of any kind that `tuckeralt.tucker` takes, but with no missing values.
+        Of any kind that `tuckeralt.tucker` takes.
     mode : int
         The mode whose index numbers the rows of the unfolding.
+    mask : array of bool, optional
+        True where an entry is observed. The others are filled in from the components that stand
+        above the noise, as for ``rank="auto"``. A NumPy masked array brings its own mask.
 
     Returns
     -------
@@ -70,7 +74,7 @@ def singular_values(tensor: Array, mode: int) -> NDArray[np.float64]:
     >>> singular_values(np.ones((2, 3, 6)), 0).round(6)
     array([6., 0.])
     """
-    with along(tensor, mode) as (whole, mode):
+    with along(filled_by_signal(tensor, mask), mode) as (whole, mode):
         squares = Spectrum.of(unfolding(whole, mode), precise=False, count=1).on_host()
         if squares[-1] < epsilon(whole.dtype) ** 0.5 * squares[0]:
             squares = Spectrum.of(unfolding(whole, mode), precise=True).on_host()

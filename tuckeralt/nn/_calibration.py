@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._loader import check_batches
+from ._loader import check_batches, items_of
 from ._runner import Batch, Runner, map_tensors, tensors_in, widened
 
 # One sample in sixteen is held out, up to this many. That gives the output's change to about a
@@ -59,13 +59,13 @@ class Calibration:
             if len(rows) == len(hashes):
                 yield batch
             elif rows:
-                yield map_tensors(itemgetter(torch.tensor(rows).to(self._runner.device)), batch)
+                yield map_tensors(itemgetter(torch.tensor(rows, device=self._runner.device)), batch)
 
     def _batches(self) -> Iterator[Batch]:
         # The caller has forked the generator. A loader now shuffles and augments alike each time.
         torch.default_generator.manual_seed(0)
         empty = True
-        for item in self._data:
+        for item in items_of(self._data):
             batch = self._converted(item)
             self._bar.update()
             if any(tensor.numel() for tensor in tensors_in(batch)):

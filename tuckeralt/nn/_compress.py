@@ -20,6 +20,7 @@ from ._plain import compress_weight
 from ._report import LayerReport, Report  # Saved models look for these two in this module.
 from ._runner import Runner
 from ._selection import PLAIN, chosen, obstacle
+from ._wrappers import unwrapped, without_prefix
 
 
 def compress(
@@ -41,7 +42,8 @@ def compress(
     Parameters
     ----------
     model : torch.nn.Module
-        It is neither changed nor run.
+        It is neither changed nor run. Of one in `DistributedDataParallel` or `torch.compile`, the
+        model inside is compressed and returned.
     rank : int, (int, int) or float, optional
         Instead of `keep`: one rank or (out, in), capped at each layer's channels, or the share of
         each weight's entries to keep.
@@ -89,7 +91,8 @@ def compress(
     [(8, 32, 1, 1), (8, 8, 3, 3), (64, 8, 1, 1)]
     """
     _check_model(model)
-    selection = chosen(model, layers)
+    model, prefix = unwrapped(model)
+    selection = chosen(model, without_prefix(prefix, layers))
     _check_targets(rank, error, keep, [each for _, each in selection.values()])
     with ordinary_modes(model.parameters()) as autocasts:
         return _compressed(model, selection, rank, error, keep, data, progress, autocasts)
@@ -172,6 +175,8 @@ def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor]) -> Any:
     """
     _check_model(model)
     _check_state(state_dict)
+    model, prefix = unwrapped(model)
+    state_dict = without_prefix(prefix, state_dict)
     memo: dict[int, Any] = {}
     with ordinary_modes(model.parameters()):
         for name, layer in model.named_modules():

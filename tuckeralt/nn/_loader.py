@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils.data import DataLoader
 
 from tuckeralt_backends import get_backend
 
@@ -37,6 +38,22 @@ def check_batches(loader: object) -> None:
         raise TypeError("got one array, not batches: pass [array], or array.split(batch_size)")
     if isinstance(loader, Mapping):
         raise TypeError("got one dict, not batches: pass [batch]")
+
+
+def items_of(loader: Iterable[Any]) -> Iterator[Any]:
+    """Its items. A `DataLoader` shuffles with the CPU's generator, whatever the default device."""
+    if not isinstance(loader, DataLoader) or torch.get_default_device().type == "cpu":
+        yield from loader
+        return
+    place, done = getattr(loader.generator, "device", torch.device("cpu")), object()
+    with place:
+        items = iter(loader)
+    while True:
+        with place:
+            item = next(items, done)
+        if item is done:
+            return
+        yield item
 
 
 class Batches:
@@ -77,7 +94,7 @@ class Batches:
 
     def _checked(self) -> Iterator[torch.Tensor]:
         empty = True
-        for item in self._loader:
+        for item in items_of(self._loader):
             batch = self._converted(item[0] if isinstance(item, tuple | list) and item else item)
             self._bar.update()
             if len(batch):

@@ -28,6 +28,11 @@ class Runner:
         self._callers_autocasts = autocasts
         self._autocasts: Mapping[str, torch.dtype] = {}
         self._model = copied(model, {}).eval().requires_grad_(False)
+        for module in self._model.modules():
+            if isinstance(module, nn.DataParallel):  # its replicas would not see a replaced layer
+                module.device_ids = []
+            elif isinstance(module, nn.RNNBase):  # cuDNN has its backward pass in training only
+                module.training, module.dropout = True, 0.0
         self.device: torch.device = next(model.parameters(), torch.empty(0)).device
 
     def choose_precision(self, batch: Batch) -> None:

@@ -42,7 +42,8 @@ class Statistics:
         x = channels_last(self.layer, widened(x))
         self.inputs.add(x.flatten(0, -2))
         if self.layer.weight[0, 0].numel() > 1:
-            signs = torch.randint(2, (x.shape[-1], SKETCH), generator=self._generator) * 2 - 1
+            shape = x.shape[-1], SKETCH
+            signs = torch.randint(2, shape, generator=self._generator, device="cpu") * 2 - 1
             for block in patches(self.layer, (x - self.inputs.mean) @ signs.to(x)):
                 self.positions.add(block.transpose(0, 1).flatten(1).mT)
 
@@ -154,7 +155,7 @@ def _one_pass(
         with torch.set_grad_enabled(gradients):
             outputs = runner.outputs(batch, {name: partial(watched, name) for name in names})
         if outputs := [output for output in outputs if output.requires_grad]:
-            probes = [torch.randn(y.shape, generator=generator, dtype=y.dtype) for y in outputs]
-            probes = [probe.to(y.device) for probe, y in zip(probes, outputs, strict=True)]
+            draw = partial(torch.randn, generator=generator, device="cpu")
+            probes = [draw(y.shape, dtype=y.dtype).to(y.device) for y in outputs]
             torch.autograd.backward(outputs, probes)
     return found

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from itertools import pairwise
 from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
@@ -138,7 +139,8 @@ def parallel_map(
 
     with team(workers):
         _local.pool = _local.pool or ThreadPoolExecutor(max(1, _local.size - 1), "tuckeralt")
-        helpers = [_local.pool.submit(work) for _ in range(workers - 1)]
+        # The context holds NumPy's `errstate`.
+        helpers = [_local.pool.submit(copy_context().run, work) for _ in range(workers - 1)]
         try:
             work()
         finally:

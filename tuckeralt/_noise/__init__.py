@@ -1,0 +1,1 @@
+"""Ranks that are chosen from the level of the noise: `rank="auto"`."""

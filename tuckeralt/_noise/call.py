@@ -1,0 +1,72 @@
+"""A request for `rank="auto"`, turned into one at the ranks that stand above the noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import ldexp
+from typing import TypeVar
+
+import numpy as np
+
+from .._base.linalg import epsilon
+from .._base.log import logger
+from .._base.warn import warn
+from .._calls import checks
+from .._calls.intake import Input
+from .._calls.problem import Problem
+from .._completion.intake import filled
+from .._core.workspace import HosvdPlan
+from .masked import signal_among
+from .ranks import Signal, signal_in
+
+Outcome = TypeVar("Outcome")
+
+
+def is_auto(rank: object) -> bool:
+    return isinstance(rank, str) and rank == "auto"
+
+
+def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
+    """`solve` for the same problem at those ranks. The ranks that it has do not count."""
+    source, options = problem.source, problem.options
+    if source.is_sparse:
+        raise ValueError(
+            'rank="auto" needs noise in every entry, and a sparse tensor has none in its zeros. '
+            "Give a rank, or an error."
+        )
+    if not isinstance(options.init, str):
+        raise ValueError('rank="auto" chooses the ranks, so init cannot give factors')
+    with source.backend.running():
+        signal, exponent = _signal(problem)
+        if options.init == "auto" and not source.is_masked:
+            options = replace(
+                options, init=[*map(source.backend.to_numpy, signal.factors.values())]
+            )
+    ranks, level = tuple(signal.ranks.values()), ldexp(signal.level, -exponent)
+    logger.info("rank: %s components stand above noise of deviation %.3g", ranks, level)
+    if signal.is_absent:
+        warn(
+            "no component stands above the noise: the tensor looks like pure noise, of deviation "
+            f"{level:.3g}. The result has rank 1, and means nothing."
+            if level
+            else "the tensor is zero, so the result has rank 1"
+        )
+    return solve(problem._replace(ranks=signal.ranks, options=options))
+
+
+def _signal(problem: Problem) -> tuple[Signal, int]:
+    """The signal, and the power of two by which the tensor was scaled for it."""
+    source, modes = problem.source, list(problem.ranks)
+    if source.is_masked:
+        data, seen = filled(source)
+        rng = checks.generator(problem.options.seed)
+        return signal_among(data, seen, modes, stored_eps(source), rng), int(data.known.exponent)
+    tensor = problem.open(HosvdPlan(modes))
+    return signal_in(tensor, modes, stored_eps(source)), int(tensor.exponent)
+
+
+def stored_eps(source: Input) -> float:
+    """Entries that were stored in single precision have its rounding, whatever the work's."""
+    is_single = source.given_dtype.char in "fF"
+    return epsilon(np.dtype(np.float32) if is_single else source.dtype)

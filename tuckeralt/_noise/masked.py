@@ -1,0 +1,103 @@
+"""The ranks that stand above the noise, where entries are missing.
+
+The holes are filled with a model plus noise of the residual's size. The noise is then white
+whatever the pattern of the holes, and what the model lacks shows as it would in a whole tensor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from math import prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from tuckeralt_backends import Array
+
+from .._base.linalg import epsilon, gaussian
+from .._completion.determinacy import AMPLE_OBSERVATIONS, unknowns
+from .._completion.imputing import Imputing, Observed
+from .._core import finish, starts, stopping, sweeps, updates
+from .._core.loop import Fit, iterate
+from .._core.state import State, in_turn
+from .._core.workspace import HosvdPlan
+from .._tensors.memory import InMemory
+from .ranks import ROUNDING, Signal, signal_in, worth_keeping
+
+MOST_ROUNDS, MOST_SWEEPS = 40, 200
+# Of the strongest component that the model lacks. A weaker one may only be that one's trace in the
+# holes, and a rank that is too high lets the model learn its own guesses.
+COMPARABLE = 0.7
+LOOSE_FIT = 1e-6  # a smaller relative error may be that of the sweeps, and not of the model
+
+
+def signal_among(
+    data: Observed, seen: Array, modes: Sequence[int], eps: float, rng: np.random.Generator
+) -> Signal:
+    """Fit models of rising rank until nothing more shows, and then drop what is not needed."""
+    backend, shape, dtype = data.backend, data.known.shape, data.known.dtype
+    draws = gaussian(backend, rng, shape, dtype) * ~seen / sqrt(1 + (dtype.kind == "c"))
+    exact, fit = max(LOOSE_FIT, ROUNDING * eps) ** 2, _fitted(data, dict.fromkeys(modes, 1))
+    if _is_noise(data, fit):
+        return Signal(fit.factors, _level(data, fit), is_absent=True)
+    for _ in range(MOST_ROUNDS):
+        if fit.error <= exact:
+            break
+        noisy = InMemory(backend, data.tensor.array() + _level(data, fit) * draws)
+        ranks = _raised(_ranks(fit), signal_in(noisy, modes, eps).values)
+        if ranks == _ranks(fit) or data.count < AMPLE_OBSERVATIONS * unknowns(shape, ranks):
+            break
+        fit = _fitted(data, ranks)
+    for mode in modes:
+        while (lower := _without_last(data, fit, mode, exact)) is not None:
+            fit = lower
+    return Signal(fit.factors, _level(data, fit), is_absent=False)
+
+
+def _ranks(fit: Fit) -> dict[int, int]:
+    return {mode: factor.shape[1] for mode, factor in fit.factors.items()}
+
+
+def _raised(ranks: Mapping[int, int], values: Mapping[int, Any]) -> dict[int, int]:
+    """With the strongest of the components whose singular values lie beyond these ranks."""
+    new = {mode: values.get(mode, np.zeros(0))[rank:] for mode, rank in ranks.items()}
+    least = COMPARABLE * max(each.max(initial=0) for each in new.values())
+    return {mode: rank + int((new[mode] > least).sum()) for mode, rank in ranks.items()}
+
+
+def _without_last(data: Observed, fit: Fit, mode: int, exact: float) -> Fit | None:
+    """The fit at one rank less, if that loses no more than a component of noise would."""
+    size, rank = fit.factors[mode].shape
+    if rank == 1:
+        return None
+    noise = (_level(data, fit) * worth_keeping(size, prod(fit.core.shape) // rank)) ** 2
+    lower = _fitted(data, _ranks(fit) | {mode: rank - 1})
+    if lower.error <= max(exact, fit.error + noise / float(data.energy())):
+        return lower
+    data.guess_from(fit.core, fit.factors)
+    return None
+
+
+def _fitted(data: Observed, ranks: Mapping[int, int]) -> Fit:
+    """From the guesses that the last fit has left, which it then replaces."""
+    thin = {mode: rank for mode, rank in ranks.items() if rank < data.known.shape[mode]}
+    start = starts.hosvd(data.tensor, HosvdPlan(list(thin)), starts.at_ranks(thin))
+    state = State(start, in_turn(start, list(thin)), data.energy())
+    sweep = Imputing(sweeps.gauss_seidel(updates.hooi), data)
+    fit = iterate(state, sweep, stopping.when_settled(None, epsilon(data.known.dtype)), MOST_SWEEPS)
+    fit = finish.canonical_fit(data, fit, ranks)
+    data.guess_from(fit.core, fit.factors)
+    return fit._replace(factors={mode: fit.factors[mode] for mode in ranks})
+
+
+def _level(data: Observed, fit: Fit) -> float:
+    """The deviation of the residual, with the model's degrees of freedom allowed for."""
+    freedom = max(1, data.count - unknowns(data.known.shape, _ranks(fit)))
+    return sqrt(fit.error * data.energy() / freedom)
+
+
+def _is_noise(data: Observed, fit: Fit) -> bool:
+    """Whether a model of rank 1 explains no more than it would of noise."""
+    explained = max(0.0, float((1 - fit.error) * data.energy()))
+    sides = [*(factor.shape[0] for factor in fit.factors.values()), prod(fit.core.shape)]
+    return sqrt(explained) <= _level(data, fit) * (1 + sum(map(sqrt, sides)))

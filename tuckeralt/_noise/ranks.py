@@ -1,0 +1,105 @@
+"""The components of a whole tensor that stand above its noise."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.linalg import Factors, epsilon
+from .._core.products import Products
+from .._core.spectrum import Spectrum, whole_spectrum
+from .._tensors.base import Tensor
+from .._tensors.matrices import unfolding
+from .level import Unfolded, edge, noise_level
+
+ROUNDING = 20  # in ε of the norm: a singular value below this is rounding, which need not be white
+RESOLVED = 300  # in ε λ₁: a Gram matrix has two digits of a larger eigenvalue
+OF_MATRIX_THRESHOLD = 0.9  # a mode that loses a component also loses it for the other modes
+CHEAP_SIDE = 512  # a mode that is not compressed tells of the noise too, if its spectrum is cheap
+
+
+class Signal(NamedTuple):
+    """What stands above the noise."""
+
+    factors: Factors
+    """With at least one column each."""
+    level: float
+    """The deviation of the noise, in the scale of the opened tensor."""
+    is_absent: bool
+    values: Mapping[int, Any] = {}
+    """The singular values of the components."""
+
+    @property
+    def ranks(self) -> dict[int, int]:
+        return {mode: factor.shape[1] for mode, factor in self.factors.items()}
+
+
+def signal_in(tensor: Tensor, modes: Sequence[int], eps: float) -> Signal:
+    """Truncate each unfolding at the edge of the noise, and then again with the others truncated.
+
+    A product with the other factors holds less noise, so it shows weaker components. `eps` is that
+    of the stored entries.
+    """
+    floor = ROUNDING * eps * float(tensor.energy()) ** 0.5
+    spectra, unfolded = _spectra(tensor, modes, floor)
+    level = noise_level(list(unfolded.values()))
+    ranks = {mode: unfolded[mode].above(level) for mode in modes}
+    if not any(ranks.values()) and all(spectra[mode][1][-1] <= floor for mode in modes):
+        # An exact model with a random core looks like noise, apart from its zeros.
+        level, ranks = 0.0, {mode: unfolded[mode].above(0.0) for mode in modes}
+    factors = {mode: spectra[mode][0].leading(max(1, ranks[mode])) for mode in modes}
+    if not any(ranks.values()):
+        return Signal(factors, level, is_absent=True)
+    products, kept = Products(tensor), {}
+    for mode in sorted(modes, key=lambda m: -ranks[m] / tensor.shape[m]):
+        thin = {m: f for m, f in factors.items() if f.shape[1] < f.shape[0]}
+        spectrum, values = spectra[mode]
+        if (product := products.without(mode, thin)) is not tensor:
+            spectrum, values = _spectrum(product, mode, level)
+        sides = unfolded[mode].rows, min(unfolded[mode].columns, product.columns(mode))
+        threshold = max(level * worth_keeping(*sides), floor)
+        kept[mode] = values[values > threshold]
+        factors[mode] = spectrum.leading(max(1, len(kept[mode])))
+    return Signal(factors, level, False, kept)
+
+
+def worth_keeping(rows: int, columns: int) -> float:
+    """The singular value below which a component brings more noise than signal, for unit noise.
+
+    It is near the threshold of Gavish and Donoho (2014) for one matrix.
+    """
+    short, long = sorted([rows, columns])
+    ratio = short / long
+    square = 2 * (ratio + 1) + 8 * ratio / (ratio + 1 + (ratio**2 + 14 * ratio + 1) ** 0.5)
+    return max(OF_MATRIX_THRESHOLD * float(square * long) ** 0.5, edge(rows, columns))
+
+
+def _spectrum(tensor: Tensor, mode: int, level: float | None = None) -> tuple[Spectrum, Any]:
+    """That of an unfolding, with singular values that are resolved down to the noise."""
+    matrix = unfolding(tensor, mode)
+    spectrum, squares = whole_spectrum(matrix, precise=False)
+    if level is None:  # the least value of a square matrix of noise is far below the others
+        least = min(squares[len(squares) * 3 // 4], RESOLVED * squares[-1])
+    else:
+        least = level**2 * max(matrix.shape)
+    if least < RESOLVED * epsilon(tensor.dtype) * squares[0]:
+        spectrum, squares = whole_spectrum(matrix, precise=True)
+    return spectrum, np.sqrt(squares)
+
+
+def _spectra(
+    tensor: Tensor, modes: Sequence[int], floor: float
+) -> tuple[dict[int, tuple[Spectrum, Any]], Mapping[int, Unfolded]]:
+    """Each mode's spectrum, and its values without those of slices that are all zero."""
+    sides = [min(size, tensor.columns(mode)) for mode, size in enumerate(tensor.shape)]
+    cheap = max(CHEAP_SIDE, *(sides[mode] for mode in modes))
+    spectra = {m: _spectrum(tensor, m) for m, side in enumerate(sides) if side <= cheap}
+    resolved = {mode: values * (values > floor) for mode, (_, values) in spectra.items()}
+    sizes = list(tensor.shape)
+    for mode in (mode for mode, values in resolved.items() if not values[-1]):
+        sizes[mode] = max(1, int(np.count_nonzero(tensor.slice_energies(mode))))
+    shapes = {mode: (sizes[mode], prod(sizes) // sizes[mode]) for mode in spectra}
+    return spectra, {m: Unfolded(resolved[m][: min(shapes[m])], *shapes[m]) for m in spectra}
