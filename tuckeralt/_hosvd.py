@@ -10,7 +10,7 @@ from tuckeralt_backends import Array, Backend
 from ._bounded import truncation
 from ._bounded.start import of_rank_search
 from ._calls import checks
-from ._calls.checks import Modes, Rank
+from ._calls.checks import Modes, Rank, is_auto
 from ._calls.init import start_from_init
 from ._calls.options import Options
 from ._calls.problem import Problem, build_problem
@@ -20,7 +20,7 @@ from ._core import finish
 from ._core.data import Data
 from ._core.loop import Fit
 from ._core.workspace import HosvdPlan
-from ._noise.call import above_noise, is_auto
+from ._noise.call import above_noise
 from ._sharded.collective import any_input, on_processes
 from ._tensors.budget import BudgetError
 

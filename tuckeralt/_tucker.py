@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -11,7 +12,7 @@ from ._base.dtensors import is_sharded
 from ._base.linalg import epsilon
 from ._bounded.start import meets_bound, require_bound, start_within_bound
 from ._calls import checks
-from ._calls.checks import Modes, Rank, Seed
+from ._calls.checks import Modes, Rank, Seed, is_auto
 from ._calls.init import hosvd_plan_for, is_large, start_from_init
 from ._calls.options import Options
 from ._calls.problem import Problem, build_problem
@@ -28,7 +29,7 @@ from ._core.loop import Fit, iterate
 from ._core.search import Search
 from ._core.state import Start, State, for_fewest_passes
 from ._core.updates import Inexact
-from ._noise.call import above_noise, is_auto
+from ._noise.call import above_noise
 from ._sharded.collective import any_input, on_processes
 
 BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so they need gain little
@@ -160,8 +161,10 @@ def tucker(
     source = intake(tensor, backend, device, memory, mask, shortcut=True)
     asked = 1 if is_auto(rank) else rank
     problem = build_problem(source, options, asked, error=error, fixed=fixed, restarts=restarts)
-    solve = fit_masked if source.is_masked else decompose
-    return on_processes(partial(above_noise, solve) if is_auto(rank) else solve, problem)
+    solve: Callable[[Problem], TuckerResult] = fit_masked if source.is_masked else decompose
+    if is_auto(rank):
+        solve = partial(above_noise, solve)
+    return on_processes(solve, problem) if source.is_sharded else solve(problem)
 
 
 def decompose(problem: Problem) -> TuckerResult:

@@ -126,6 +126,13 @@ def test_over_relaxation_saves_sweeps_on_noise():
     assert ta.tucker(noise, 4, **options).sweeps < 0.6 * ta.hooi(noise, 4, **options).sweeps
 
 
+def test_a_steep_spectrum_with_a_large_error_ends_them_sooner_too(monkeypatch):
+    tensors = [decaying((16, 16, 9), 0.4, seed=seed) for seed in range(10)]
+    sweeps = sum(ta.tucker(tensor, 4).sweeps for tensor in tensors)
+    monkeypatch.setattr("tuckeralt._core.stopping.STEEP_LEFT", 0)
+    assert sweeps < 0.95 * sum(ta.tucker(tensor, 4).sweeps for tensor in tensors)
+
+
 def test_a_plateau_after_the_start_is_crossed(pines):
     """The core's sweeps and the first sweep's rule must both wait for the slow modes."""
     tensor = np.ascontiguousarray(pines[:, :, ::2])

@@ -129,6 +129,10 @@ def _by_mode(rank: Mapping[Any, Any], order: int, dims: Dims) -> dict[int, Any]:
     return dict(zip(modes(list(rank), order, "rank's keys", dims), rank.values(), strict=True))
 
 
+def is_auto(rank: object) -> bool:
+    return isinstance(rank, str) and rank == "auto"
+
+
 def refuse_unordered(rank: object) -> None:
     if isinstance(rank, Set):
         raise TypeError(
@@ -141,7 +145,7 @@ def ranks(
 ) -> dict[int, int]:
     """The rank of each compressed mode, in the order of `compressed`."""
     refuse_unordered(value)
-    if isinstance(value, str) and value == "auto":
+    if is_auto(value):
         raise TypeError('only tucker and hosvd take rank="auto"; pass the rank of their result')
     if isinstance(value, Mapping):
         given = _by_mode(value, len(shape), dims)

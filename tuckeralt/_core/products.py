@@ -11,7 +11,7 @@ from tuckeralt_backends import Array
 from .._base.linalg import Factors, adjoint, fibres
 from .._tensors.base import Tensor
 from .._tensors.matrices import StoredMatrix, Unfolding, is_tall
-from .._tensors.memory import MIN_BLOCK, TINY_ENTRIES, InMemory
+from .._tensors.memory import CACHED_ENTRIES, TINY_ENTRIES, InMemory
 from .plan import Plan
 from .spectrum import GramFactor
 
@@ -191,5 +191,5 @@ class _SmallProducts(Products):
 
 def products_for(tensor: Tensor) -> Products:
     """The fastest products for a run whose ranks and modes do not change."""
-    is_small = type(tensor) is InMemory and tensor.size <= MIN_BLOCK
+    is_small = type(tensor) is InMemory and tensor.size <= CACHED_ENTRIES
     return _SmallProducts(tensor) if is_small else Products(tensor)

@@ -23,10 +23,6 @@ from .ranks import Signal, signal_in
 Outcome = TypeVar("Outcome")
 
 
-def is_auto(rank: object) -> bool:
-    return isinstance(rank, str) and rank == "auto"
-
-
 def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
     """`solve` for the same problem at those ranks. The ranks that it has do not count."""
     source, options = problem.source, problem.options

@@ -53,7 +53,7 @@ class Converted(InMemory):
             with adding:  # if arrays are immutable, each sum replaces `out`
                 out = backend.added_at(out, place, product)
 
-        entries = max(self.size // (BLOCKS_IN_FLIGHT * backend.workers()), 2 * MIN_BLOCK)
+        entries = max(self.size // (BLOCKS_IN_FLIGHT * backend.workers()), MIN_BLOCK)
         entries = min(self._block_entries(), entries, self.size // 4)
         backend.map(
             add,

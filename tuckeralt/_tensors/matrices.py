@@ -16,11 +16,11 @@ from .._base.linalg import adjoint, fibres, single, transpose, unfold
 from .._base.small_steps import in_small_steps
 from .base import Reduction, Tensor
 from .blocks import Region
-from .memory import MIN_BLOCK
+from .memory import CACHED_ENTRIES
 
 SKETCH_SUMS = 8  # of each group of columns: with fewer, a short burst could nearly cancel in all
-SKETCH_ASPECT = 24  # columns of a sketch for each row: a shorter one distorts the spectrum
-SKETCH_SAVING = 4  # a sketch must have this many times fewer columns than the matrix
+SKETCH_ASPECT = 12  # columns of a sketch for each row: a shorter one distorts the spectrum
+SKETCH_SAVING = 8  # a sketch must have this many times fewer columns than the matrix
 STACK_ASPECT = 4  # slices this wide have Gram matrices that are small beside them
 SINGLE_SAVING = 1 / 4  # of a Gram matrix's side: the multiply-adds per entry that single saves
 
@@ -213,7 +213,7 @@ def unfolding(tensor: Tensor, mode: int) -> Matrix:
     """The unfolding of a tensor, or of each tensor of a batch."""
     if own := tensor.unfolded(mode):
         return cast(StoredMatrix, own)
-    if tensor.has_array and tensor.size <= MIN_BLOCK:
+    if tensor.has_array and tensor.size <= CACHED_ENTRIES:
         return StoredMatrix(tensor.backend, fibres(tensor.backend, tensor.array(), mode))
     return Unfolding(tensor, mode)
 
@@ -256,7 +256,7 @@ def _signed_sums(mode: int, group: int, backend: Backend, block: Array, region: 
     stored, rows = backend.permute(block, order), block.shape[mode]
     stack = stored.reshape((prod(stored.shape[: order.index(mode)]), rows, -1))
     left, _, right = stack.shape
-    along_left = left >= min(right, SKETCH_SAVING * SKETCH_SUMS)
+    along_left = left >= min(right, 4 * SKETCH_SUMS)
     count, sums = left if along_left else right, []
     for part in filter(len, (range(count % group), range(count % group, count))):
         size, columns = min(group, len(part)), slice(part.start, part.stop)

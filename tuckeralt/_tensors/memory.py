@@ -16,7 +16,8 @@ from .blocks import Region, block_shape, everything, shifted, tiles
 
 TINY_ENTRIES = 2**14  # entries: work on so few takes the time of its calls, not of its arithmetic
 SMALL = 2**20  # entries: a copy of this size is not worth avoiding
-MIN_BLOCK = 2**17  # entries: smaller blocks cost more in calls than they save in memory
+CACHED_ENTRIES = 2**17  # a permuted copy of so many stays in cache
+MIN_BLOCK = 2**18  # entries: smaller blocks cost more in calls than they save in memory
 BLOCK_PER_VALUE = 12  # a block this many times its value spends next to no time on adding that up
 BLOCKS_IN_FLIGHT = 32  # the blocks being worked on are together this part of the tensor
 DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and none stays in cache
@@ -87,7 +88,7 @@ class InMemory(Tensor):
     def reduce_at(self, reduction: Reduction, origin: Region, reference_size: int) -> Any:
         """Reduce this as the part `origin` of a tensor that has `reference_size` entries."""
         backend, size = self.backend, self.size
-        if size <= (8 if reduction.in_place and not self._converts else 3) * MIN_BLOCK:
+        if size <= (SMALL if reduction.in_place and not self._converts else 2 * MIN_BLOCK):
             return reduction.of_block(backend, self._block(()), origin)
         workers = max(1, min(self._workers(), reference_size // (16 * reduction.entries)))
         blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS
