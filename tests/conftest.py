@@ -20,7 +20,8 @@ def pytest_addoption(parser):
         "--backends",
         default="numpy,torch",
         help="where the conformance suite runs: numpy, torch, jax, torch-cuda, cupy, "
-        "torch-simulated, cupy-stand-in, immutable. One that is missing fails the run.",
+        "torch-simulated, torch-simulated-default, cupy-stand-in, immutable. "
+        "One that is missing fails the run.",
     )
 
 

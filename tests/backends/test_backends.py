@@ -49,6 +49,12 @@ def test_conformance_on_a_simulated_device(device):
     assert "skipped" not in run.stdout
 
 
+def test_conformance_with_the_simulated_device_as_pytorchs_default():
+    chosen = "networks or projection or transfers or whole_calls or (features and float32)"
+    run = conformance("torch-simulated-default", chosen)
+    assert run.returncode == 0, run.stdout[-4000:]
+
+
 def test_conformance_of_a_users_back_end_with_immutable_arrays():
     run = conformance("immutable", "not (test_transfers or float32 or float64 or complex64)")
     assert run.returncode == 0, run.stdout[-4000:]

@@ -1,7 +1,9 @@
 """Living in other people's processes and containers."""
 
 import threading
+from importlib.util import module_from_spec
 from types import SimpleNamespace
+from unittest import mock
 
 import dask.array as da
 import pytest
@@ -96,3 +98,29 @@ def test_pytorchs_older_flags_stay_readable(lower):
         torch.set_float32_matmul_precision("highest")
         for matmul in matmuls:
             matmul.fp32_precision = "none"
+
+
+def test_pytorchs_older_flags_are_not_read_unless_the_precision_is_lowered(monkeypatch):
+    """PyTorch 2.9.0 warns at each use of them."""
+    monkeypatch.setattr(torch, "get_float32_matmul_precision", reader := mock.Mock())
+    with get_backend("torch").running():
+        pass
+    reader.assert_not_called()
+
+
+@pytest.mark.parametrize("library", ["MKL", "Accelerate"])
+def test_our_threads_run_beside_a_blas_that_is_not_openblas(monkeypatch, library):
+    setter = mock.Mock(return_value=0)
+    dynlib = SimpleNamespace(MKL_Set_Num_Threads_Local=setter)
+    mkl = SimpleNamespace(internal_api="mkl", num_threads=3, filepath="lib/mkl.so", dynlib=dynlib)
+    found = SimpleNamespace(lib_controllers=[mkl] if library == "MKL" else [])
+    monkeypatch.setattr("threadpoolctl.ThreadpoolController.select", lambda *_, **__: found)
+    monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", "3")
+    other = module_from_spec(blas.__spec__)
+    blas.__spec__.loader.exec_module(other)
+    monkeypatch.setattr("tuckeralt_backends._numpy.blas", other)
+    backend = get_backend("numpy")
+    assert backend.workers() == 3
+    assert backend.map(abs, [-1, -2]) == [1, 2]
+    limits = sorted(call.args[0] for call in setter.call_args_list)
+    assert limits == ([0, 0, 1, 1] if library == "MKL" else [])

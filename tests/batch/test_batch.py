@@ -30,3 +30,9 @@ def test_a_batch_says_which_items_did_not_converge():
         )
     assert batch.converged.tolist() == [False, True]
     assert (batch[-1].modes, batch[-1].relative_error) == ((0, 2), 0)
+
+
+def test_at_gives_the_entries_of_every_item():
+    result = ta.tucker_batch(np.stack([G, 2 * G, G**2]), (2, 3), modes=(0, 2))
+    coords = np.random.default_rng(0).integers(0, 3, (4, 20))
+    assert np.allclose(result.at(coords), result.to_tensor()[tuple(coords)])

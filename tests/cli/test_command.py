@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -65,7 +66,8 @@ def test_raw_input_with_missing_values(run):
     line += " --byte-order big --order F"
     assert run(line)[::2] == (
         3,
-        "tuckeralt: error: x in x.raw holds NaN. If these are missing values, add --missing\n",
+        "tuckeralt: error: x in x.raw holds NaN at 40 of its 1,320 entries. "
+        "If these are missing values, add --missing\n",
     )
     assert run(f"{line} --missing")[0] == 0
     expected = ta.tucker(X, (4, 3, 2), mask=X <= 0.2).relative_error
@@ -247,3 +249,11 @@ def test_restarts_of_a_non_negative_fit(run):
     assert run(f"compress positive.npy -o out.npz {flags} --restarts 4")[0] == 0
     assert ta.load("out.npz").relative_error == pytest.approx(best.relative_error)
     assert best.relative_error < once.relative_error
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+def test_ctrl_c_during_the_imports_prints_no_traceback(tmp_path):
+    (tmp_path / "threadpoolctl.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    command = [sys.executable, "-m", "tuckeralt", "backends"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (130, "tuckeralt: interrupted\n")

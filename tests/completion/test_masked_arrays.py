@@ -17,14 +17,11 @@ REFUSING = {
     "hooi": lambda x: ta.hooi(x, 1),
     "hosvd": lambda x: ta.hosvd(x, 1),
     "batch": lambda x: ta.tucker_batch(x, 1),
-    "transform": lambda x: ta.hosvd(X, 1).transform(x),
     "inverse_transform": lambda x: ta.hosvd(X, X.shape).inverse_transform(x),
     "pca fit": lambda x: MultilinearPCA(1).fit(x),
     "pca transform": lambda x: MultilinearPCA(1).fit(X).transform(x),
     "pca inverse": lambda x: MultilinearPCA((3, 2)).fit(X).inverse_transform(x[0]),
     "projection": lambda x: nn.Projection.fit([(x, None)], (1, 1), modes=(1, 2)),
-    "check": lambda x: ta.diagnostics.check(x, ta.hosvd(X, 1)),
-    "singular_values": lambda x: ta.diagnostics.singular_values(x, 0),
     "start": lambda x: ta.hooi(X[:7, :7], 6, modes=[0], init=[x[0]]),
     "weights": lambda x: compat.tucker(x, [1, 1, 1], mask=np.full(X.shape, 0.5)),
 }
@@ -44,6 +41,10 @@ def test_a_call_that_takes_a_mask_keeps_it(form, tmp_path):
     assert_allclose(ta.non_negative_tucker(tensor, 1).to_tensor(), X, rtol=1e-2)
     core, factors = compat.tucker(tensor, [1, 1, 1], tol=1e-9)
     assert_allclose(np.einsum("abc,ia,jb,kc", core, *factors), X, rtol=1e-2)
+    model = ta.hosvd(X, 1)
+    assert_allclose(model.transform(tensor), model.core)
+    assert ta.diagnostics.check(tensor, model).stationary
+    assert ta.diagnostics.singular_values(tensor, 0)[0] == pytest.approx(np.linalg.norm(X), 1e-5)
     back = ta.pack(tensor, tmp_path / "x", max_error=0.01).to_tensor()
     assert_allclose(back, MASKED.filled(np.nan), atol=0.01)
 
@@ -67,7 +68,7 @@ def test_a_list_of_values_with_a_masked_one():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("mask", "words"),
-    [(~SEEN, "inverted"), (SEEN | (X < 4), "marks as observed"), (SEEN[0], "np.broadcast_to")],
+    [(~SEEN, "inverted"), (SEEN | (X < 4), "marks as observed"), (SEEN[1:], "mask has shape")],
 )
 def test_the_refusal_says_what_is_wrong_with_a_mask(tmp_path, mask, words):
     with pytest.raises(ValueError, match=words):

@@ -15,6 +15,7 @@ PLACES = {
     "torch-cuda": ("torch", "cuda:0"),
     "cupy": ("cupy", "cuda:0"),
     "torch-simulated": ("torch", "simgpu:0"),
+    "torch-simulated-default": ("torch", "simgpu:0"),
     "cupy-stand-in": ("cupy", "cuda:1"),
     "jax": ("jax", "cpu"),
     "immutable": ("immutable", None),
@@ -25,11 +26,13 @@ class Place:
     """A back end on a device, with the means to look at what it returns."""
 
     def __init__(self, label):
-        self.simulated = label in ("torch-simulated", "cupy-stand-in")
-        if label == "torch-simulated":
+        self.simulated = label.startswith(("torch-simulated", "cupy-stand-in"))
+        if label.startswith("torch-simulated"):
             from ..devices import simulated_torch
 
             simulated_torch.install()
+            if label.endswith("default"):
+                simulated_torch.make_default()
         if label == "cupy-stand-in":
             from ..devices import cupy_stand_in
 

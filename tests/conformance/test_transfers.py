@@ -45,7 +45,7 @@ def test_only_small_matrices_come_back_and_the_host_factorises_them(place, metho
 def test_a_tensor_too_large_for_the_device_is_streamed(place, library):
     tensor = tb.low_rank((100, 90, 80), RANK, noise=0.002)
     METER.capacity = tensor.nbytes * 2 // 3
-    result = ta.tucker(library.asarray(tensor), RANK, **place.options)
+    result = ta.tucker(library.asarray(tensor, device="cpu"), RANK, **place.options)
     assert max(METER.uploads) < tensor.size / 10
     assert sum(METER.overlapped) > 0.95 * sum(METER.uploads)
     assert place.check(tensor, result) == pytest.approx(ta.tucker(tensor, RANK).relative_error)

@@ -7,6 +7,7 @@ Registering it is private PyTorch API and holds for the whole process.
 from contextlib import contextmanager
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -115,6 +116,9 @@ def each_tensor(function, value):
 
 
 def dispatch(func, args, kwargs):
+    if (place := kwargs.get("device")) and torch.device(place).type == NAME:
+        assert not kwargs.get("pin_memory"), "only the host's memory can be pinned"
+        assert kwargs.get("generator") is None, "the generator is the CPU's"
     if kwargs.get("pin_memory"):
         out = func(*args, **kwargs | {"pin_memory": False})
         pinned.add(out.data_ptr())
@@ -185,3 +189,20 @@ def copy_on_a_stream(target, source, non_blocking=False):
 def install():
     backend_registration._setup_privateuseone_for_python_backend(NAME, Runtime())
     Simulation().__enter__()
+
+
+class FromValues(TorchFunctionMode):
+    """`torch.tensor` bypasses Python's dispatch, so it makes its tensor on the host first."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        device = (kwargs := kwargs or {}).get("device")
+        is_factory = func in (torch.tensor, torch.as_tensor, torch.asarray)
+        if is_factory and device and torch.device(device).type == NAME:
+            return func(*args, **kwargs | {"device": "cpu"}).to(device)
+        return func(*args, **kwargs)
+
+
+def make_default():
+    """As `torch.set_default_device("cuda")` does."""
+    torch.set_default_device(f"{NAME}:0")
+    FromValues().__enter__()

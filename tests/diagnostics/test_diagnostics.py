@@ -126,21 +126,43 @@ def test_check_finds_a_closed_gap_and_an_unfinished_run():
 def test_figures_show_the_runs_and_the_spectra():
     tensor = tb.hilbert(12)
     runs = {"HOOI": ta.hooi(tensor, 3, init="random"), "ASI": ta.asi(tensor, 3, init="random")}
-    residual, objective = ta.plot.convergence(runs).axes
+    residual, error = ta.plot.convergence(runs).axes
     assert [line.get_label() for line in residual.lines] == ["HOOI", "ASI"]
-    assert list(objective.lines[1].get_ydata()) == runs["ASI"].history.objective
+    shares = np.array(runs["ASI"].history.objective) / np.sum(tensor**2)
+    assert_allclose(error.lines[1].get_ydata(), np.sqrt(1 - shares), rtol=1e-7)
     drawn = ta.plot.spectra(tensor).axes[0].lines[2].get_ydata()
     assert_allclose(drawn, scipy.linalg.svdvals(tb.unfold(tensor, 2)), atol=1e-14)
 
 
-def test_an_objective_that_barely_moves_has_readable_ticks():
+def test_an_error_that_barely_moves_has_readable_ticks():
     run = ta.hooi(1e3 + tb.gaussian((9, 8, 7)), 2, tol=0, max_sweeps=6)
     panel = ta.plot.convergence(run).axes[1]
-    shares = [float(label.get_text()) for label in panel.get_yticklabels()]
-    assert_allclose(
-        shares, panel.get_yticks() / max(run.history.objective) - 1, rtol=0.05, atol=1e-15
-    )
-    assert len(set(shares)) == len(shares) > 2
+    panel.figure.draw_without_rendering()
+    labels = [float(label.get_text()) for label in panel.get_yticklabels()]
+    assert_allclose(labels, panel.get_yticks())
+    assert len(set(labels)) == len(labels) > 2
+    assert (panel.get_ylabel(), panel.yaxis.get_offset_text().get_text()) == ("relative error", "")
+
+
+def test_the_summary_of_a_short_run_shows_what_lower_ranks_would_cost():
+    tensor = tb.hilbert(12)
+    result = ta.tucker(tensor, 4, tol=0, max_sweeps=1)
+    drawn = ta.plot.summary(result).axes[0].lines[0].get_ydata()
+    core, (first, *others) = result
+    expected = [tb.true_error(tensor, core[:k], [first[:, :k], *others]) for k in range(1, 5)]
+    assert_allclose(drawn, expected, rtol=1e-6)
+
+
+def test_a_mask_fills_the_holes_from_the_model():
+    whole = tb.low_rank((14, 13, 12), (3, 3, 2), noise=1e-7)
+    seen = np.random.default_rng(0).random(whole.shape) < 0.8
+    holed, expected = np.where(seen, whole, np.nan), scipy.linalg.svdvals(tb.unfold(whole, 1))
+    assert_allclose(ta.diagnostics.singular_values(holed, 1, mask=seen), expected, atol=1e-4)
+    drawn = ta.plot.spectra(np.ma.masked_invalid(holed)).axes[0].lines[1].get_ydata()
+    assert_allclose(drawn, expected, atol=1e-4)
+    result = ta.tucker(holed, 2, mask=seen, tol=1e-7)
+    assert ta.diagnostics.check(holed, result, mask=seen).stationary
+    assert not ta.diagnostics.check(holed, ta.hosvd(whole * seen, 2), mask=seen).stationary
 
 
 @pytest.mark.parametrize(("dtype", "mean"), [("float32", 290), ("float64", 1e4)])

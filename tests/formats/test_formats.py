@@ -14,6 +14,7 @@ import nibabel
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import spectral.io.envi
 import tifffile
 import torch
@@ -109,7 +110,7 @@ def test_a_mat_file_with_objects_beside_the_tensor(tmp_path, capsys):
     assert listed == ["x", "string", "table", "parabola"]
 
 
-def test_a_sparse_matlab_matrix_is_listed_as_one(tmp_path):
+def test_a_sparse_matlab_matrix_is_read_as_one(tmp_path):
     with h5py.File(path := tmp_path / "x.mat", "w", userblock_size=512) as file:
         matrix = file.create_group("s")
         matrix.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=5)
@@ -118,8 +119,10 @@ def test_a_sparse_matlab_matrix_is_listed_as_one(tmp_path):
         file["text"].attrs.update(MATLAB_class=np.bytes_("string"), MATLAB_object_decode=3)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3")
-    with pytest.raises(ValueError, match=r"s \(5x3, float64\).*sparse"):
-        ta.read_tensor(path)
+    assert_array_equal(ta.read_tensor(path).to_tensor(), np.outer(np.eye(5)[0], np.eye(3)[0]))
+    matrix = scipy.sparse.random_array((6, 4), density=0.3, rng=0, format="csc")
+    scipy.io.savemat(path, {"s": matrix})
+    assert_array_equal(ta.read_tensor(path).to_tensor(), matrix.toarray())
 
 
 def test_hdf5_links(tmp_path):

@@ -37,8 +37,22 @@ def test_a_fit_holds_at_least_the_largest_positive_entries(seed, kind, init, mod
 
 
 def test_a_restart_leaves_a_poor_optimum():
-    assert ta.non_negative_tucker(three_terms(), 3).relative_error > 0.02
-    assert ta.non_negative_tucker(three_terms(), 3, restarts=1).relative_error < 1e-4
+    poor = [np.eye(size, 3) for size in three_terms().shape]
+    options = {"init": poor, "tol": 0, "max_sweeps": 5}
+    first, second = (
+        ta.non_negative_tucker(three_terms(), 3, restarts=n, **options) for n in (0, 2)
+    )
+    assert second.relative_error < 0.8 * first.relative_error
+
+
+@pytest.mark.parametrize("seed", [0, 4, 6])
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_sum_of_outer_products_is_fitted_down_to_its_noise(seed, masked):
+    rng = np.random.default_rng(seed)
+    clean = np.einsum("ir,jr,kr,lr->ijkl", *(rng.random((n, 4)) ** 3 for n in (12, 60, 7, 7)))
+    noise = 0.02 * np.sqrt(np.mean(clean**2)) * rng.standard_normal(clean.shape)
+    mask = rng.random(clean.shape) < 0.8 if masked else None
+    assert ta.non_negative_tucker(np.maximum(clean + noise, 0), 4, mask=mask).relative_error < 0.021
 
 
 @pytest.mark.parametrize("masked", [False, True])

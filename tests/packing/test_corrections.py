@@ -98,7 +98,7 @@ def test_the_margin_covers_another_way_to_evaluate_the_model(tmp_path):
     """Gram-Schmidt and products in extended precision stand in for another platform."""
     tensor = 1e3 + tb.low_rank((60, 30, 20), (9, 8, 7), noise=0.1)
     result = ta.pack(tensor, tmp_path / "x", max_error=1e-8)
-    model, _, _ = file_format.decoded((tmp_path / "x").read_bytes(), "x")
+    model = file_format.decoded((tmp_path / "x").read_bytes(), "x").model
     other = result.core.astype(np.longdouble)
     for mode, integers in model.factors.items():
         rows = integers[..., 0].astype(np.longdouble)
@@ -197,7 +197,7 @@ def test_the_model_suits_the_data(tmp_path, rng):
         (SPIKED, {"max_error": np.nan}, "finite"),
         (SPIKED, {"max_error": "1"}, "must be a number"),
         (SPIKED, {"max_error": 1e-16}, "the limit is"),
-        (SPIKED, {"error": 0.1, "mask": SEEN[0]}, "mask has shape"),
+        (SPIKED, {"error": 0.1, "mask": SEEN[1:]}, "mask has shape"),
         (SPIKED, {"error": 0.1, "mask": 0.5 * SEEN}, "only true and false"),
         (SPIKED, {"error": 0.1, "mask": SEEN & False}, "no entry is observed"),
         (SPIKED, {"error": 0.1, "mask": SEEN, "memory": "1GB"}, "whole tensor"),

@@ -186,7 +186,7 @@ def test_damage_is_refused_in_little_memory(tmp_path, rng, fixture):
     assert tb.peak_bytes(fuzz) < 10**8
     huge = good[:68] + struct.pack("<QQB", 2**40, 2**20, 1) + good[85:-4]
     assert "claims more" in str(attempt(sealed(huge)))
-    assert "upgrade" in str(attempt(good[:8] + b"\3" + good[9:]))
+    assert "upgrade" in str(attempt(good[:8] + b"\4" + good[9:]))
 
 
 @pytest.mark.parametrize("claim", ["factor", "core", "mask", "corrections"])

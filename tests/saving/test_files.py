@@ -57,7 +57,8 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"tuckeralt_version": 3}, "version 3.*upgrade"),
+        ({"tuckeralt_version": 4}, "version 4.*upgrade"),
+        ({"tuckeralt_version": 3, "limits": [2.0, 1.0]}, "not the range"),
         ({"tuckeralt_version": None}, "not a result"),
         ({"factor_1": None}, "damaged.*factor_1"),
         ({"modes": [0, 0]}, "damaged.*modes"),

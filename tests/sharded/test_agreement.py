@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import itertools
 import warnings
 from contextlib import nullcontext, redirect_stderr
 from functools import partial
@@ -99,6 +100,29 @@ def test_a_failure_on_one_process_raises_in_all(job, index, failing):
 
     refused(job.outcomes(3, work), MemoryError, "out of memory")
     assert same(job.run(3, lambda mesh: ta.hooi(sharded(X, mesh, 0), RANK))).converged
+
+
+@pytest.mark.parametrize("index", [0, 2])
+def test_any_allocation_that_fails_on_one_process_raises_in_all(job, index):
+    """The n-th array of zeros fails, for each n in turn. A rank this high makes shards exchange."""
+
+    def work(mesh, failing):
+        calls, zeros = itertools.count(), TorchBackend.zeros
+
+        def allocate(*arguments):
+            if next(calls) == failing and mesh.get_local_rank() == index:
+                raise torch.OutOfMemoryError
+            return zeros(*arguments)
+
+        with (
+            mock.patch.object(TorchBackend, "zeros", allocate),
+            mock.patch("tuckeralt._sharded.processes.RESERVED_BYTES", 64),
+        ):
+            ta.hooi(sharded(X, mesh, 0), RANK, tol=0, max_sweeps=1)
+
+    for failing in range(1, 19):
+        outcomes = job.outcomes(3, partial(work, failing=failing))
+        assert all(isinstance(outcome, MemoryError) for outcome in outcomes), (failing, outcomes)
 
 
 class Unusual(Exception):

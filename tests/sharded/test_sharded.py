@@ -112,6 +112,11 @@ def test_a_non_negative_model(job, rank, modes):
     x = textbook.non_negative(SHAPE, (9, 9, 9), 0.01)
     options = {"modes": modes, "tol": 0, "max_sweeps": 4}
     results = job.run(3, lambda mesh: ta.non_negative_tucker(sharded(x, mesh, 1), rank, **options))
+    alone = ta.non_negative_tucker(x, rank, **options)
+    # The start minimises a cost that is not smooth, which magnifies differences in rounding.
+    assert same(results).relative_error == pytest.approx(alone.relative_error, rel=1e-2)
+    options["init"] = alone.factors
+    results = job.run(3, lambda mesh: ta.non_negative_tucker(sharded(x, mesh, 1), rank, **options))
     assert_allclose(
         model(same(results)), ta.non_negative_tucker(x, rank, **options).to_tensor(), atol=1e-8
     )
@@ -220,7 +225,7 @@ def test_the_traffic_of_a_sweep(job, count, mode):
 
     (short, long), passes = job.run(count, work)[0]
     assert passes == ta.hooi(large(), rank, init=start, tol=0, max_sweeps=4).passes
-    two_sweeps = long[len(short) - 2 : -2]  # the last two broadcasts bring the result
+    two_sweeps = long[len(short) - 3 : -3]  # the last three bring the result, and confirm it
     assert [name for name, _ in two_sweeps] == ["broadcast", "broadcast", "reduce"] * 6
     sizes = [8 * (n * prod(rank) // k + 1) for n, k in zip(LARGE_SHAPE, rank, strict=True)]
     assert [size for name, size in two_sweeps if name == "reduce"] == 2 * sizes

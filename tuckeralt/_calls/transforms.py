@@ -9,7 +9,7 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend, get_backend
 
-from .._base.arrays import held, moved, working_dtype
+from .._base.arrays import held, moved, with_masks, working_dtype
 from .._base.coordinates import as_sparse
 from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two
 from .._base.warn import warn
@@ -39,7 +39,7 @@ def multiplied(core: Array, value: Any, what: str, matrices: Factors) -> Array:
 
 def projected(core: Array, tensor: Any, mask: Any, factors: Factors) -> Array:
     """The core of `tensor` for orthonormal factors, in the library and precision of `core`."""
-    backend = held(core)[0]
+    backend, tensor = held(core)[0], with_masks(tensor)
     with backend.running():
         adjoints = {mode: adjoint(factor) for mode, factor in factors.items()}
         if mask is None and not np.ma.is_masked(tensor):

@@ -8,6 +8,7 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
+from .._base.arrays import with_masks
 from .._base.linalg import multiply, times_power_of_two
 from .._calls import checks
 from .._calls.given import given_factors, modes_of
@@ -20,7 +21,7 @@ from .._noise.masked import signal_among
 
 
 def is_masked(tensor: Any, mask: Any) -> bool:
-    return mask is not None or (np.ma.isMaskedArray(tensor) and bool(np.ma.is_masked(tensor)))
+    return mask is not None or bool(np.ma.is_masked(with_masks(tensor)))
 
 
 def filled_by_signal(tensor: Any, mask: Any) -> Any:

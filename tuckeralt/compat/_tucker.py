@@ -90,7 +90,7 @@ def tucker(
     elif isinstance(rank, float) or (isinstance(rank, str) and rank == "same"):
         rank = validate_tucker_rank(np.shape(tensor), rank)
     settings = _Settings(n_iter_max, init, svd, tol, random_state, mask, verbose, differentiable)
-    parts, errors = _decompose(tensor, rank, None, settings, fixed_factors)
+    parts, errors = _decompose(tensor, rank, range(len(np.shape(tensor))), settings, fixed_factors)
     return (TuckerTensor(parts), errors) if return_errors else TuckerTensor(parts)
 
 

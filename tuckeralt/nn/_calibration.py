@@ -59,7 +59,8 @@ class Calibration:
             if len(rows) == len(hashes):
                 yield batch
             elif rows:
-                yield map_tensors(itemgetter(torch.tensor(rows, device=self._runner.device)), batch)
+                index = torch.tensor(rows, device="cpu").to(self._runner.device)
+                yield map_tensors(itemgetter(index), batch)
 
     def _batches(self) -> Iterator[Batch]:
         # The caller has forked the generator. A loader now shuffles and augments alike each time.

@@ -1,0 +1,127 @@
+"""Files that declare which values are missing, how they are scaled, and how they are compressed."""
+
+import gzip
+import json
+import subprocess
+import sys
+
+import h5py
+import hdf5plugin
+import netCDF4
+import numpy as np
+import pytest
+import spectral.io.envi
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tuckeralt as ta
+from tuckeralt._cli import main
+
+SCENE = np.einsum("i,j,k", np.arange(1, 13), np.arange(1, 12), np.arange(1, 6))
+BORDER = np.zeros(SCENE.shape, bool)
+BORDER[np.add.outer(np.arange(12), np.arange(11)) < 3] = True
+EXPECTED = np.where(BORDER, np.nan, SCENE)
+
+
+def envi(folder, cube, **fields):
+    spectral.io.envi.save_image(str(path := folder / "x.hdr"), cube, metadata=fields)
+    return path
+
+
+def geotiff(folder, cube, fill):
+    tag = 42113, "s", 0, str(fill), True
+    options = {"photometric": "minisblack", "planarconfig": "contig", "extratags": [tag]}
+    tifffile.imwrite(path := folder / "x.tif", cube, **options)
+    return path
+
+
+def hdf5(folder, cube, **attributes):
+    with h5py.File(path := folder / "x.h5", "w") as file:
+        file.create_dataset("x", data=cube).attrs.update(attributes)
+    return path
+
+
+WRITERS = {
+    "ENVI": lambda folder, cube, fill: envi(folder, cube, **{"data ignore value": fill}),
+    "GeoTIFF": geotiff,
+    "_FillValue": lambda folder, cube, fill: hdf5(folder, cube, _FillValue=fill),
+    "missing_value": lambda folder, cube, fill: hdf5(folder, cube, missing_value=[fill, -1]),
+    "valid_min": lambda folder, cube, _: hdf5(folder, cube, valid_min=1),
+    "valid_range": lambda folder, cube, _: hdf5(folder, cube, valid_range=[1, SCENE.max()]),
+}
+
+
+@pytest.mark.parametrize(("dtype", "fill"), [("i2", -9999), ("f4", -9999.9), ("f4", -3.40282e38)])
+@pytest.mark.parametrize("kind", WRITERS)
+def test_a_declared_value_is_missing(tmp_path, kind, dtype, fill):
+    stored = np.finfo("f4").min if fill < -1e38 else fill
+    path = WRITERS[kind](tmp_path, np.where(BORDER, stored, SCENE).astype(dtype), fill)
+    assert_array_equal(ta.read_tensor(path), EXPECTED)
+    assert_array_equal(ta.read_tensor(path, lazy=True)[:2, 1:4, :], EXPECTED[:2, 1:4])
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_integers_with_no_missing_entry_stay_integers(tmp_path, kind):
+    tensor = ta.read_tensor(WRITERS[kind](tmp_path, SCENE.astype("i2"), -9999))
+    assert (tensor.dtype, tensor.tolist()) == (np.int16, SCENE.tolist())
+
+
+@pytest.mark.parametrize("kind", ["ENVI", "GeoTIFF", "_FillValue"])
+def test_the_commands_count_them_and_fit_the_rest(tmp_path, capsys, kind):
+    path = str(WRITERS[kind](tmp_path, np.where(BORDER, -9999, SCENE).astype("i2"), -9999))
+    compress = ["compress", path, "-o", str(out := tmp_path / "out"), "--json"]
+    assert main(["info", path]) == 0
+    assert "30 missing" in capsys.readouterr().out
+    assert main([*compress, "--rank", "1"]) == 3
+    assert "at 30 of its 660 entries" in capsys.readouterr().err
+    assert main([*compress, "--rank", "1", "--missing"]) == 0
+    assert json.loads(capsys.readouterr().out)["missing_entries"] == 30
+    assert_allclose(ta.load(out).to_tensor(), SCENE, rtol=1e-3)
+    assert main([*compress, "--pack", "--max-error", "1", "--missing", "--force"]) == 0
+    assert_allclose(ta.load(out).to_tensor(), EXPECTED, atol=1)
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [{"valid_max": 300}, {"valid_range": [5, 300]}, {"valid_min": 5, "scale_factor": 0.5}],
+)
+def test_netcdf_is_read_as_its_own_library_reads_it(tmp_path, attributes):
+    with netCDF4.Dataset(path := tmp_path / "x.nc", "w") as file:
+        names = [file.createDimension(*pair).name for pair in zip("ijk", SCENE.shape, strict=True)]
+        (variable := file.createVariable("x", "i2", names))[:] = SCENE
+        variable.setncatts(attributes)
+    with netCDF4.Dataset(path) as file:
+        expected = file["x"][:].astype(float).filled(np.nan)
+    assert np.isnan(expected).any()
+    assert_array_equal(ta.read_tensor(path), expected)
+
+
+def test_envi_gains_offsets_and_compression_are_applied(tmp_path):
+    gains, offsets = [0.5, 2, 1, 3, 0.25], [0, -1, 10, 2, 0]
+    fields = {"data gain values": gains, "data offset values": offsets, "data ignore value": 0}
+    path = envi(tmp_path, np.where(BORDER, 0, SCENE).astype("u2"), **fields)
+    assert_allclose(ta.read_tensor(path), EXPECTED * gains + offsets)
+    data = path.with_suffix(".img")
+    data.write_bytes(gzip.compress(data.read_bytes()))
+    path.write_text(path.read_text() + "file compression = 1\n")
+    assert_allclose(ta.read_tensor(path), EXPECTED * gains + offsets)
+    path.write_text(path.read_text() + "data gain values = {1, 2}\n")
+    with pytest.raises(ValueError, match="data gain values must be 5 numbers"):
+        ta.read_tensor(path)
+
+
+def test_the_usual_hdf5_filters_are_read_and_a_missing_one_is_named(tmp_path):
+    filters = [hdf5plugin.Blosc(), hdf5plugin.Bitshuffle(), hdf5plugin.LZ4(), hdf5plugin.Zstd()]
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        for name, each in zip("abcd", filters, strict=True):
+            file.create_dataset(name, data=np.ones((20, 20, 20)), **each)
+
+    def run(setup):
+        read = f"print([ta.read_tensor({str(path)!r}, name).sum().item() for name in 'dcba'])"
+        program = f"import sys; {setup}; import tuckeralt as ta; {read}"
+        return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+
+    assert run("pass").stdout.strip() == str([8000.0] * 4)
+    refusal = run("sys.modules['hdf5plugin'] = None").stderr
+    assert "compressed with the HDF5 filter 320" in refusal
+    assert "tuckeralt[hdf5]" in refusal
