@@ -28,6 +28,7 @@ from ._iterations import asi, hooi
 from ._load import load
 from ._non_negative.call import non_negative_tucker
 from ._packing.call import pack
+from ._robust.call import robust_tucker
 from ._tucker import tucker
 
 __version__ = "0.2.0"
@@ -48,12 +49,13 @@ __all__ = [
     "non_negative_tucker",
     "pack",
     "read_tensor",
+    "robust_tucker",
     "tucker",
     "tucker_batch",
 ]
 
 
 def __getattr__(name: str) -> _ModuleType:
-    if name in ("compat", "datasets", "diagnostics", "nn", "plot", "sklearn"):
+    if name in ("analysis", "compat", "datasets", "diagnostics", "nn", "plot", "sklearn"):
         return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

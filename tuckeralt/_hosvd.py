@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from tuckeralt_backends import Array, Backend
 
+from ._base.tracing import not_compiled
 from ._bounded import truncation
 from ._bounded.start import of_rank_search
 from ._calls import checks
@@ -25,6 +26,7 @@ from ._sharded.collective import any_input, on_processes
 from ._tensors.budget import BudgetError
 
 
+@not_compiled
 def hosvd(
     tensor: Array,
     rank: Rank | Literal["auto"] | None = None,

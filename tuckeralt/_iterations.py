@@ -10,6 +10,7 @@ from typing import Any, Literal
 from tuckeralt_backends import Array, Backend
 
 from ._base.linalg import epsilon, positive_qr
+from ._base.tracing import not_compiled
 from ._calls import checks
 from ._calls.checks import Modes, Rank, Seed
 from ._calls.init import start_from_init
@@ -43,6 +44,7 @@ _ORDERS: dict[str, Callable[[Update], Sweep]] = {
 _RULES = {"kkt": stopping.on_kkt, "objective": stopping.on_objective}
 
 
+@not_compiled
 def hooi(
     tensor: Array,
     rank: Rank,
@@ -156,6 +158,7 @@ def hooi(
     return on_processes(run, problem)
 
 
+@not_compiled
 def asi(
     tensor: Array,
     rank: Rank,

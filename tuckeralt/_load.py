@@ -11,6 +11,7 @@ import numpy as np
 from tuckeralt_backends import Backend, get_backend
 
 from ._base.arrays import converted_values, with_precision
+from ._base.tracing import not_compiled
 from ._calls import checks
 from ._calls.records import from_record
 from ._calls.result import TuckerResult
@@ -19,6 +20,7 @@ from ._packing.reading import unpacked
 from ._saving import saved
 
 
+@not_compiled
 def load(
     path: str | PathLike[str],
     *,

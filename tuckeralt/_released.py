@@ -15,6 +15,7 @@ from ._calls.result import CorrectedModel, History, TuckerResult
 from ._completion.call import complete
 from ._core.loop import HistoryEntry
 from ._formats.catalogue import read_tensor
+from ._formats.entry import Entry, InputFileError
 from ._hosvd import hosvd
 from ._inspection.call import kkt_residual
 from ._iterations import asi, hooi
@@ -69,6 +70,7 @@ _OLD_PATHS: dict[str, dict[str, object]] = {
     "_files.catalogue": _named(read_tensor),
     "_io": {},
     "_io.catalogue": _named(read_tensor),
+    "_io.entry": _named(Entry, InputFileError),
     "_result": _RESULTS,
 }
 

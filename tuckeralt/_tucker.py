@@ -10,6 +10,7 @@ from tuckeralt_backends import Array, Backend
 
 from ._base.dtensors import is_sharded
 from ._base.linalg import epsilon
+from ._base.tracing import not_compiled
 from ._bounded.start import meets_bound, require_bound, start_within_bound
 from ._calls import checks
 from ._calls.checks import Modes, Rank, Seed, is_auto
@@ -35,6 +36,7 @@ from ._sharded.collective import any_input, on_processes
 BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so they need gain little
 
 
+@not_compiled
 def tucker(
     tensor: Array,
     rank: Rank | Literal["auto"] | None = None,

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 from tuckeralt_backends import get_backend
 
 from ._base.linalg import gaussian, multiply, positive_qr
+from ._base.tracing import not_compiled
 from ._calls import checks
 from ._calls.checks import Rank, Seed
 from ._tensors.blocks import block_shape, everything, tiles
@@ -20,6 +21,7 @@ __all__ = ["random_tucker"]
 _BLOCK = 2**19  # entries that are made at a time
 
 
+@not_compiled
 def random_tucker(
     shape: Sequence[int],
     rank: Rank,

@@ -17,6 +17,7 @@ from ._base.arrays import to_host
 from ._base.coordinates import as_sparse
 from ._base.extras import require
 from ._base.labels import in_order_of
+from ._base.tracing import not_compiled
 from ._calls.result import TuckerResult
 from ._inspection import views
 from ._inspection.filling import filled_by_signal
@@ -33,6 +34,7 @@ SHOWN_COLUMNS = 10  # there are no more colours
 _PANEL = 4.2, 3.3  # inches
 
 
+@not_compiled
 def convergence(runs: Runs, axes: Any = None) -> Figure:
     """Draw the KKT residual and the relative error after each sweep, on two axes.
 
@@ -73,6 +75,7 @@ def convergence(runs: Runs, axes: Any = None) -> Figure:
     return _figure_of(residual)
 
 
+@not_compiled
 def spectra(data: Array | TuckerResult, axes: Any = None, *, mask: Array | None = None) -> Figure:
     """Draw the singular values of each mode's unfolding, on a logarithmic scale.
 
@@ -111,6 +114,7 @@ def spectra(data: Array | TuckerResult, axes: Any = None, *, mask: Array | None 
     return _figure_of(panel)
 
 
+@not_compiled
 def factors(result: TuckerResult, axes: Any = None) -> Figure:
     """Draw the first ten columns of each factor, or their moduli if they are complex.
 
@@ -135,6 +139,7 @@ def factors(result: TuckerResult, axes: Any = None) -> Figure:
     return _figure_of(panels[0])
 
 
+@not_compiled
 def summary(result: TuckerResult, tensor: Array | None = None) -> Figure:
     """Draw the convergence, the spectra and, given the tensor, a slice beside its approximation.
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ._base.arrays import refuse_masked
 from ._base.extras import require
 from ._base.labels import Dims, dims_of, in_order_of
+from ._base.tracing import not_compiled
 from ._calls import checks
 from ._calls.checks import Integers, Rank
 from ._tucker import tucker
@@ -91,6 +92,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         self.center, self.tol, self.max_sweeps = center, tol, max_sweeps
         self.random_state = random_state
 
+    @not_compiled
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the mean sample and the factors.
 
@@ -134,6 +136,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         self.explained_variance_ratio_ = (variances / (total or 1)).astype(X.dtype)
         return self
 
+    @not_compiled
     def transform(self, X: Any) -> NDArray[Any]:
         """Project samples on the factors.
 
@@ -157,6 +160,7 @@ class MultilinearPCA(*_BASES):  # type: ignore[misc]
         core = self._model.transform(X.reshape(len(X), *self.mean_.shape) - self.mean_)
         return np.asarray(core, X.dtype).reshape(len(X), -1)
 
+    @not_compiled
     def inverse_transform(self, X: Any) -> NDArray[Any]:
         """Approximate the samples that have these features.
 

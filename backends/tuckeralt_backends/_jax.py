@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ._numpy import NumpyBackend
 from ._protocol import Array, Backend, BackendUnavailableError
 from ._uploads import transfer_dtype
 
-_OUR_PACKAGES = "tuckeralt", "tuckeralt_backends"
+_OUR_PACKAGES = "tuckeralt", "tuckeralt_backends", "torch"  # which may wrap our calls
 
 
 def _compiled(method: Any, *static: int) -> Any:
@@ -52,7 +52,8 @@ class JaxBackend(Accelerator):
 
     @classmethod
     def owning(cls, array: object) -> Self | None:
-        _refuse_tracer(array)
+        if isinstance(array, jax.core.Tracer):
+            return cast(Self, _Traced())
         return cls(min(array.devices(), key=str)) if isinstance(array, jax.Array) else None
 
     def asarray(self, array: Array, dtype: DTypeLike) -> Array:
@@ -162,6 +163,21 @@ class JaxBackend(Accelerator):
         return super().free_bytes()
 
 
+class _Traced(JaxBackend):
+    """Inside `jit`, `grad` or `vmap`, where the user's settings decide device and dtype."""
+
+    mode_product = Backend.mode_product
+
+    def asarray(self, array: Array, dtype: DTypeLike) -> Array:
+        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(np.dtype(dtype)))
+
+    def running(self) -> Any:
+        return jax.default_matmul_precision("highest")
+
+    def shortcut(self, array: Array) -> None:
+        _refuse_tracer(array)
+
+
 @jax.jit(static_argnums=1)
 def _descending_eigh(matrix: Array, count: int) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
@@ -198,6 +214,7 @@ def _gathered(array: Array) -> NDArray[Any]:
 def _refuse_tracer(array: object) -> None:
     if isinstance(array, jax.core.Tracer):
         raise TypeError(
-            "tuckeralt cannot run under jax.jit, grad or vmap, since it reads values to decide "
-            "when to stop. Call it outside them, and use its core and factors inside."
+            "this call cannot run under jax.jit, grad or vmap, since it reads values to decide "
+            "when to stop. Call it outside them. A result, and its to_tensor, inverse_transform "
+            "and transform without a mask, work inside."
         )

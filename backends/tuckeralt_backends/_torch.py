@@ -21,6 +21,7 @@ from ._fallback import with_host_fallback
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend, BackendUnavailableError
 from ._torch_precision import full_precision
+from ._torch_products import TrackedProduct, is_tracked
 from ._uploads import Arrival, transfer_dtype
 
 DOT_LENGTH = 256  # longer single-precision sums lose digits
@@ -75,9 +76,13 @@ class TorchBackend(Accelerator):
         return array.to(self._place, wanted).resolve_conj().resolve_neg()
 
     def to_numpy(self, array: Array) -> NDArray[Any]:
-        host: NDArray[Any] = (
-            array.detach().cpu().to(_torch_dtype(self.dtype(array))).numpy(force=True)
-        )
+        array = array.detach().cpu().to(_torch_dtype(self.dtype(array)))
+        if torch._C._functorch.is_functorch_wrapped_tensor(array):
+            raise TypeError(
+                "this call cannot run under torch.func, since it reads values. For grad, use "
+                "tuckeralt.nn.tucker or nn.Projection. In place of vmap, use tucker_batch."
+            )
+        host: NDArray[Any] = array.numpy(force=True)
         return host
 
     def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
@@ -135,7 +140,16 @@ class TorchBackend(Accelerator):
         except _FAILURE:
             return self._qr(matrix)[1]
 
+    def matmul(self, left: Array, right: Array) -> Array:
+        if is_tracked(left, right):
+            return TrackedProduct.apply(self, left, right)  # type: ignore[no-untyped-call]
+        return left @ right
+
     def stack_product(self, stack: Array, matrix: Array) -> Array:
+        if is_tracked(stack, matrix):
+            if stack.shape[-1] == 1:
+                return self.matmul(stack[..., 0], matrix.mT)[..., None]
+            return self.matmul(matrix[..., None, :, :], stack)
         tracked = stack.requires_grad or matrix.requires_grad
         compiles = self._compiles and self.device == "cpu" and not tracked
         if compiles and stack.nbytes >= MIN_COMPILED_SLAB_BYTES:

@@ -248,3 +248,15 @@ def test_a_large_tensor_gives_the_same_with_and_without_compiling(monkeypatch, b
     assert compiled._kernel.cache_info().currsize == 3
     monkeypatch.setenv("TUCKERALT_COMPILE", "0")
     assert_allclose(fast.core, ta.hooi(tensor, (5, 4, 3), **options).core, atol=1e-10)
+
+
+def test_a_users_mode_product_is_called_on_small_tensors_too():
+    class Counting(type(get_backend("numpy"))):
+        calls = 0
+
+        def mode_product(self, tensor, matrix, mode):
+            self.calls += 1
+            return super().mode_product(tensor, matrix, mode)
+
+    for call in ta.tucker, ta.hooi, ta.asi:
+        assert 3 * call(TENSOR, 2, backend=(backend := Counting())).sweeps <= backend.calls

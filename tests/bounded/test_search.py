@@ -46,3 +46,10 @@ def test_the_bound_holds_even_if_rounding_misleads_the_search(monkeypatch):
     dropped_by = wide_bases.dropped_by
     monkeypatch.setattr(wide_bases, "dropped_by", too_hopeful)
     assert 0.19 < tb.true_error(large, *ta.tucker(large, error=0.2)) <= 0.2
+
+
+def test_the_search_on_a_small_core_goes_on_while_it_saves(data):
+    images = np.load(data / "cifar10_100.npz")["images"].reshape(100, 4, 8, 4, 8, 3)
+    enough = ta.tucker(images, (36, 4, 2, 4, 2, 2))
+    assert enough.relative_error < 0.2
+    assert ta.tucker(images, error=0.2).compression_ratio >= 0.98 * enough.compression_ratio

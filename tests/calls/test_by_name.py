@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -56,3 +57,21 @@ def test_new_data_is_matched_by_name():
     result = ta.tucker(NAMED, (2, 3, 4))
     assert_allclose(result.transform(NAMED.transpose("x", "t", "y")), result.core, atol=1e-10)
     assert_allclose(result.transform(NAMED.rename(t="a", y="b", x="c")), result.core, atol=1e-10)
+
+
+def test_a_plain_mask_follows_its_tensor():
+    result, turned = ta.tucker(NAMED, (2, 3, 4)), NAMED.where(SEEN).transpose("x", "t", "y")
+    expected = result.transform(X, mask=SEEN)
+    assert_allclose(result.transform(turned, mask=~np.isnan(turned.values)), expected)
+
+
+def test_the_names_survive_saving_and_a_batch(tmp_path):
+    ta.tucker(NAMED, (2, 3, 4)).save(tmp_path / "x.npz")
+    item = ta.tucker_batch(xr.concat([NAMED] * 2, "item"), (2, 3, 4))[0]
+    for result in ta.load(tmp_path / "x.npz"), item:
+        assert_allclose(result.transform(NAMED.transpose("x", "t", "y")), result.core, atol=1e-10)
+
+
+def test_a_network_takes_a_mapping_by_the_axes_of_its_weights():
+    small = ta.nn.compress(torch.nn.Conv1d(20, 30, 3), {1: 8, 0: 4})
+    assert small.tucker_report.layers[0].rank == (4, 8)

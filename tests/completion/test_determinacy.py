@@ -33,10 +33,11 @@ def test_a_banded_mask_is_recovered_or_warned_of(seed):
     assert hidden < 1e-4 or any("not determined" in str(each.message) for each in caught)
 
 
-def test_holes_far_outside_the_data_are_warned_of(data):
+@pytest.mark.parametrize("rank", [2, 3, (4, 3, 3)])
+def test_holes_far_outside_the_data_are_warned_of(data, rank):
     sugar = ta.read_tensor(data / "sugar.mat")
     with pytest.warns(UserWarning, match="does not determine.*Try"):
-        ta.tucker(sugar, 3, mask=~np.isnan(sugar))
+        ta.tucker(sugar, rank, mask=~np.isnan(sugar))
 
 
 @pytest.mark.filterwarnings("error")
@@ -55,14 +56,22 @@ def test_fixed_factors_determine_a_slice_that_is_not_observed():
     assert tb.true_error(tensor, *result) < 1e-6
 
 
+def test_fixed_factors_need_entries_in_enough_slices():
+    tensor, seen = tb.low_rank((12, 12, 12), (3, 3, 3)), np.arange(12)[:, None, None] < 2
+    with pytest.warns(UserWarning, match="do not determine the core"):
+        ta.hosvd(tensor, 3).transform(tensor, mask=seen)
+    with pytest.warns(UserWarning, match="do not determine the core"):
+        ta.tucker(tensor, 3, mask=seen, init=ta.hosvd(tensor, 3), fixed=(0, 1, 2))
+
+
 def test_the_start_in_single_precision_takes_no_large_factorisation(monkeypatch):
     tensor = (300 + 50 * tb.decaying((40, 18, 200), 1.0)).astype("f4")
     seen, kind, sides = np.random.default_rng(0).random(tensor.shape) < 0.7, get_backend(), []
+
+    def noting(real):
+        return lambda self, x, *rest: sides.append(min(x.shape)) or real(self, x, *rest)
+
     for name in "eigh", "svd":
-        real = getattr(type(kind), name)
-        noting = lambda self, x, *rest, real=real: (
-            sides.append(min(x.shape)) or real(self, x, *rest)
-        )  # noqa: E731
-        monkeypatch.setattr(type(kind), name, noting)
+        monkeypatch.setattr(type(kind), name, noting(getattr(type(kind), name)))
     ta.tucker(tensor, (5, 5, 12), mask=seen, tol=0, max_sweeps=0)
     assert sum(side >= 40 for side in sides) < 10

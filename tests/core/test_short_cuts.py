@@ -126,11 +126,9 @@ def test_over_relaxation_saves_sweeps_on_noise():
     assert ta.tucker(noise, 4, **options).sweeps < 0.6 * ta.hooi(noise, 4, **options).sweeps
 
 
-def test_a_steep_spectrum_with_a_large_error_ends_them_sooner_too(monkeypatch):
-    tensors = [decaying((16, 16, 9), 0.4, seed=seed) for seed in range(10)]
-    sweeps = sum(ta.tucker(tensor, 4).sweeps for tensor in tensors)
-    monkeypatch.setattr("tuckeralt._core.stopping.STEEP_LEFT", 0)
-    assert sweeps < 0.95 * sum(ta.tucker(tensor, 4).sweeps for tensor in tensors)
+def test_a_kernels_plateau_is_not_taken_for_convergence(data):
+    kernel = np.load(data / "resnet20.npz")["layer1.1.conv1.weight"]
+    assert ta.tucker(kernel, 5).relative_error <= ta.hooi(kernel, 5).relative_error * (1 + 2e-4)
 
 
 def test_a_plateau_after_the_start_is_crossed(pines):

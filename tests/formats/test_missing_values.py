@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import h5py
-import hdf5plugin
 import netCDF4
 import numpy as np
 import pytest
@@ -20,6 +19,7 @@ from tuckeralt._cli import main
 SCENE = np.einsum("i,j,k", np.arange(1, 13), np.arange(1, 12), np.arange(1, 6))
 BORDER = np.zeros(SCENE.shape, bool)
 BORDER[np.add.outer(np.arange(12), np.arange(11)) < 3] = True
+TEXT = {"capture_output": True, "text": True}
 EXPECTED = np.where(BORDER, np.nan, SCENE)
 
 
@@ -96,6 +96,32 @@ def test_netcdf_is_read_as_its_own_library_reads_it(tmp_path, attributes):
     assert_array_equal(ta.read_tensor(path), expected)
 
 
+def test_marks_at_the_ends_of_a_dtypes_range(tmp_path):
+    lowest = np.where(BORDER, np.finfo(float).min, SCENE)
+    assert_array_equal(
+        ta.read_tensor(geotiff(tmp_path, lowest, "-1.79769313486232e+308")), EXPECTED
+    )
+    path = hdf5(tmp_path, np.where(BORDER, 65535, SCENE).astype("u2"), _FillValue=np.int16(-1))
+    assert_array_equal(ta.read_tensor(path), EXPECTED)
+    stored = np.array([[3, 200], [250, 255]], "u1").view("i1")
+    path = hdf5(tmp_path, stored, _Unsigned="true", valid_range=np.array([0, -6], "i1"))
+    assert_array_equal(ta.read_tensor(path), [[3, 200], [250, np.nan]])
+
+
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", "-3.4028234663852886e+38"), ("i2", "-9999.0")])
+def test_a_tile_that_a_geotiff_omits_is_missing(tmp_path, dtype, fill):
+    options = {"shape": (16, 32), "dtype": dtype, "tile": (16, 16)}
+    tiles, tag = iter([np.ones((16, 16), dtype), None]), (42113, "s", 0, fill, True)
+    tifffile.imwrite(tmp_path / "x.tif", tiles, **options, extratags=[tag])
+    assert_array_equal(ta.read_tensor(tmp_path / "x.tif")[0], [1] * 16 + [np.nan] * 16)
+
+
+def test_streamed_counts_keep_their_range_when_packed(tmp_path):
+    counts = np.random.default_rng(0).poisson(0.3, (20, 20, 20)).astype("u2")
+    stored = ta.read_tensor(hdf5(tmp_path, counts, _FillValue=65535), lazy=True)
+    assert ta.pack(stored, tmp_path / "x", error=0.3).to_tensor().min() == 0
+
+
 def test_envi_gains_offsets_and_compression_are_applied(tmp_path):
     gains, offsets = [0.5, 2, 1, 3, 0.25], [0, -1, 10, 2, 0]
     fields = {"data gain values": gains, "data offset values": offsets, "data ignore value": 0}
@@ -111,16 +137,21 @@ def test_envi_gains_offsets_and_compression_are_applied(tmp_path):
 
 
 def test_the_usual_hdf5_filters_are_read_and_a_missing_one_is_named(tmp_path):
-    filters = [hdf5plugin.Blosc(), hdf5plugin.Bitshuffle(), hdf5plugin.LZ4(), hdf5plugin.Zstd()]
-    with h5py.File(path := tmp_path / "x.h5", "w") as file:
-        for name, each in zip("abcd", filters, strict=True):
-            file.create_dataset(name, data=np.ones((20, 20, 20)), **each)
+    """Each step has a process of its own, since filters are registered once."""
+
+    def python(program):
+        return subprocess.run([sys.executable, "-c", program], cwd=tmp_path, **TEXT)
 
     def run(setup):
-        read = f"print([ta.read_tensor({str(path)!r}, name).sum().item() for name in 'dcba'])"
-        program = f"import sys; {setup}; import tuckeralt as ta; {read}"
-        return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+        read = "print([ta.read_tensor('x.h5', name).sum().item() for name in 'dcba'])"
+        return python(f"import os, sys; {setup}; import tuckeralt as ta; {read}")
 
+    python(
+        "import os; os.environ.pop('HDF5_PLUGIN_PATH', 0); import h5py, numpy, hdf5plugin as p\n"
+        "with h5py.File('x.h5', 'w') as file:\n"
+        "    for name, kind in zip('abcd', [p.Blosc, p.Bitshuffle, p.LZ4, p.Zstd]):\n"
+        "        file.create_dataset(name, data=numpy.ones((20, 20, 20)), **kind())"
+    )
     assert run("pass").stdout.strip() == str([8000.0] * 4)
     refusal = run("sys.modules['hdf5plugin'] = None").stderr
     assert "compressed with the HDF5 filter 320" in refusal

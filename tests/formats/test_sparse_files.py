@@ -223,7 +223,7 @@ def test_what_pandas_writes(tmp_path):
         ("0.5,0.25,1\n0.1,0.2,2\n", "line 1 has the index 0.5"),
         ("1,2,3,4,5,6,7,8,9,10\n" * 3, "dense table"),
         ("1,2\n3,4\n", "line 1 has 2 fields"),
-        ("user,film,stars\nann,up,5\nbob,up,4\n", "line 2 has 'ann'.*labels"),
+        ("1,2,3\nann,up,5\nbob,up,4\n", "line 2 has 'ann'.*labels"),
         ("1,x,1,5\n1,2,1,5\n", "line 1 has 'x'"),
         ("i,j,value\n", "lines of numbers"),
         ("i,j,value\n1,1,2,5\n1,2,3,5\n", "line 2 has 4 fields, but line 1 names 3"),

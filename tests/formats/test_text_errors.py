@@ -26,6 +26,13 @@ def test_a_row_that_begins_with_a_spreadsheets_error_is_no_comment(tmp_path, err
         read(tmp_path, "x.csv", "\n".join(map(separator.join, rows)))
 
 
+@pytest.mark.parametrize("error", ["#ЗНАЧ!", "#Н/Д"])
+def test_nor_is_it_in_a_code_page_of_windows(tmp_path, error):
+    (tmp_path / "x.csv").write_text(f"1;1;1;2,5\n{error};2;2;3,5\n3;3;3;1,5\n", "cp1251")
+    with pytest.raises(ValueError, match="line 2"):
+        ta.read_tensor(tmp_path / "x.csv")
+
+
 def test_comments_are_still_comments(tmp_path):
     text = "# 3 modes\n#note!\n% by hand\n1 1 1 2 # first\n2 2 3 4 % last\n"
     assert read(tmp_path, "x.tns", text).values.tolist() == [2, 4]
@@ -40,6 +47,6 @@ def test_a_no_break_space_groups_digits(tmp_path, name, space):
 
 @pytest.mark.parametrize("separator", [",", " "])
 def test_one_long_line_is_not_called_damaged(tmp_path, separator):
-    with pytest.raises(ValueError, match="70,?000") as caught:
+    with pytest.raises(ValueError, match=r"70,?000") as caught:
         read(tmp_path, "x.csv", separator.join(["1.25"] * 70_000))
     assert "damaged" not in str(caught.value).replace(str(tmp_path), "")

@@ -28,7 +28,7 @@ def test_projection(dtype):
     assert_allclose(project(data), result.core, atol=1e-12)
     assert_allclose(project.inverse(project(data[0])), result.to_tensor(0), atol=1e-12)
     assert torch.autograd.gradcheck(project, data[:2].clone().requires_grad_())
-    assert list(project.state_dict()) == ["factor_0", "factor_1"]
+    assert list(project.state_dict()) == ["factor_0", "factor_1", "dims"]
     assert_allclose(copy.deepcopy(project).to(torch.float32)(data), result.core, atol=1e-5)
     assert project.to("meta").factors[0].is_meta
     with pytest.raises(ValueError, match="dim -1 must have size 5"):

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array, Backend, get_backend
 
 from .arrays import held, to_host, with_masks, working_dtype
+from .tracing import not_compiled
 from .warn import warn
 
 Coords = NDArray[np.int64]
@@ -57,6 +58,7 @@ class SparseTensor:
            [5., 0.]])
     """
 
+    @not_compiled
     def __init__(self, coords: Any, values: Array, shape: Sequence[int] | None = None) -> None:
         values = with_masks(values, "values")
         masked = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
@@ -93,6 +95,7 @@ class SparseTensor:
         """The number of stored entries."""
         return len(self.values)
 
+    @not_compiled
     def to_tensor(self) -> NDArray[Any]:
         """Form the dense tensor.
 

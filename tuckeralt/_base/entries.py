@@ -53,10 +53,10 @@ class Sampler:
             if table:
                 block = backend.rows_of(flat, index[part])
             else:
-                block = backend.rows_of(factors[first[0]], index[part]) @ flat
+                block = backend.matmul(backend.rows_of(factors[first[0]], index[part]), flat)
             for factor, rows in others:
                 block = block.reshape((block.shape[0], factor.shape[1], -1))
-                block = (backend.rows_of(factor, rows[part])[:, None, :] @ block)[:, 0]
+                block = backend.matmul(backend.rows_of(factor, rows[part])[:, None, :], block)[:, 0]
             return block
 
         step = max(64, backend.block_bytes // (64 * flat.shape[1]))

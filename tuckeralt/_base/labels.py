@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
+from .arrays import plain_mask, to_host
+
 Dims = tuple[Hashable, ...]
 
 
@@ -21,6 +23,19 @@ def in_order_of(dims: Dims, value: Any) -> Any:
         return value
     others = (dim for dim in own if dim not in dims)
     return value.transpose(*(dim if dim in own else next(others) for dim in dims))
+
+
+def both_in_order_of(dims: Dims, tensor: Any, mask: Any) -> tuple[Any, Any]:
+    """`in_order_of`, with a mask that goes by position turned as its tensor is."""
+    ordered = in_order_of(dims, tensor)
+    if ordered is tensor or mask is None:
+        return ordered, mask
+    mask, own = to_host(plain_mask(mask_for(tensor, mask)), "mask"), dims_of(tensor)
+    if mask.ndim > len(own):
+        return ordered, mask  # which will be refused
+    return ordered, mask[(None,) * (len(own) - mask.ndim)].transpose(
+        [*map(own.index, ordered.dims)]
+    )
 
 
 def mask_for(tensor: Any, mask: Any) -> Any:

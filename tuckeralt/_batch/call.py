@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +13,16 @@ from tuckeralt_backends import Array, Backend, owner
 
 from .._base.arrays import held, with_masks
 from .._base.coordinates import checked_coords
+from .._base.labels import Dims
 from .._base.linalg import epsilon, multiply
+from .._base.tracing import not_compiled
 from .._calls import checks
 from .._calls.checks import Integers, Rank, Seed
 from .._calls.init import start_from_init
+from .._calls.moving import arrays_on
 from .._calls.options import Options
 from .._calls.problem import Problem, build_problem
+from .._calls.pytrees import Pytree
 from .._calls.reporting import assembled, in_users_units, report
 from .._calls.result import TuckerResult
 from .._core import finish, stopping, sweeps, updates
@@ -38,7 +42,7 @@ _METHODS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BatchResult:
+class BatchResult(Pytree):
     """The decompositions of a batch of tensors, stacked along axis 0.
 
     `len(result)` counts the items, and `result[i]` is the `TuckerResult` of one.
@@ -62,7 +66,9 @@ class BatchResult:
     converged: NDArray[np.bool_]
     sweeps: NDArray[np.intp]
     _record: Sequence[HistoryEntry]
+    _dims: Dims = field(default=(), init=False)
 
+    @not_compiled
     def to_tensor(self) -> Array:
         """Form the approximation of every item.
 
@@ -82,6 +88,7 @@ class BatchResult:
         with backend.running():
             return backend.contiguous(multiply(backend, self.core, by_axis))
 
+    @not_compiled
     def at(self, coords: Array) -> Array:
         """Evaluate the approximation of every item at some entries, at the cost of those alone.
 
@@ -115,12 +122,32 @@ class BatchResult:
             )
             return values if is_of_batch else values.reshape((count, places.shape[1] // count))
 
+    @not_compiled
+    def to(
+        self, backend: str | Backend | None = None, device: Any = None, dtype: Any = None
+    ) -> Self:
+        """Move the core and the factors to another back end, device or precision.
+
+        Parameters
+        ----------
+        backend, device, dtype : optional
+            As for `tucker`. What is not given stays as it is.
+
+        Returns
+        -------
+        BatchResult
+            Its other fields are the same. It shares the arrays that need not change, and within
+            PyTorch it keeps their gradients.
+        """
+        return self._with(**arrays_on(self, backend, device, dtype))
+
     def __len__(self) -> int:
         return len(self.converged)
 
     def __iter__(self) -> Iterator[TuckerResult]:
         return (self[item] for item in range(len(self)))
 
+    @not_compiled
     def __getitem__(self, index: int) -> TuckerResult:
         item = range(len(self))[checks.integer(index, "the index of an item")]
         history = []
@@ -129,7 +156,8 @@ class BatchResult:
                 history.append(each._replace(objective=each.objective[at], kkt=each.kkt[at]))
         factors = [factor[item] for factor in self.factors]
         error, converged = self.relative_error[item], self.converged[item]
-        return assembled(self.core[item], factors, self.modes, error, converged, history)
+        result = assembled(self.core[item], factors, self.modes, error, converged, history)
+        return result._with(_dims=self._dims)
 
     def __repr__(self) -> str:
         return (
@@ -138,6 +166,7 @@ class BatchResult:
         )
 
 
+@not_compiled
 def tucker_batch(
     tensors: Array,
     rank: Rank,
@@ -215,7 +244,7 @@ def tucker_batch(
         converged=fit.converged,
         sweeps=counts,
         _record=fit.history,
-    )
+    )._with(_dims=source.dims)
 
 
 def _fit(problem: Problem, method: str) -> Fit:

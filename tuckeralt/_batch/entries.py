@@ -26,7 +26,7 @@ def entries_at(backend: Backend, cores: Array, factors: Factors, places: Coords)
         block = rows(table, stored.shape[: len(whole)], part[whole])
         for mode, factor in factors.items():
             row = rows(factor, factor.shape[:2], part[[0, 1 + mode]])
-            block = (row[:, None, :] @ block.reshape((*row.shape, -1)))[:, 0]
+            block = backend.matmul(row[:, None, :], block.reshape((*row.shape, -1)))[:, 0]
         return block[:, 0]
 
     step = max(64, backend.block_bytes // (16 * table.shape[1]))

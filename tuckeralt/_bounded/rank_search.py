@@ -18,13 +18,14 @@ from .._core.state import Settings, Start, State
 from .._core.workspace import storage
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
-from .._tensors.memory import TINY_ENTRIES, InMemory
+from .._tensors.memory import InMemory
 from .wide_bases import dropped_by, is_coarse
 
 MAX_ROUNDS = 20
 LEAST_SAVING = 0.005  # of the storage: a round that saves less is the last
 DEAR_SAVING = 0.06  # the same where a round costs about as much as a sweep over the whole tensor
 DEAR_SHARE = 1 / 16  # of the tensor's entries: a core of that size makes it so
+DEAR_ENTRIES = 2**18  # but rounds on a smaller core than this are always worth their time
 PROBES = 2
 NEAR_MISS = 1.02  # of what is allowed
 WORTH_PROBING = 0.015  # of the storage
@@ -89,7 +90,7 @@ def smallest(start: Start, modes: Sequence[int], allowed: float, shape: Sequence
     """
     products, best, point = start.products, start, start
     tensor, least = products.tensor, storage(shape, ranks_of(best, modes))
-    is_dear = tensor.size > max(DEAR_SHARE * prod(shape), TINY_ENTRIES) and not tensor.is_sparse
+    is_dear = tensor.size > max(DEAR_SHARE * prod(shape), DEAR_ENTRIES) and not tensor.is_sparse
     saving, probes = (DEAR_SAVING, 0) if is_dear else (LEAST_SAVING, PROBES)
     for _ in range(MAX_ROUNDS):
         ranks, count, before = ranks_of(point, modes), _option_count(modes), least

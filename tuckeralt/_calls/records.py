@@ -25,4 +25,9 @@ def from_record(record: saved.Record, target: Backend) -> TuckerResult:
     if record.corrected:
         double, corrections = record.corrected
         corrected = CorrectedModel(from_record(double, get_backend("numpy")), corrections)
-    return result._with(_file_bytes=record.file_bytes, _corrected=corrected, _limits=record.limits)
+    return result._with(
+        _file_bytes=record.file_bytes,
+        _corrected=corrected,
+        _limits=record.limits,
+        _dims=record.dims,
+    )

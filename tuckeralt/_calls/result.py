@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import prod
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,9 +15,12 @@ from tuckeralt_backends import Array, Backend
 from .._base.arrays import held, to_host
 from .._base.coordinates import checked_coords
 from .._base.entries import Sampler
-from .._base.labels import Dims, in_order_of
+from .._base.labels import Dims, both_in_order_of, in_order_of
 from .._base.linalg import Factors, multiply
+from .._base.tracing import not_compiled
 from .._saving import saved
+from .moving import arrays_on
+from .pytrees import Pytree
 from .regions import region_indices, take
 from .transforms import multiplied, projected
 
@@ -44,11 +47,11 @@ class History:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TuckerResult:
+class TuckerResult(Pytree):
     """A Tucker decomposition: a core, and a factor for each compressed mode.
 
     The approximation B̂ of the tensor B is the core times each factor along its mode. A result
-    unpacks as ``core, factors``.
+    unpacks as ``core, factors``, and is a pytree of those for JAX.
 
     If it was packed with `max_error` or with missing entries, then `to_tensor` and `at` also apply
     its corrections, and give NaN where an entry is missing. If integers were packed, those two
@@ -134,6 +137,7 @@ class TuckerResult:
             f"{', non_negative=True' * self.non_negative})"
         )
 
+    @not_compiled
     def to_tensor(self, region: Any = None) -> Array:
         """Form the approximation, or a region of it at the cost of that region alone.
 
@@ -162,6 +166,7 @@ class TuckerResult:
             sides = tuple(len(pick) for pick in picks if isinstance(pick, range))
             return self._clipped(out.reshape(sides))
 
+    @not_compiled
     def at(self, coords: Array) -> Array:
         """Evaluate the approximation at some entries, at the cost of those alone.
 
@@ -185,6 +190,7 @@ class TuckerResult:
             sampler = Sampler(backend, places, self.shape)
             return self._clipped(sampler.values(self.core, self._by_mode))
 
+    @not_compiled
     def transform(self, tensor: Array, mask: Array | None = None) -> Array:
         """Project new data on the factors: multiply it by each one's conjugate transpose.
 
@@ -211,8 +217,9 @@ class TuckerResult:
             "transform cannot project on them. For new data's core, call "
             "non_negative_tucker(new, result.rank, init=result, fixed=result.modes)"
         )
-        return projected(self.core, in_order_of(self._dims, tensor), mask, self._by_mode)
+        return projected(self.core, *both_in_order_of(self._dims, tensor, mask), self._by_mode)
 
+    @not_compiled
     def inverse_transform(self, core: Array) -> Array:
         """Form the data that a core stands for: multiply it by each factor.
 
@@ -228,6 +235,26 @@ class TuckerResult:
         """
         return multiplied(self.core, in_order_of(self._dims, core), "the core", self._by_mode)
 
+    @not_compiled
+    def to(
+        self, backend: str | Backend | None = None, device: Any = None, dtype: Any = None
+    ) -> Self:
+        """Move the core and the factors to another back end, device or precision.
+
+        Parameters
+        ----------
+        backend, device, dtype : optional
+            As for `tucker`. What is not given stays as it is.
+
+        Returns
+        -------
+        TuckerResult
+            Its other fields are the same. It shares the arrays that need not change, and within
+            PyTorch it keeps their gradients.
+        """
+        return self._with(**arrays_on(self, backend, device, dtype))
+
+    @not_compiled
     def to_tensorly(self) -> Any:
         """Convert the core and the factors for TensorLy's current back end.
 
@@ -249,6 +276,7 @@ class TuckerResult:
             ]
         return tensorly.tucker_tensor.TuckerTensor((arrays[0], arrays[1:]))
 
+    @not_compiled
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole result as an .npz file, atomically. `load` reads it.
 
@@ -280,6 +308,7 @@ class TuckerResult:
                 vars(self.history),
                 self.non_negative,
                 limits=self._limits,
+                dims=self._dims,
             ),
         )
 
@@ -313,12 +342,6 @@ class TuckerResult:
         least, most = (backend.asarray(np.array(x), backend.dtype(values)) for x in self._limits)
         with backend.running():
             return backend.where(values < least, least, backend.where(values > most, most, values))
-
-    def _with(self, **fields: Any) -> TuckerResult:
-        """A copy with other fields. Unlike `dataclasses.replace`, it keeps the private ones."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), **fields)
-        return other
 
 
 class CorrectedModel(NamedTuple):

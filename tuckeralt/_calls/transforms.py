@@ -9,9 +9,10 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend, get_backend
 
-from .._base.arrays import held, moved, with_masks, working_dtype
+from .._base.arrays import dtype_of, held, moved, with_masks, working_dtype
 from .._base.coordinates import as_sparse
-from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two
+from .._base.linalg import Factors, adjoint, epsilon, gaussian, multiply, times_power_of_two
+from .._base.tracing import is_traced
 from .._base.warn import warn
 from .._core.products import Products
 from .._tensors.sparse import Sparse
@@ -19,15 +20,16 @@ from .intake import Input
 
 MOST_STEPS = 1000  # of conjugate gradients
 SOLVED = 10  # in ε: the residual of the normal equations, relative to their right-hand side
+MISSED = 1e-4  # of the squared norm of a random core: a solution that misses more is not unique
 STEPS_BETWEEN_READS = 4  # each read waits for the device
 
 
 def multiplied(core: Array, value: Any, what: str, matrices: Factors) -> Array:
     """`value` times a matrix along each of some modes, in the library and precision of `core`."""
-    backend, sparse = held(core)[0], as_sparse(value)
+    backend, sparse = held(value if is_traced(value) else core)[0], as_sparse(value)
     holder, array = (get_backend("numpy"), sparse) if sparse else held(value, what)
     _check_shape(tuple(array.shape), core.ndim, what, matrices)
-    dtype = _common_dtype(backend.dtype(core), working_dtype(holder.dtype(array)))
+    dtype = _common_dtype(dtype_of(core), working_dtype(holder.dtype(array)))
     with backend.running():
         matrices = {mode: backend.asarray(matrix, dtype) for mode, matrix in matrices.items()}
         if sparse:
@@ -39,12 +41,12 @@ def multiplied(core: Array, value: Any, what: str, matrices: Factors) -> Array:
 
 def projected(core: Array, tensor: Any, mask: Any, factors: Factors) -> Array:
     """The core of `tensor` for orthonormal factors, in the library and precision of `core`."""
-    backend, tensor = held(core)[0], with_masks(tensor)
+    backend, tensor = held(tensor if is_traced(tensor) else core)[0], with_masks(tensor)
     with backend.running():
         adjoints = {mode: adjoint(factor) for mode, factor in factors.items()}
         if mask is None and not np.ma.is_masked(tensor):
             new = multiplied(core, tensor, "the tensor", adjoints)
-            if prod(new.shape) and backend.to_numpy((new != new).sum()):
+            if prod(new.shape) and not is_traced(new) and backend.to_numpy((new != new).sum()):
                 warn(
                     "the core holds NaN, so the tensor has NaN or infinity. If these are missing "
                     "values, call transform(tensor, mask=~np.isnan(tensor)), which fits the core "
@@ -56,7 +58,9 @@ def projected(core: Array, tensor: Any, mask: Any, factors: Factors) -> Array:
         source.dtype = dtype = _common_dtype(backend.dtype(core), source.dtype)
         array, seen = source.whole("a mask"), source.observed()
         factors = {mode: backend.asarray(factor, dtype) for mode, factor in factors.items()}
-        return core_for_observed(backend, array, seen, factors)
+        new = core_for_observed(backend, array, seen, factors)
+        check_determined(backend, seen, factors)
+        return new
 
 
 def core_for_observed(backend: Backend, array: Array, seen: Array, factors: Factors) -> Array:
@@ -93,19 +97,21 @@ def core_for_observed(backend: Backend, array: Array, seen: Array, factors: Fact
         core, slope = core + length * direction, slope - length * image
         before, square = square, is_open * inner(slope, slope)
         direction = slope + backend.asarray(square / (before + tiny), real) * direction
-    else:
-        if backend.to_numpy((square > enough / epsilon(dtype)).sum()):
-            warn("the observed entries hardly determine the core, so do not trust it")
-    _check_counts(backend.to_numpy(seen.sum(modes)), prod(f.shape[1] for f in factors.values()))
     return backend.contiguous(times_power_of_two(backend, core, -exponent))
 
 
-def _check_counts(counts: Any, unknowns: int) -> None:
-    if short := np.count_nonzero(counts < unknowns):
-        which = f"{short:,} of the {counts.size:,} samples have" if counts.size > 1 else "it has"
+def check_determined(backend: Backend, seen: Array, factors: Factors) -> None:
+    """Warn unless the observed entries of a model with a random core give that core back."""
+    shape = [factors[m].shape[1] if m in factors else size for m, size in enumerate(seen.shape)]
+    dtype, modes = backend.dtype(next(iter(factors.values()))), tuple(factors)
+    core = gaussian(backend, np.random.default_rng(0), shape, dtype)
+    found = core_for_observed(backend, multiply(backend, core, factors), seen, factors)
+    missed, whole = (backend.to_numpy((abs(x) ** 2).sum(modes)) for x in (found - core, core))
+    if count := np.count_nonzero(missed > MISSED * whole):
+        which = f" of {count:,} of the {whole.size:,} samples" * (whole.size > 1)
         warn(
-            f"the observed entries do not determine the core: {which} fewer of them than its "
-            f"{unknowns:,} unknowns"
+            f"the observed entries do not determine the core{which}: they are too few, or lie in "
+            "too few slices. Do not trust it"
         )
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .._base.extras import require
+from .._base.warn import first_few
 from .._calls.regions import region_indices
 from .._calls.result import TuckerResult
 from .._formats import catalogue
@@ -71,6 +72,7 @@ def info(options: Namespace) -> None:
             ]
             for facts, entry in zip(arrays, entries, strict=True):
                 facts |= {"nnz": entry.sparse.nnz} if entry.sparse else {}
+                facts |= {"labels": dict(entry.labels)} if entry.labels else {}
                 facts |= {"missing_entries": count} if (count := _missing(entry)) else {}
             print(json.dumps({"arrays": arrays}))
         else:
@@ -78,7 +80,8 @@ def info(options: Namespace) -> None:
 
 
 def _described(entry: Entry) -> str:
-    return catalogue.describe(entry) + (f": {n:,} missing" if (n := _missing(entry)) else "")
+    line = catalogue.describe(entry) + (f": {n:,} missing" if (n := _missing(entry)) else "")
+    return line + "".join(f"\n  {name}: {first_few(labels, 8)}" for name, labels in entry.labels)
 
 
 def _missing(entry: Entry) -> int:

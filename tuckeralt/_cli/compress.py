@@ -90,6 +90,11 @@ def run(options: Namespace) -> None:
 
 def _holes(entry: Entry) -> str:
     count = f"{entry.count_missing():,} of its {prod(entry.shape):,} entries"
+    if entry.labels:
+        return (
+            f"no value at {count}. If those are unknown, add --missing. If they are zero, list "
+            "them, or replace the labels by whole numbers"
+        )
     if entry.marks_missing:
         return (
             f"NaN, or the file's mark for missing data, at {count}. To fit the rest, add --missing"

@@ -11,6 +11,7 @@ import numpy as np
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import times_power_of_two
+from .._base.tracing import not_compiled
 from .._calls.checks import Integers, Rank, Seed
 from .._calls.given import is_result
 from .._calls.options import Options
@@ -24,6 +25,7 @@ from .intake import Observations, ObservedInput
 from .restarts import if_undetermined
 
 
+@not_compiled
 def complete(
     coords: Array,
     values: Array,

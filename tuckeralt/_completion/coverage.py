@@ -10,7 +10,7 @@ import numpy as np
 from .._base.coordinates import Coords
 from .._base.warn import first_few, warn
 from .._core.loop import Fit
-from .determinacy import determinacy, unknowns
+from .determinacy import OVERSHOOT, determinacy, overshoot, unknowns
 from .incomplete import Incomplete
 
 ADVICE = "Lower the rank, or try restarts."
@@ -20,6 +20,12 @@ LISTED_SLICES = 5  # in a warning, at most
 def counts(coords: Coords, shape: Sequence[int]) -> list[Any]:
     """The observed entries of each slice, mode by mode."""
     return [np.bincount(row, minlength=size) for row, size in zip(coords, shape, strict=True)]
+
+
+REMEDIES = (
+    "Try another rank, restarts, a ridge in complete(), or non_negative_tucker if no value can be "
+    "negative."
+)
 
 
 def check(
@@ -65,13 +71,18 @@ def check_fit(data: Incomplete, fit: Fit, advice: str = ADVICE) -> None:
             f"whole tensor is {signs.inflation:.3g} times theirs, so do not trust its other "
             f"entries. {advice}"
         )
+    elif not signs.is_certain and (beyond := overshoot(data, fit)) > OVERSHOOT:
+        warn(
+            "the model is not determined by the observed entries: the data does not determine "
+            f"some of the missing ones, which lie {beyond:.0%} of its range outside that range. "
+            f"{REMEDIES}"
+        )
     elif signs.is_loose:
         warn(
             "the model is not determined by the observed entries: the data does not determine "
             f"some of the missing ones. The model can change {signs.amplification:.0f} times as "
             "much there as on the observed entries, so they may be far less accurate than its "
-            "error suggests. Try another rank, restarts, a ridge in complete(), or "
-            "non_negative_tucker if no value can be negative."
+            f"error suggests. {REMEDIES}"
         )
 
 

@@ -1,7 +1,8 @@
 """Whether the observed entries determine a model.
 
 There are two signs that they do not. A fit uses its freedom where nothing is observed, and grows
-there. And sweeps converge most slowly along the change of the model that the observed entries see
+or leaves the range of the data there.
+ And sweeps converge most slowly along the change of the model that the observed entries see
 least, so the last sweeps show that change, as a power iteration would.
 """
 
@@ -25,6 +26,7 @@ AMPLE_OBSERVATIONS = 2  # observed entries for each unknown: with fewer, any sta
 EXACT_SQUARED_ERROR = 1e-8  # a wrong model does not come this near to ample entries
 ILL_CONDITIONED = 6  # an amplification that masks with scattered holes stay below
 LOOSE = 0.5  # of the data's norm: a change this large must not hide in the error
+OVERSHOOT = 0.5  # of the range of the observed values
 EXACT_ERROR, NEARLY_EXACT = 1e-5, 3e-3  # relative errors
 
 
@@ -38,10 +40,13 @@ class Determinacy(NamedTuple):
     amplification: float
 
     @property
+    def is_certain(self) -> bool:
+        return self.has_ample_entries and self.error**2 <= EXACT_SQUARED_ERROR
+
+    @property
     def is_inflated(self) -> bool:
         """Whether the model is far larger off the observed entries than these can vouch for."""
-        is_exact = self.error**2 <= EXACT_SQUARED_ERROR
-        return self.inflation > INFLATED and not (self.has_ample_entries and is_exact)
+        return self.inflation > INFLATED and not self.is_certain
 
     @property
     def freedom(self) -> float:
@@ -76,6 +81,17 @@ def determinacy(data: Incomplete, fit: Fit) -> Determinacy:
     energy = abs(float(backend.to_numpy(dot(backend, core, multiply(backend, core, grams)))))
     inflation = (data.density * energy / (float(data.energy()) or 1.0)) ** 0.5
     return Determinacy(inflation, is_ample, float(fit.error) ** 0.5, fit.amplification)
+
+
+def overshoot(data: Incomplete, fit: Fit) -> float:
+    """How far the model leaves the range of the observed values, as a share of that range.
+
+    Only the end that is nearer to their mean counts. At the other, a hole may well hide a peak.
+    """
+    if not (ranges := data.ranges(fit.core, fit.factors)) or not ranges[0].sum():
+        return 0.0
+    observed, fitted = ranges
+    return float((fitted - observed)[observed.argmin()] / observed.sum())
 
 
 class Remembered:

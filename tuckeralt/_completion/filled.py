@@ -68,7 +68,7 @@ class Filled:
 
         total, count = self._summed(copy)
         self.count = int(backend.to_numpy(count))
-        mean = total / self.count
+        self._mean = mean = total / self.count
         backend.map(lambda region: self._add(region, mean - mean * mask[region]), self._regions)
 
     def tensor(self) -> InMemory:
@@ -100,6 +100,19 @@ class Filled:
             return [self._backend.squared_norm(difference)]
 
         return self._summed(of_block)[0]
+
+    def ranges(self, core: Array, factors: Factors) -> tuple[Any, Any]:
+        """How far the observed values, and then the model's, go below and above their mean."""
+        backend, model = self._backend, self._expansion(core, factors)
+
+        def of_block(region: Region) -> list[Array]:
+            seen = (self._array[region] - self._mean) * self._mask[region]
+            both = seen, model(region) - self._mean
+            return [backend.peak(abs(each) + sign * each) / 2 for each in both for sign in (-1, 1)]
+
+        peaks = [peak for block in backend.map(of_block, self._regions) for peak in block]
+        observed, fitted = backend.read_scalars(peaks).reshape(-1, 2, 2).max(0)
+        return observed, fitted
 
     def fill(
         self,

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import cast
 
+from .._base.arrays import moved
 from .._base.linalg import epsilon
 from .._calls import checks
 from .._calls.problem import Problem
 from .._calls.reporting import report, result_of
 from .._calls.result import TuckerResult
+from .._calls.transforms import check_determined
 from .._calls.watching import watcher_for
 from .._core import finish, stopping, sweeps
 from .._core.data import Data
@@ -30,7 +32,16 @@ def fit_masked(problem: Problem) -> TuckerResult:
         restarts.if_undetermined(search, data)
         search.escape()
 
-    return fit_observed(problem, "tucker", improve, coverage.ADVICE)
+    result, backend = (
+        fit_observed(problem, "tucker", improve, coverage.ADVICE),
+        problem.source.backend,
+    )
+    if not problem.free:
+        with backend.running():
+            factors = [moved(f, backend, problem.source.dtype) for f in result.factors]
+            seen = problem.source.observed()
+            check_determined(backend, seen, dict(zip(result.modes, factors, strict=True)))
+    return result
 
 
 def fit_observed(

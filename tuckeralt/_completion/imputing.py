@@ -53,6 +53,9 @@ class Observed(Incomplete):
     def observed_change(self, old: tuple[Array, Factors], new: tuple[Array, Factors]) -> float:
         return float(self.backend.to_numpy(self.filled.misfit(*new, other=old)))
 
+    def ranges(self, core: Array, factors: Factors) -> tuple[Any, Any] | None:
+        return None if self.known.dtype.kind == "c" else self.filled.ranges(core, factors)
+
     def guess_from(self, core: Array, factors: Factors) -> bool:
         self.fill(core, factors)
         return True

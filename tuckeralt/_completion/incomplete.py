@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,10 @@ class Incomplete(Data, ABC):
     def as_tucker(self, core: Array, factors: Factors) -> tuple[Array, Factors]:
         """All that a fitted model predicts, as one core and its factors."""
         return core, factors
+
+    def ranges(self, core: Array, factors: Factors) -> tuple[Any, Any] | None:
+        """How far the observed values and the model reach below and above their mean, if known."""
+        return None
 
     def penalty(self, fit: Fit) -> float:
         """What the cost of a fit holds beyond its squared error, as a share of ‖B‖²."""

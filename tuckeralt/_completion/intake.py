@@ -37,7 +37,7 @@ def observed(problem: Problem, listing: bool) -> Incomplete:
     if isinstance(source, ObservedInput):
         return source.entries(ranks)
     array, seen = _arrays(source)
-    with _explaining_nan(source.backend, array, seen):
+    with explaining_nan(source.backend, array, seen):
         return masks.observed(source.backend, array, seen, ranks, listing, problem.fixed)
 
 
@@ -45,7 +45,7 @@ def filled(source: Input) -> tuple[Observed, Array]:
     """The tensor with guesses in its holes, and its mask. No rank is known yet to warn of."""
     array, seen = _arrays(source)
     masks.refuse_empty(int(source.backend.to_numpy(seen.sum())))
-    with _explaining_nan(source.backend, array, seen):
+    with explaining_nan(source.backend, array, seen):
         return Observed(source.backend, array, seen), seen
 
 
@@ -56,11 +56,13 @@ def _arrays(source: Input) -> tuple[Array, Array]:
 
 
 @contextmanager
-def _explaining_nan(backend: Backend, array: Array, seen: Array) -> Iterator[None]:
+def explaining_nan(backend: Backend, array: Array, seen: Array | None) -> Iterator[None]:
+    """If the block meets NaN, say how the mask `seen` fails to hide it."""
     try:
         yield
     except MissingValuesError:
-        masks.refuse_observed_nan(backend.to_numpy(array), backend.to_numpy(seen))
+        if seen is not None:
+            masks.refuse_observed_nan(backend.to_numpy(array), backend.to_numpy(seen))
         raise
 
 

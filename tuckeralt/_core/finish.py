@@ -106,21 +106,16 @@ def _are_orthonormal(backend: Backend, factors: Iterable[Array], lead: int) -> b
 
 def signs_for(backend: Backend, factor: Array) -> Array:
     """What makes each column's largest entry positive. A slight tilt gives ties to the first."""
-    size, rank = factor.shape[-2:]
-    tilt = (_kept_tilt if size <= KEPT_ROWS else _tilt)(size, backend.dtype(factor))
-    place = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)
-    if factor.ndim == 2:
-        columns = backend.asarray(np.arange(rank), np.int64)
-        largest = backend.rows_of(factor.reshape((-1,)), place * rank + columns)
-    else:
-        rows = backend.asarray(np.arange(size)[:, None], np.int64)
-        largest = (factor * (rows == place[..., None, :])).sum(-2)[..., None, :]
+    size = factor.shape[-2]
+    tilt, rows = (_kept_tilt if size <= KEPT_ROWS else _tilt)(size, backend.dtype(factor))
+    place = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)[..., None, :]
+    largest = (factor * (backend.asarray(rows, rows.dtype) == place)).sum(-2)[..., None, :]
     return abs(largest) / largest
 
 
 def _tilt(size: int, dtype: np.dtype[Any]) -> Any:
     rows = np.arange(size)[:, None]
-    return (1 - epsilon(dtype) ** 0.5 * rows / size).astype(np.finfo(dtype).dtype)
+    return (1 - epsilon(dtype) ** 0.5 * rows / size).astype(np.finfo(dtype).dtype), rows
 
 
 _kept_tilt = lru_cache(16)(_tilt)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import cast
 
-from tuckeralt_backends import Array
+from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors, adjoint, fibres
 from .._tensors.base import Tensor
@@ -192,4 +192,8 @@ class _SmallProducts(Products):
 def products_for(tensor: Tensor) -> Products:
     """The fastest products for a run whose ranks and modes do not change."""
     is_small = type(tensor) is InMemory and tensor.size <= CACHED_ENTRIES
-    return _SmallProducts(tensor) if is_small else Products(tensor)
+    # Those bypass `mode_product`, which a user who has overridden it expects to be called.
+    is_built_in = tensor.backend.mode_product.__module__.startswith(
+        Backend.__module__.split(".")[0]
+    )
+    return _SmallProducts(tensor) if is_small and is_built_in else Products(tensor)

@@ -20,8 +20,7 @@ SETTLED_GAIN = 1e-4  # at every error this is stricter than TensorLy's and pyttb
 SETTLED_SWEEPS = 3  # TensorLy never takes fewer
 LEFT_GAIN = 1.6e-5  # of the squared error or of f: what the gains may predict to be left
 FIRST_GAIN = 6e-5  # the same after one sweep
-STEEP_LEFT, STEEP_FIRST_GAIN = 5e-5, 2.5e-4  # the same two, where the predictions can be trusted
-STEEP_GAIN = 2e-4  # in place of the first, if the error is small too
+STEEP_GAIN, STEEP_FIRST_GAIN = 2e-4, 2.5e-4  # the same two, where the predictions can be trusted
 STEEP_ERROR = 0.05  # of ‖B‖²: with a larger error, a small tensor's spectrum may only seem steep
 LEAST_LEFT = 1 / 3  # of a sweep's gain: early rates are too fast, so count on this much at least
 SHARES_LEFT = 0.01, 0.018, 0.25  # of the first sweep's gains: before its largest, that, and after
@@ -98,8 +97,8 @@ def on_remaining_gain(
 
     * the prediction is far below what we mind losing, since on noise the gains can rise again;
     * the gains have stalled, for two sweeps; or
-    * the prediction is just below that, and the spectrum is `steep` at the ranks. After the
-      first sweep, that counts only for a start from `wide` bases.
+    * the prediction is just below that, the spectrum is `steep` at the ranks, and either the
+      error is small or this is the first sweep after a start from `wide` bases.
     """
     if tol is not None:
         return on_kkt(tol, eps)
@@ -121,8 +120,8 @@ def on_remaining_gain(
         scale = slack * min(error, r.objective if r.objective > NOISY else r.objective / 6)
         if steep and wide and sweeps == 1 and rest <= STEEP_FIRST_GAIN * scale:
             return True
-        allowed = STEEP_GAIN * error if is_late and error < STEEP_ERROR else STEEP_LEFT * scale
-        if steep and sweeps > 1 and max(rest, LEAST_LEFT * r.gain) <= allowed:
+        is_trusted = steep and is_late and error < STEEP_ERROR
+        if is_trusted and max(rest, LEAST_LEFT * r.gain) <= STEEP_GAIN * error:
             return True
         if is_late and r.gain <= min(1, 5 * r.rate) * SETTLED_GAIN * scale:
             return bool(residual(r) <= STALLED_KKT * slack**0.5)

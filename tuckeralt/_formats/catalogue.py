@@ -18,6 +18,7 @@ from numpy.typing import DTypeLike
 
 from .._base.arrays import working_dtype
 from .._base.extras import require
+from .._base.tracing import not_compiled
 from .._base.warn import warn
 from .._calls import checks
 from .._packing import reading
@@ -77,6 +78,7 @@ class Raw:
         return cls(sizes, np.dtype(dtype), checks.choice(order, "order", orders))
 
 
+@not_compiled
 def read_tensor(
     path: str | os.PathLike[str],
     var: str | None = None,
@@ -90,7 +92,8 @@ def read_tensor(
 
     The formats are NumPy's, MATLAB's, HDF5, Zarr, NetCDF, NIfTI, MINC, BART, TIFF, ENVI and raw
     binary, and for sparse tensors FROSTT's .tns, CSV, Matrix Market, pyttb's text and the .npz
-    files of SciPy and pydata's sparse. Nothing is ever unpickled.
+    files of SciPy and pydata's sparse. A CSV table with a header and labels is read as an array,
+    with its labels sorted. What a file marks as missing is NaN. Nothing is ever unpickled.
 
     Parameters
     ----------

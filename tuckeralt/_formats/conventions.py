@@ -19,6 +19,7 @@ from .entry import Entry
 
 _POINTERS = "bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables"
 _USUAL_ENDINGS = "_bnds", "_bounds", "_vertices"
+_SCALING = "scale_factor", "add_offset"
 PRINTED_DIGITS = 1e-5  # the largest float, as a fill value, is often written with six digits
 
 
@@ -45,7 +46,7 @@ class Missing(NamedTuple):
         """What the attributes declare, if anything."""
 
         def numbers(*keys: str) -> list[Any]:
-            found = [number for key in keys for number in _numbers(attributes.get(key))]
+            found = [n for key in keys for n in _numbers(_as_bits(attributes.get(key), stored))]
             return [_as_stored(number, stored) for number in found if number == number]
 
         fills, both = numbers("_FillValue", "missing_value"), numbers("valid_range")
@@ -74,6 +75,8 @@ class Missing(NamedTuple):
 def with_missing(entry: Entry, attributes: Mapping[str, Any]) -> Entry:
     """With NaN for the entries that the attributes mark as missing, and the others as stored."""
     stored = entry.dtype
+    if "_Unsigned" in attributes and stored.kind in "iu" and Missing.of(attributes, stored):
+        return unpacked(entry, {key: attributes[key] for key in attributes if key not in _SCALING})
     if stored.kind not in "iufc" or not (missing := Missing.of(attributes, stored)):
         return entry
     dtype = working_dtype(stored)
@@ -97,7 +100,7 @@ def unpacked(entry: Entry, attributes: Mapping[str, Any], dtype: Any = None) -> 
     scale, offset = attributes.get("scale_factor"), attributes.get("add_offset")
     packed, meant = scale is not None or offset is not None, stored
     if stored.kind != "f" and (unsigned := str(attributes.get("_Unsigned")).lower()) != "none":
-        meant = np.dtype(f"{'u' if unsigned == 'true' else 'i'}{stored.itemsize}")
+        meant = np.dtype(f"{'u' if 'true' in unsigned else 'i'}{stored.itemsize}")
     if (missing := Missing.of(attributes, stored)) and meant != stored:
         missing = _reinterpreted(missing, meant)
     if not (missing or packed or dtype or meant != stored):
@@ -128,6 +131,13 @@ def _reinterpreted(missing: Missing, meant: np.dtype[Any]) -> Missing:
     return Missing([*map(same_bits, missing.fills)], *map(same_bits, missing[1:]))
 
 
+def _as_bits(attribute: Any, stored: np.dtype[Any]) -> Any:
+    """A signed integer that describes unsigned ones of its own size stands for the same bits."""
+    given = np.asarray(attribute)
+    is_signed = (given.dtype.kind, given.itemsize) == ("i", stored.itemsize)
+    return given.astype(stored) if is_signed and stored.kind == "u" else attribute
+
+
 def _is_float(bound: Any) -> bool:
     return isinstance(bound, float) and np.isfinite(bound)
 
@@ -143,6 +153,8 @@ def _numbers(attribute: Any) -> list[Any]:
             with suppress(ValueError):
                 text = item.strip("{} \t\r\n\0").replace(",", ".")
                 item = int(text) if text.lstrip("+-").isdecimal() else float(text)
+                if np.isinf(item) and text[-1].isdecimal():  # the largest double, rounded up
+                    item = float(np.copysign(np.finfo(float).max, item))
         if isinstance(item, int | float):
             found.append(item)
     return found

@@ -18,13 +18,12 @@ from numpy.typing import NDArray
 from .._base.coordinates import Coords, SparseTensor
 from .._base.warn import warn
 from .entry import Entry, sparse_entry
+from .long_table import MISSING_MARKS, VALUE_NAMES, has_labels, labelled_entry
 from .text import SAMPLE_LINES, Row, Table, counted_fields, is_number
 
 LARGEST_INDEX = 2**53 - 1  # indices are read as doubles
 MOST_CSV_MODES = 8  # a wider table of whole numbers is a dense matrix, such as an image
 MANY_ENTRIES = 20  # among as many, what looks like a size line or row numbers is seldom chance
-_VALUE_NAMES = {"value", "values", "val", "vals", "count", "counts", "rating", "ratings"}
-_MISSING_MARKS = {"na", "n/a", "#n/a", "null", "none", "?", "-", ".", ""}
 _LAYOUT = "each line must hold two indices or more, and then a value"
 
 
@@ -43,6 +42,8 @@ def tns(path: Path, _: ExitStack) -> list[Entry]:
 
 def csv(path: Path, _: ExitStack) -> list[Entry]:
     table = Table.detect(path, [*";\t|,", None])
+    if has_labels(table):
+        return [labelled_entry(table, name_of(path))]
     return [sparse_entry(path, name_of(path), _read(table, MOST_CSV_MODES))]
 
 
@@ -168,7 +169,7 @@ def _are_names(row: Row, below: Sequence[Row]) -> bool:
     words = [field for field in row.fields if not is_number(field)]
     if not (words and below and all(map(is_number, below[0].fields))):
         return False
-    if any(word.casefold() in _MISSING_MARKS or word[0] in "#+-0123456789" for word in words):
+    if any(word.casefold() in MISSING_MARKS or word[0] in "#+-0123456789" for word in words):
         return False
     are_whole = all(field.isdecimal() for field in row.fields if field not in words)
     return are_whole and (row.fields[0] in words or _counts_index_columns(row))
@@ -211,8 +212,8 @@ def _label_columns(table: Table, names: Row, first: Row) -> int:
             f"line {first.line} has {counted_fields(len(first.fields))}, "
             f"but line {names.line} names {len(words)} columns"
         )
-    misplaced = [name for name in names.fields[:-1] if name.casefold() in _VALUE_NAMES]
-    if misplaced and not extra and words[-1] not in _VALUE_NAMES:
+    misplaced = [name for name in names.fields[:-1] if name.casefold() in VALUE_NAMES]
+    if misplaced and not extra and words[-1] not in VALUE_NAMES:
         raise ValueError(
             f"the column {misplaced[0]!r} seems to hold the values, but is not the last; {_LAYOUT}"
         )

@@ -34,7 +34,12 @@ def naming(path: Path) -> Iterator[None]:
         if type(error) is UserWarning:  # one of ours, which the user's filter made an error
             raise
         cause = str(error) or type(error).__name__
-        if type(error) is not ValueError:
+        if "Filter error" in cause:
+            cause = (
+                f"the NetCDF library lacks the filter that it is compressed with ({cause}). "
+                "Set HDF5_PLUGIN_PATH to the folder hdf5plugin.PLUGIN_PATH, or write it without"
+            )
+        elif type(error) is not ValueError:
             cause = f"it is damaged or truncated ({cause})"
         raise InputFileError(f"cannot read {path}: {cause}") from error
 
@@ -66,6 +71,8 @@ class Entry:
     """Whether the file names values that stand for missing entries. They are read as NaN."""
     integers: np.dtype[Any] | None = None
     """The stored dtype, if it is an integer one, and only those NaN make the values floats."""
+    labels: tuple[tuple[str, list[str]], ...] = ()
+    """For each mode of a long table, the name of its column and its labels in order."""
 
     @property
     def nbytes(self) -> int:

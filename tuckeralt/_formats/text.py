@@ -27,9 +27,10 @@ _ENCODINGS = {
 }
 _PADDING = " \t\r\n\xa0\u200b\ufeff\x1a\x00"
 # A spreadsheet writes a failed formula, in any language, as in #N/A, #ЗНАЧ!, #¿NOMBRE? or ####.
+_LETTER = r"(?:[^\W\d]|\ufffd)"  # one of another code page has been replaced
 _ERROR = (
-    r"#(?:[^\W\d]/[^\W\d]!?|[¡¿]?[^\W\d][\w/.]*[!?]|#+(?=[,;|\t])|Error|NV|YOK|HIÁNYZIK"
-    r"|GETTING_DATA|NENÍ_K_DISPOZICI|NEDOSTUPNÝ)"
+    rf"#(?:{_LETTER}/{_LETTER}!?|[¡¿]?{_LETTER}[\w/.\ufffd]*[!?]|#+(?=[,;|\t])|Error|NV|YOK"
+    r"|HI.NYZIK|GETTING_DATA|NEN._K_DISPOZICI|NEDOSTUPN.)"
 )
 _ERROR_AS_FIRST_CELL = re.compile(rf'{_ERROR}"?(?:[,;|]|\s+"?[-+#\d])')
 _ERROR_AS_LATER_CELL = re.compile(rf'{_ERROR}"?(?:[,;|]|\s+"?[-+#\d]|\s*$)')
@@ -46,10 +47,10 @@ _GROUPED = {
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
-def decoded(path: Path) -> IO[str]:
+def decoded(path: Path, errors: str = "replace") -> IO[str]:
     """The text of a file, which may be gzipped, and in UTF-8, UTF-16 or UTF-32.
 
-    Bytes of any other encoding are replaced. They can only belong to titles and comments.
+    By default, bytes of any other encoding are replaced, as they may be in titles and comments.
     """
     with path.open("rb") as file:
         opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
@@ -58,7 +59,7 @@ def decoded(path: Path) -> IO[str]:
     encoding = next((name for mark, name in _ENCODINGS.items() if head.startswith(mark)), None)
     if not encoding and 0 in head[:2]:  # UTF-16 with no byte-order mark
         encoding = "utf-16-le" if head[0] else "utf-16-be"
-    return io.TextIOWrapper(opener(path, "rb"), encoding or "utf-8-sig", "replace")
+    return io.TextIOWrapper(opener(path, "rb"), encoding or "utf-8-sig", errors)
 
 
 def number(word: str, mark: str = ".") -> float | None:
@@ -145,48 +146,54 @@ class Table:
             values = np.loadtxt(lines, comments=None, delimiter=self.delimiter, ndmin=2)
             if values.shape[1] == width:
                 return values[:, skipped:]
-        mark, found = self._decimal_mark(first_line, skipped), array("d")
+        words = ((row.line, word) for row in self.rows(first_line) for word in row.fields[skipped:])
+        mark, found = decimal_mark(words, self.delimiter), array("d")
         indent = next((row.indent for row in self.rows(first_line)), 0)
         for row in self.rows(first_line):
             line, fields = row.line, row.fields
             if len(fields) != width:
                 row.check_value(indent + width)
                 raise ValueError(f"line {line} has {counted_fields(len(fields))}; expected {width}")
-            found.extend(_parsed(word, mark, line) for word in fields[skipped:])
+            found.extend(parsed(word, mark, line) for word in fields[skipped:])
         return np.frombuffer(found).reshape(-1, width - skipped)
 
     def _split(self, lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
         for line, text in lines:
             text = _plain(text, self.delimiter)
             if self.delimiter is None:
-                fields = (text := text.strip(_PADDING)).split()
-                if '"' in text:
-                    fields = [word.strip('"') for word in _WORD.findall(text)]
-            else:
-                fields = [cell.strip(_PADDING) for cell in _cells(text, self.delimiter)]
+                text = text.strip(_PADDING)
+            fields = cells(text, self.delimiter)
             if filled := [index for index, field in enumerate(fields) if field]:
                 start, end = filled[0], filled[-1] + 1
                 has_label = text.startswith('"') and not text.rstrip(_PADDING).endswith('"')
                 yield Row(line, fields[start:end], start, len(fields) - end, has_label)
 
-    def _decimal_mark(self, first_line: int, skipped: int) -> str:
-        """The mark of the first number that can only be read in one way, as 1,5 can."""
-        usual, ambiguous = "," if self.delimiter == ";" else ".", None
-        for line, fields, *_ in self.rows(first_line):
-            for word in (word for word in fields[skipped:] if "." in word or "," in word):
-                marks = [mark for mark in _MARK_NAMES if number(word, mark) is not None]
-                if len(marks) == 1:
-                    return marks[0]
-                if marks and usual not in word:
-                    ambiguous = ambiguous or (line, word)
-        if ambiguous:
-            line, word = ambiguous
-            raise ValueError(
-                f"line {line} has {word!r}, which may mean {number(word, '.'):g} or "
-                f"{number(word, ','):g}. Save the file without thousands separators, and with a "
-                f"decimal {_MARK_NAMES[usual]}"
-            )
-        return usual
+
+def decimal_mark(words: Iterable[tuple[int, str]], delimiter: str | None) -> str:
+    """The mark of the first number that can only be read in one way, as 1,5 can.
+
+    Each word comes with the number of its line.
+    """
+    usual, ambiguous = "," if delimiter == ";" else ".", None
+    for line, word in words:
+        if "." in word or "," in word:
+            marks = [mark for mark in _MARK_NAMES if number(word, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+            if marks and usual not in word:
+                ambiguous = ambiguous or (line, word)
+    if ambiguous:
+        line, word = ambiguous
+        raise ValueError(
+            f"line {line} has {word!r}, which may mean {number(word, '.'):g} or "
+            f"{number(word, ','):g}. Save the file without thousands separators, and with a "
+            f"decimal {_MARK_NAMES[usual]}"
+        )
+    return usual
+
+
+def is_spreadsheet_error(word: str) -> bool:
+    return bool(re.fullmatch(_ERROR, word))
 
 
 def _plain(text: str, delimiter: str | None) -> str:
@@ -211,14 +218,18 @@ def _begins_comment(text: str, at: int, delimiter: str | None) -> bool:
     return delimiter is None or (text[at] == "#" and text[at - 1].isspace())
 
 
-def _cells(text: str, delimiter: str) -> list[str]:
+def cells(text: str, delimiter: str | None) -> list[str]:
+    """The fields of a line, without their quotes and padding."""
+    if delimiter is None:
+        return [word.strip('"') for word in _WORD.findall(text)] if '"' in text else text.split()
+    fields = text.split(delimiter)
     if '"' in text:
         with suppress(csv.Error):  # it limits the length of a cell, for the whole process
-            return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-    return text.split(delimiter)
+            fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    return [field.strip(_PADDING) for field in fields]
 
 
-def _parsed(word: str, mark: str, line: int) -> float:
+def parsed(word: str, mark: str, line: int) -> float:
     if (value := float(word) if word.isdecimal() else number(word, mark)) is not None:
         return value
     if not word:
@@ -231,5 +242,5 @@ def _parsed(word: str, mark: str, line: int) -> float:
         raise ValueError(f"line {line} has {word[:40]!r}, which is not a number")
     raise ValueError(
         f"line {line} has {word[:40]!r}, which is not a number. Each line must hold the indices "
-        "of an entry and then its value, so replace any labels or dates by whole numbers"
+        "of an entry and then its value, unless a header names columns of labels in a CSV file"
     )

@@ -6,7 +6,7 @@ import logging
 import struct
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from math import inf, prod
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 
 from .._base.extras import require
 from .._tensors.blocks import Region, extent
-from .conventions import with_missing
+from .conventions import Missing, with_missing
 from .entry import Entry
 
 GDAL_NODATA = 42113  # the tag in which a GeoTIFF names the value of its missing entries
@@ -40,8 +40,12 @@ def tiff(path: Path, stack: ExitStack) -> list[Entry]:
         names = [series.name for series in every]
         if not all(names) or len(set(names)) < len(names):
             names = [f"series{number}" for number in range(len(every))]
-        entries = [_entry(path, name, series) for name, series in zip(names, every, strict=True)]
         marks = [{"_FillValue": series.keyframe.tags.valueof(GDAL_NODATA)} for series in every]
+        for series, mark in zip(every, marks, strict=True):
+            if missing := Missing.of(mark, series.dtype):  # which fills the tiles that are omitted
+                with suppress(OverflowError):
+                    series.keyframe.nodata = series.dtype.type(missing.fills[0])
+        entries = [_entry(path, name, series) for name, series in zip(names, every, strict=True)]
     if not entries:
         raise ValueError("it is truncated: it holds no image")
     alike = len({(entry.shape, entry.dtype) for entry in entries}) == 1

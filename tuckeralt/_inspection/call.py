@@ -6,12 +6,14 @@ from collections.abc import Sequence
 
 from tuckeralt_backends import Array
 
+from .._base.tracing import not_compiled
 from .._calls.checks import Integers
 from .._calls.result import TuckerResult
 from .._sharded.collective import collective
 from .subproblems import Inspection
 
 
+@not_compiled
 @collective
 def kkt_residual(
     tensor: Array, factors: Sequence[Array] | TuckerResult, *, modes: Integers | None = None

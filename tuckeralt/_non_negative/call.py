@@ -10,6 +10,7 @@ from typing import Any, cast
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import epsilon
+from .._base.tracing import not_compiled
 from .._calls import checks
 from .._calls.checks import Modes, Rank, Seed
 from .._calls.options import Options
@@ -32,6 +33,7 @@ from .hals import Extrapolated, Hals, Sparsity
 from .init import checked_sparsity, non_negative_start
 
 
+@not_compiled
 def non_negative_tucker(
     tensor: Array,
     rank: Rank,

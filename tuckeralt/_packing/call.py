@@ -13,6 +13,7 @@ from tuckeralt_backends import Array
 from .._base.arrays import refuse_sparse, to_host, with_masks
 from .._base.extras import require
 from .._base.labels import mask_for
+from .._base.tracing import not_compiled
 from .._base.warn import warn
 from .._calls import checks
 from .._calls.intake import Input
@@ -28,6 +29,7 @@ from . import clipping, file_format, inpainting
 from .candidates import BALANCED_RMS, SMALLEST_PACKED_ERROR, Bounds, Packer
 
 
+@not_compiled
 def pack(
     tensor: Array,
     path: str | PathLike[str],
@@ -91,7 +93,7 @@ def pack(
         raise ValueError(f"packing serves up to {file_format.MOST_MODES} modes; got {order}")
     bounds, tensor_bytes = _bounds(error, max_error, dtype), prod(source.shape) * source.itemsize
     missing, dims = _missing(tensor, mask_for(tensor, mask), source), source.dims
-    holds_integers = source.given_dtype.kind in "biu"
+    holds_integers = source.given_dtype.kind in "biu" or getattr(tensor, "integers", None)
     if missing is not None:
         if memory is not None:
             raise ValueError("missing entries need the whole tensor in memory, so give no memory=")

@@ -47,6 +47,8 @@ class Record(NamedTuple):
     """Of a packed file of version 2: the model in double precision, and what is added to it."""
     limits: tuple[float, float] | None = None
     """The range that the values are clipped to."""
+    dims: tuple[Any, ...] = ()
+    """The names of the modes. Any version may hold them, since the values do not depend on them."""
 
 
 def write(path: str | PathLike[str], record: Record) -> None:
@@ -65,6 +67,8 @@ def write(path: str | PathLike[str], record: Record) -> None:
         arrays["non_negative"] = np.True_
     if record.limits:
         arrays["limits"] = np.array(record.limits, np.float64)
+    if record.dims and all(isinstance(dim, str) for dim in record.dims):
+        arrays["dims"] = np.array(record.dims)
     with replacing(path) as file:
         np.savez(file, **arrays)
 
@@ -118,7 +122,10 @@ def _read_version_1(archive: ZipFile) -> Record:
         _field(archive, name, kind, 0).item()
         for name, kind in [("relative_error", "f"), ("converged", "b"), ("passes", "i")]
     )
-    return Record(core, factors, tuple(modes), error, converged, passes, history)
+    dims = _field(archive, "dims", "U", 1).tolist() if "dims.npy" in archive.namelist() else []
+    if len(set(dims)) not in (0, core.ndim):
+        raise ValueError(f"its dims {dims} do not name the {core.ndim} modes")
+    return Record(core, factors, tuple(modes), error, converged, passes, history, dims=tuple(dims))
 
 
 def _read_version_2(archive: ZipFile) -> Record:

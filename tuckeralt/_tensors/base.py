@@ -217,7 +217,7 @@ def _normalising_exponent(peak: NDArray[Any]) -> Any:
         raise NotFiniteError(f"{what} holds infinity; every entry must be finite")
     raise MissingValuesError(
         f"{what} holds NaN. If these are missing values, give mask=~np.isnan(tensor) to tucker, "
-        "non_negative_tucker or pack. The mask is true where an entry is observed."
+        "or to another call that takes a mask. It is true where an entry is observed."
     )
 
 

@@ -14,6 +14,7 @@ from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 from tuckeralt_backends import Array
 
 from .._base.arrays import to_host
+from .._base.tracing import not_compiled
 from .._base.warn import warn
 from .._calls import checks
 from .._calls.result import TuckerResult
@@ -22,6 +23,7 @@ from ._estimator import Estimator
 from ._tucker import capped_ranks, factors_of, is_pair, random_state_of
 
 
+@not_compiled
 def non_negative_tucker(
     tensor: Array,
     rank: Any,
@@ -57,6 +59,7 @@ def non_negative_tucker(
     return (model, errors) if return_errors else model
 
 
+@not_compiled
 def non_negative_tucker_hals(
     tensor: Array,
     rank: Any,

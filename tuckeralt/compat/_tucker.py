@@ -18,6 +18,7 @@ from .._base.arrays import held, moved, plain_mask, to_host, with_masks
 from .._base.coordinates import as_sparse
 from .._base.labels import mask_for
 from .._base.linalg import Factors, multiply
+from .._base.tracing import not_compiled
 from .._base.warn import warn
 from .._calls import checks
 from .._calls.given import checked_factors
@@ -28,6 +29,7 @@ from ._estimator import Estimator
 from ._steps import Blend, Model, hooi_from, is_fractional
 
 
+@not_compiled
 def tucker(
     tensor: Array,
     rank: Any,
@@ -94,6 +96,7 @@ def tucker(
     return (TuckerTensor(parts), errors) if return_errors else TuckerTensor(parts)
 
 
+@not_compiled
 def partial_tucker(
     tensor: Array,
     rank: Any,

@@ -10,8 +10,9 @@ from numpy.linalg import svdvals
 
 from tuckeralt_backends import Array
 
-from .._base.labels import in_order_of
+from .._base.labels import both_in_order_of
 from .._base.linalg import epsilon
+from .._base.tracing import not_compiled
 from .._calls import checks
 from .._calls.checks import Integers
 from .._calls.result import TuckerResult
@@ -85,6 +86,7 @@ class Check:
         return "\n".join(lines)
 
 
+@not_compiled
 @collective
 def check(
     tensor: Array,
@@ -125,7 +127,7 @@ def check(
     >>> [check(tensor, call(tensor, 2)).local_maximum for call in (ta.hosvd, ta.hooi)]
     [False, True]
     """
-    tensor = in_order_of(getattr(result, "_dims", ()), tensor)
+    tensor, mask = both_in_order_of(getattr(result, "_dims", ()), tensor, mask)
     inspection = Inspection(filled_by_factors(tensor, mask, result, modes), result, modes)
     eps = epsilon(inspection.dtype)
     tol = (1e-5 if eps < 1e-10 else 1e-4) if tol is None else checks.real(tol, "tol")

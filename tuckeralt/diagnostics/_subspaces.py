@@ -12,10 +12,12 @@ from tuckeralt_backends import Array
 
 from .._base.arrays import dtype_of, held, moved, to_host
 from .._base.linalg import aligned
+from .._base.tracing import not_compiled
 from .._calls import checks
 from .._core.subproblem import Subproblem
 
 
+@not_compiled
 def canonical_angles(x: Array, y: Array) -> NDArray[np.float64]:
     """Compute the canonical (principal) angles between two column spaces.
 
@@ -44,6 +46,7 @@ def canonical_angles(x: Array, y: Array) -> NDArray[np.float64]:
     return angles
 
 
+@not_compiled
 def sin_theta(x: Array, y: Array, norm: Literal["fro", "nuc", 2] = "fro") -> float:
     """Compute the distance ‖sin Θ‖ between two column spaces, where Θ holds their angles.
 
@@ -68,6 +71,7 @@ def sin_theta(x: Array, y: Array, norm: Literal["fro", "nuc", 2] = "fro") -> flo
     return float(np.linalg.norm(np.sin(canonical_angles(x, y)), order))
 
 
+@not_compiled
 def align(x: Array, y: Array) -> Array:
     """Rotate the columns of one matrix so that they come nearest to those of another.
 

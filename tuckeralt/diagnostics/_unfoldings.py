@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import epsilon, fibres
+from .._base.tracing import not_compiled
 from .._core.spectrum import Spectrum
 from .._inspection.filling import filled_by_signal
 from .._inspection.subproblems import along
@@ -21,6 +22,7 @@ from .._tensors.matrices import unfolding
 from .._tensors.sparse_matrix import SparseMatrix
 
 
+@not_compiled
 @collective
 def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
     """Bound the largest singular value of an unfolding from above, in one pass over the tensor.
@@ -50,6 +52,7 @@ def unfolding_norm_estimate(tensor: Array, mode: int) -> float:
         return float(np.ldexp(np.sqrt(column * rows.max()), -whole.exponent))
 
 
+@not_compiled
 @collective
 def singular_values(tensor: Array, mode: int, *, mask: Array | None = None) -> NDArray[np.float64]:
     """Compute the singular values of an unfolding. They show what rank its mode needs.

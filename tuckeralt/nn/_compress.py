@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._base.tracing import not_compiled
 from .._base.warn import warn
 from .._calls import checks
 from ._layers import copied, count_parameters, stand_in
@@ -23,6 +24,7 @@ from ._selection import PLAIN, chosen, obstacle
 from ._wrappers import unwrapped, without_prefix
 
 
+@not_compiled
 def compress(
     model: nn.Module,
     rank: int | float | Sequence[int] | None = None,
@@ -150,6 +152,7 @@ def _compressed(
     return small
 
 
+@not_compiled
 def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor]) -> Any:
     """Rebuild a compressed network from its `state_dict`.
 

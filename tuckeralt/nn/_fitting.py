@@ -19,14 +19,19 @@ from ._loader import Batches
 from ._stream import Samples
 
 
+def compressed(rank: Any, modes: Any, order: int) -> list[int]:
+    """The axes of a batch that get a factor."""
+    modes = range(1, order) if modes is None and not isinstance(rank, Mapping) else modes
+    if 0 in (axes := checks.modes_for(rank, modes, order)):
+        raise ValueError("modes names axis 0, which counts the samples")
+    return axes
+
+
 def fitted(
     loader: Batches, rank: Any, error: Any, modes: Any, tol: float | None, max_sweeps: int
 ) -> Factors:
     """Canonical factors, by the axis of a batch."""
-    backend, order = loader.backend, loader.sample.ndim + 1
-    modes = range(1, order) if modes is None and not isinstance(rank, Mapping) else modes
-    if 0 in (modes := checks.modes_for(rank, modes, order)):
-        raise ValueError("modes names axis 0, which counts the samples")
+    backend, modes = loader.backend, compressed(rank, modes, loader.sample.ndim + 1)
     with backend.running():
         tensor = Samples(backend, loader.__iter__, loader.sample)
         if error is None:

@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, Literal, TypeVar
 
-import numpy as np
 import torch
 
 from tuckeralt_backends import Backend
 
 from .. import _tucker
-from .._base.arrays import dtype_of, held, moved
-from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two, unfold
-from .._base.warn import warn
+from .._base.arrays import dtype_of, held
+from .._base.linalg import adjoint, epsilon, multiply, unfold
+from .._base.tracing import not_compiled
 from .._batch import call
 from .._batch.call import BatchResult
-from .._batch.tensor import BatchInput
 from .._calls import checks
 from .._calls.checks import Integers, Rank, Seed
-from .._calls.intake import Input
 from .._calls.options import Options
 from .._calls.result import TuckerResult
 from .._calls.signatures import Callback, Init
-from .._core.workspace import HosvdPlan, workspace_for
-from .._inspection.hessian import Hessian
+from ._implicit import Solution, plainly, tracked_optimum
 
 Result = TypeVar("Result", TuckerResult, BatchResult)
 # A gradient needs the factors to many digits. A small tensor can afford more of them.
@@ -33,6 +29,7 @@ SMALL_TOL, LARGE_TOL, GRADIENT_SINGLE_TOL = 1e-11, 1e-7, 3e-6
 LARGE = 2**18  # entries
 
 
+@not_compiled
 def tucker(
     tensor: torch.Tensor,
     rank: Rank | None = None,
@@ -89,9 +86,9 @@ def tucker(
     """
     _check(tensor, options)
     tol = _default_tol(tensor, dtype) if tol is None else tol
-    result = _tucker.tucker(
-        tensor,
-        rank,
+    solve = partial(
+        _tucker.tucker,
+        rank=rank,
         error=error,
         fixed=fixed,
         restarts=restarts,
@@ -106,9 +103,10 @@ def tucker(
         dtype=dtype,
     )
     fixed_modes = checks.modes([] if fixed is None else fixed, tensor.ndim, "fixed")
-    return _tracked(tensor, result, fixed_modes, 0, tol)
+    return _tracked(tensor, plainly(solve, tensor), fixed_modes, 0, tol)
 
 
+@not_compiled
 def tucker_batch(
     tensors: torch.Tensor,
     rank: Rank,
@@ -149,9 +147,9 @@ def tucker_batch(
         tensors = call.stacked(tensors)
     _check(tensors, options)
     tol = _default_tol(tensors, dtype) if tol is None else tol
-    result = call.tucker_batch(
-        tensors,
-        rank,
+    solve = partial(
+        call.tucker_batch,
+        rank=rank,
         method=method,
         modes=modes,
         init=init,
@@ -160,7 +158,7 @@ def tucker_batch(
         seed=seed,
         dtype=dtype,
     )
-    return _tracked(tensors, result, [], 1, tol)
+    return _tracked(tensors, plainly(solve, tensors), [], 1, tol)
 
 
 def _check(tensor: object, options: Mapping[str, object]) -> None:
@@ -190,7 +188,7 @@ def _tracked(
     with backend.running():
         tensor = tensor.to(result.core.dtype)
         if free := [m for m in rotating if factors[m].shape[-1] < tensor.shape[m]]:
-            core, *spans = _Optimum.apply(tensor, _Solution(result.core, factors, free, lead, tol))  # type: ignore[no-untyped-call]
+            core, *spans = tracked_optimum(tensor, Solution(result.core, factors, free, lead, tol))
             factors = factors | dict(zip(free, spans, strict=True))
         else:
             core = multiply(backend, tensor, {mode: adjoint(f) for mode, f in factors.items()})
@@ -198,8 +196,10 @@ def _tracked(
         core = multiply(
             backend, core, {mode: adjoint(rotation) for mode, rotation in rotations.items()}
         )
-        factors = factors | {mode: factors[mode] @ rotation for mode, rotation in rotations.items()}
-    return replace(result, core=core.contiguous(), factors=list(factors.values()))
+        factors = factors | {
+            mode: backend.matmul(factors[mode], rotation) for mode, rotation in rotations.items()
+        }
+    return result._with(core=core.contiguous(), factors=list(factors.values()))
 
 
 def _rotation(backend: Backend, core: Any, factor: Any, mode: int, lead: int) -> Any:
@@ -209,7 +209,8 @@ def _rotation(backend: Backend, core: Any, factor: Any, mode: int, lead: int) ->
     """
     slices, eps = unfold(backend, core, [mode], lead), epsilon(backend.dtype(core))
     peak = slices.detach().abs().amax((-2, -1), keepdim=True)
-    weights = (slices := slices / torch.where(peak > 0, peak, 1)) @ slices.mH
+    slices = slices / torch.where(peak > 0, peak, 1)
+    weights = backend.matmul(slices, slices.mH)
     values = weights.detach().diagonal(0, -2, -1).real
     gaps, sums = (values[..., None, :] + sign * values[..., None] for sign in (-1, 1))
     apart = gaps.abs() > eps**0.5 * sums + eps**1.5 * values[..., :1, None]
@@ -219,47 +220,7 @@ def _rotation(backend: Backend, core: Any, factor: Any, mode: int, lead: int) ->
     )
     if not factor.is_complex():
         return rotation
-    pivots = (factor @ rotation).gather(-2, factor.detach().real.argmax(-2, keepdim=True))
+    pivots = backend.matmul(factor, rotation).gather(
+        -2, factor.detach().real.argmax(-2, keepdim=True)
+    )
     return rotation * (pivots.conj() / pivots.abs())
-
-
-class _Solution(NamedTuple):
-    core: torch.Tensor
-    factors: Factors
-    free: list[int]
-    lead: int
-    tol: float
-
-
-class _Optimum(torch.autograd.Function):
-    """The core and the free factors, which move only at right angles to themselves."""
-
-    @staticmethod
-    def forward(context: Any, tensor: Any, solution: _Solution) -> Any:
-        context.save_for_backward(tensor)
-        context.solution = solution
-        return solution.core.clone(), *(solution.factors[mode].clone() for mode in solution.free)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, of_core: Any, *of_factors: Any) -> Any:
-        (tensor,), (_, factors, free, lead, tol) = context.saved_tensors, context.solution
-        source = (BatchInput if lead else Input)(tensor, shortcut=True)
-        backend, dtype = source.backend, source.dtype
-        with backend.running():
-            whole = source.open(lambda: workspace_for(source.shape, {}, HosvdPlan()))
-            hessian = Hessian(
-                whole, {m: moved(f, backend, dtype) for m, f in factors.items()}, free
-            )
-            given = {m: moved(g, backend, dtype) for m, g in zip(free, of_factors, strict=True)}
-            of_core = times_power_of_two(backend, moved(of_core, backend, dtype), -whole.exponent)
-            slack = 1e4 if epsilon(dtype) < SMALL_TOL else 100  # it need not outdo the factors
-            gradient, is_undefined = hessian.tensor_gradient(of_core, given, min(slack * tol, 0.03))
-            gradient = times_power_of_two(backend, gradient, whole.exponent)
-        if np.any(is_undefined):
-            who = f" for {np.sum(is_undefined)} of the items" if lead else ""
-            warn(
-                f"the decomposition has no derivative here{who}: there is no gap between the "
-                "directions that the rank keeps and drops. The gradient omits what is undefined."
-            )
-        return moved(gradient, held(tensor)[0], dtype), None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,8 @@ def compress_weight(
 def ranks_for(layer: Any, rank: Any) -> list[int]:
     """The user's rank, capped at what this layer can fill: a pair, or one number for a Linear."""
     shape, modes = layer.weight.shape, _modes(layer)
+    if isinstance(rank, Mapping):  # by the axis of the weight
+        rank = list(checks.ranks(rank, (2**31, 2**31), (0, 1)).values())
     if not checks.is_scalar(rank):
         rank = [min(k, channels) for k, channels in zip(rank, shape, strict=False)]
         rank = rank if len(modes) == 2 else min(rank)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import partial
 from math import sqrt
 from typing import Any, Self
 
@@ -12,11 +13,12 @@ from tuckeralt_backends import get_backend
 
 from .._base.arrays import dtype_of, held, moved
 from .._base.linalg import Factors, adjoint, multiply
+from .._base.tracing import not_compiled
 from .._calls import checks
 from .._calls.checks import Integers, Rank
 from .._calls.options import Options
 from .._calls.result import TuckerResult
-from ._fitting import fitted
+from ._fitting import compressed, fitted
 from ._loader import Batches
 
 # Gram matrices square the data, so single precision resolves errors only well above √ε = 3.5e-4.
@@ -51,6 +53,9 @@ class Projection(torch.nn.Module):
     (torch.Size([10, 8, 6]), torch.Size([8, 6]))
     """
 
+    _saves_dims = False  # a layer that an earlier release saved keeps the keys of its state
+
+    @not_compiled
     def __init__(self, result: TuckerResult) -> None:
         super().__init__()
         if not isinstance(result, TuckerResult):
@@ -61,6 +66,7 @@ class Projection(torch.nn.Module):
         self._hold({m - len(result.shape): moved(f, backend, dtype_of(f)) for m, f in pairs}, None)
 
     @classmethod
+    @not_compiled
     def fit(
         cls,
         loader: Iterable[Any],
@@ -79,8 +85,9 @@ class Projection(torch.nn.Module):
         Parameters
         ----------
         loader : iterable
-            Gives batches, or tuples that begin with one, anew on every pass. A `DataLoader` does.
-            Axis 0 of a batch counts the samples.
+            Gives batches anew on every pass, as a `DataLoader` does. Axis 0 of a batch counts the
+            samples, and axes that are not compressed may vary in length. Of a tuple the first item
+            counts, and of a dict the tensor with the most axes.
         rank : int, sequence of int or float, optional
             The rank of each of `modes`. A float is the share of a sample's entries to keep.
         error : float, optional
@@ -88,7 +95,7 @@ class Projection(torch.nn.Module):
         modes : int or sequence of int, optional
             The axes of a batch to compress; by default all but axis 0.
         center : bool
-            Whether to subtract the mean sample.
+            Whether to subtract the mean sample, which is also averaged over axes that vary.
         tol : float, optional
             A bound on the KKT residual. By default the fit stops once its error has settled.
         max_sweeps : int
@@ -122,27 +129,90 @@ class Projection(torch.nn.Module):
             0 < (tol or 0) < PROJECTION_SINGLE_TOL
         )
         with tqdm(desc="fit", unit=" batches", disable=not progress) as bar:
-            data: Any = Batches(loader, center, device, bar, double)
+            batches = partial(
+                Batches, loader, partial(compressed, rank, modes), center, device, bar
+            )
+            data = batches(double)
             factors = fitted(data, rank, error, modes, tol, max_sweeps)
             if data.is_single and not _is_resolved(data, factors, error):
-                data = Batches(loader, center, device, bar, double=True)
+                data = batches(double=True)
                 factors = fitted(data, rank, error, modes, tol, max_sweeps)
+        mean = data.backend.asarray(data.mean, data.dtype) if center else None
+        return cls._of({mode - 1 - data.sample.ndim: f for mode, f in factors.items()}, mean)
+
+    @classmethod
+    @not_compiled
+    def from_state_dict(cls, state: Mapping[str, torch.Tensor]) -> Self:
+        """Rebuild a layer from its `state_dict` alone.
+
+        Parameters
+        ----------
+        state : mapping of str to torch.Tensor
+            Of the layer, or of a model that holds only one `Projection`. Its entry "dims" lists the
+            compressed axes, counted from the last. Without it, they are the last ones, in order.
+
+        Returns
+        -------
+        Projection
+            With copies of those tensors, on their device.
+
+        Examples
+        --------
+        >>> layer = Projection.fit([torch.arange(64.0).reshape(4, 4, 4)], 2, modes=1)
+        >>> Projection.from_state_dict(layer.state_dict())
+        Projection(dim -2: 4 -> 2)
+        """
+        if not isinstance(state, Mapping):
+            raise TypeError(f"state must map names to tensors; got {type(state).__name__}")
+        firsts = [key for key in state if str(key).rpartition(".")[2] == "factor_0"]
+        if len(firsts) != 1:
+            raise ValueError(f"state must hold one Projection; its first factors are {firsts}")
+        prefix = firsts[0].removesuffix("factor_0")
+        own = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+        names = [f"factor_{i}" for i in range(sum(key.startswith("factor_") for key in own))]
+        dims = getattr(state, "_metadata", {}).get(prefix[:-1], {}).get("dims", _last(len(names)))
+        dims = [int(dim) for dim in own["dims"].tolist()] if "dims" in own else dims
+        if len(dims) != len(names) or not own.keys() >= {*names}:
+            raise ValueError(f"the state lacks a factor: it has only {list(own)}")
+        layer = cls._of({dim: own[n] for dim, n in zip(dims, names, strict=True)}, own.get("mean"))
+        if "mean" in own:
+            shape = own["mean"].shape[: own["mean"].ndim + 2 - own["factor_0"].ndim]
+            if [shape[dim] for dim in dims] != [len(own[name]) for name in names]:
+                raise ValueError(
+                    f"the factors do not fit the axes {dims} of a sample of shape {tuple(shape)}. "
+                    "An earlier release saved no axes: add state['dims'] = torch.tensor([...])"
+                )
+        return layer
+
+    @classmethod
+    def _of(cls, factors: Factors, mean: torch.Tensor | None) -> Self:
         layer = cls.__new__(cls)
         torch.nn.Module.__init__(layer)
-        mean = data.backend.asarray(data.mean, data.dtype) if center else None
-        layer._hold({mode - 1 - data.sample.ndim: f for mode, f in factors.items()}, mean)
+        layer._hold(factors, mean)
         return layer
 
     def _hold(self, factors: Factors, mean: torch.Tensor | None) -> None:
         self.dims = tuple(factors)
+        self._saves_dims = self.dims != _last(len(factors))
         named = {f"factor_{index}": factor for index, factor in enumerate(factors.values())}
         for name, array in (named | {"mean": mean}).items():
             if array is not None:
                 array = (torch.view_as_real(array) if array.is_complex() else array).clone()
             self.register_buffer(name, array)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if metadata := getattr(destination, "_metadata", None):
+            metadata[prefix[:-1]]["dims"] = list(self.dims)
+        if self._saves_dims:
+            destination[f"{prefix}dims"] = torch.tensor(self.dims, device="cpu")
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
-        """The state decides whether there is a mean."""
+        """The state decides whether there is a mean and, if it says so, which axes shrink."""
+        dims = state_dict.pop(f"{prefix}dims", ())  # PyTorch hands us a copy of the dict
+        self._saves_dims = len(dims) == len(self.dims)
+        if self._saves_dims:
+            self.dims = tuple(int(dim) for dim in dims.tolist())
         if (mean := state_dict.get(f"{prefix}mean")) is not None:
             self._buffers["mean"] = self.get_buffer("factor_0").new_empty(mean.shape)
         elif f"{prefix}factor_0" in state_dict:
@@ -189,7 +259,8 @@ class Projection(torch.nn.Module):
         if (mean := self._buffers.get("mean")) is None:
             return x
         mean = mean if self.get_buffer("factor_0").ndim == 2 else _complex(mean)
-        if x.shape[-mean.ndim :] != mean.shape:
+        sizes = zip(reversed(x.shape), reversed(mean.shape), strict=False)
+        if x.ndim < mean.ndim or any(own not in (1, size) for size, own in sizes):
             raise ValueError(f"a sample has shape {tuple(mean.shape)}; got {tuple(x.shape)}")
         x = x.to(_working(x, mean))
         return x + sign * mean.to(x.dtype)
@@ -215,6 +286,11 @@ class Projection(torch.nn.Module):
         for dim, matrix in zip(self.dims, matrices, strict=True):
             x = (x.movedim(dim, -1) @ matrix.to(dtype)).movedim(-1, dim)
         return x
+
+
+def _last(count: int) -> tuple[int, ...]:
+    """The axes of a state that has no `dims`."""
+    return tuple(range(-count, 0))
 
 
 def _is_resolved(data: Batches, factors: Factors, bound: float | None) -> bool:

@@ -1,0 +1,84 @@
+"""`rank="auto"`: the components that stand above the noise."""
+
+import logging
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tuckeralt as ta
+from tuckeralt._cli import main
+
+from .. import textbook as tb
+
+CALLS = [ta.tucker, ta.hosvd]
+
+
+def planted(shape, rank, dtype=float, margin=4, seed=0):
+    """Its weakest component is `margin` times the largest singular value of its noise."""
+    model, size = tb.low_rank(shape, rank, dtype, seed=seed), np.prod(shape)
+    weakest = min(np.linalg.svdvals(tb.unfold(model, m))[k - 1] for m, k in enumerate(rank))
+    edge = max(n**0.5 + (size / n) ** 0.5 for n in shape) * abs(tb.gaussian(999, dtype)).std() * 2
+    return (model + weakest / edge / margin * tb.gaussian(shape, dtype, seed + 9)).astype(dtype)
+
+
+@given(
+    st.sampled_from(
+        [
+            ((60, 40), (5, 5)),
+            ((30, 25, 20), (4, 3, 2)),
+            ((200, 6, 9), (5, 2, 3)),
+            ((12, 10, 9, 11), (3, 1, 4, 2)),
+            ((8, 7, 6, 7, 8), (2, 3, 2, 2, 1)),
+        ]
+    ),
+    st.sampled_from(["f4", "f8", "c16"]),
+    st.sampled_from([2, 10, 100]),
+    st.integers(0, 99),
+)
+def test_planted_ranks_are_found(case, dtype, margin, seed):
+    tensor = planted(*case, dtype, margin, seed)
+    assert [call(tensor, "auto").rank for call in CALLS] == [case[1]] * 2
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_exact_data_gives_its_rank_and_pure_noise_a_warning(call):
+    for dtype in "f4", "f8":
+        assert call(tb.low_rank((20, 18, 16), (7, 5, 3), dtype), "auto").rank == (7, 5, 3)
+    with pytest.warns(UserWarning, match="pure noise"):
+        assert call(tb.gaussian((20, 18, 16)), "auto").rank == (1, 1, 1)
+
+
+def test_it_works_on_some_modes_and_with_a_mask_and_tells_the_logger(caplog):
+    tensor = planted((30, 25, 20), (4, 3, 2))
+    with caplog.at_level(logging.INFO, "tuckeralt"):
+        assert ta.tucker(tensor, "auto", modes=(2, 0)).rank == (2, 4)
+    assert "(2, 4) components stand above noise" in caplog.text
+    seen = np.random.default_rng(0).random(tensor.shape) < 0.6
+    assert ta.tucker(np.where(seen, tensor, np.nan), "auto", mask=seen).rank == (4, 3, 2)
+    with pytest.warns(UserWarning, match="pure noise"):
+        assert ta.tucker(tb.gaussian(tensor.shape), "auto", mask=seen).rank == (1, 1, 1)
+
+
+@pytest.mark.parametrize("noise", [0.1, 0.5])
+def test_real_data_is_denoised_as_well_as_by_the_best_bound(pines, noise):
+    clean = np.ascontiguousarray(pines[:70, :70, ::3])
+    noisy = clean + noise * clean.std() * tb.gaussian(clean.shape)
+    level = np.linalg.norm(noisy - clean) / np.linalg.norm(noisy)
+    results = [ta.tucker(noisy, error=share * level) for share in np.arange(0.8, 1.11, 0.025)]
+    best = min(tb.true_error(clean, *result) for result in results)
+    assert tb.true_error(clean, *ta.tucker(noisy, "auto")) <= 1.1 * best
+
+
+def test_the_command_takes_it(tmp_path):
+    np.save(tmp_path / "x.npy", planted((30, 25, 20), (4, 3, 2)))
+    assert main(["compress", f"{tmp_path}/x.npy", "-o", f"{tmp_path}/r", "--rank", "Auto"]) == 0
+    assert ta.load(tmp_path / "r").rank == (4, 3, 2)
+
+
+def test_the_other_calls_say_who_takes_it():
+    with pytest.raises(TypeError, match="only tucker and hosvd"):
+        ta.hooi(tb.hilbert(5), "auto")
+    with pytest.raises(ValueError, match="sparse"):
+        ta.tucker(ta.SparseTensor([[0, 1], [0, 1]], [1.0, 2.0]), "auto")

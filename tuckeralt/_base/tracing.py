@@ -1,0 +1,45 @@
+"""Public calls inside `torch.compile` and JAX's transformations. Neither library is imported."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_DISABLED: dict[Any, Any] = {}
+
+
+def not_compiled(function: Function) -> Function:
+    """Decorates a public call, so that `torch.compile` breaks its graph there and runs it as it is.
+
+    Our calls read values to decide what to do, so they cannot be traced.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        chosen = _disabled(function, call) if "torch._dynamo" in sys.modules else function
+        return chosen(*arguments, **keywords)
+
+    return cast(Function, _never_inlined(call))
+
+
+def _never_inlined(function: Function) -> Function:
+    vars(function)["_torchdynamo_disable"] = True  # as `torch.compiler.disable` marks its own
+    return function
+
+
+@_never_inlined
+def _disabled(function: Callable[..., Any], wrapper: Callable[..., Any]) -> Any:
+    if function not in _DISABLED:
+        # All wrappers share their code, which PyTorch would compile anew for each call and shape.
+        if skip := getattr(sys.modules.get("torch._dynamo.eval_frame"), "skip_code", None):
+            skip(wrapper.__code__)
+        _DISABLED[function] = sys.modules["torch"].compiler.disable(function)
+    return _DISABLED[function]
+
+
+def is_traced(value: object) -> bool:
+    """Whether it stands for an array inside `jax.jit`, `grad` or `vmap`."""
+    return bool((jax := sys.modules.get("jax")) and isinstance(value, jax.core.Tracer))

@@ -1,0 +1,1 @@
+"""Fits that set gross errors aside: `robust_tucker`."""

@@ -1,0 +1,53 @@
+"""The quick fits that the search for outliers takes between its rounds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from tuckeralt_backends import Array, Backend
+
+from .._base.linalg import Factors, epsilon, multiply, times_power_of_two
+from .._completion.imputing import Observed
+from .._core import starts, stopping, sweeps
+from .._core.data import Data
+from .._core.loop import iterate
+from .._core.state import Start, State, in_turn
+from .._core.updates import WarmStarted
+from .._core.workspace import HosvdPlan
+from .._tensors.base import Tensor
+
+SWEEPS = 3
+
+
+class Model(NamedTuple):
+    core: Array
+    factors: Factors
+
+
+def distances(backend: Backend, array: Array, model: Model) -> Array:
+    """The modulus of each residual."""
+    return abs(array - multiply(backend, *model))
+
+
+def fitted(
+    backend: Backend, array: Array, kept: Array, ranks: Mapping[int, int], old: Model | None = None
+) -> Model:
+    """A few sweeps on the entries that are kept, from an HOSVD or from an earlier model."""
+
+    def hosvd(tensor: Tensor) -> Start:
+        plan = HosvdPlan(starts.cheapest_order(tensor.shape, ranks), sequential=True)
+        return starts.hosvd(tensor, plan, starts.at_ranks(ranks))
+
+    data, rng = Observed(backend, array, kept), np.random.default_rng(0)
+    if old:
+        data.guess_from(times_power_of_two(backend, old.core, data.known.exponent), old.factors)
+        start = Data(data.tensor).start_at(old.factors)
+    else:
+        start = hosvd(data.tensor) if data.density == 1 else data.start(ranks, rng, hosvd)
+    state = State(start, in_turn(start, list(ranks)), data.energy())
+    sweep = data.sweep(sweeps.gauss_seidel(WarmStarted(rng)))
+    fit = iterate(state, sweep, stopping.when_settled(None, epsilon(data.known.dtype)), SWEEPS)
+    return Model(times_power_of_two(backend, fit.core, -data.known.exponent), fit.factors)

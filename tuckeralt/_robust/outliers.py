@@ -1,0 +1,164 @@
+"""Finding gross errors: fit, set aside what lies far from the model, and fit the rest again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import norm  # which does not overflow
+
+from tuckeralt_backends import Array, Backend
+
+from .._base.linalg import multiply
+from .._base.log import logger
+from .models import Model, distances, fitted
+from .scales import Scales
+
+NORMAL_MEDIAN = 0.6745  # of |z|, for a standard normal z
+CLIPS = 0.99, 0.9, 0.5  # quantiles of the entries' distances from their median
+CLIP_MARGIN = 2  # times those distances
+HUBER_STEPS, FRESH_STARTS = 8, 2
+HIGH_LEVERAGE = 0.3
+ROUNDING = 100  # in ε of a large entry: a smaller deviation is rounding
+SMALL_RISE = 1.015  # of the error over all entries
+NEAR_SHARE = 0.1  # of the outliers: with fewer near the threshold, they are not a tail
+CLEARLY_BETTER = 0.98  # of the cost
+MOST_ROUNDS = 150
+SETTLED_COUNT, SETTLED_LEVEL = 0.01, 0.02  # the shares by which a last round may change them
+
+
+class Misfit(NamedTuple):
+    """The moduli of a model's residuals, on the host."""
+
+    sizes: Array
+    median: float
+    norm: float
+
+
+class Search:
+    """The search for the outliers among the entries that are `seen`."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        array: Array,
+        seen: Array,
+        ranks: Mapping[int, int],
+        threshold: float,
+    ) -> None:
+        self._backend, self._seen, self._ranks, self._threshold = backend, seen, ranks, threshold
+        zero = backend.zeros((1,) * array.ndim, dtype := backend.dtype(array))
+        self._array = array = backend.where(seen, array, zero)
+        self._plain = fitted(backend, array, seen, ranks)  # which also refuses NaN
+        values = backend.to_numpy(array)[backend.to_numpy(seen)]
+        self._centre = np.median(values.real).item()
+        self._centre += 1j * np.median(values.imag).item() if dtype.kind == "c" else 0
+        spread, self._counted = abs(values - self._centre), seen
+        if 0 < 2 * np.count_nonzero(spread) < len(spread):  # a constant background shows no noise
+            spread, self._counted = spread[spread > 0], seen & (array != self._centre)
+        limits = np.finfo(dtype)
+        *self._quantiles, self._farthest = np.quantile(spread, [*CLIPS, 1]).tolist()
+        large = abs(self._centre) + self._quantiles[1]
+        self._floor = max(ROUNDING * float(limits.eps) * large, float(limits.tiny / limits.eps))
+        self._plain_misfit = self._misfit(self._plain)
+
+    def best(self) -> tuple[Model, Array]:
+        """A model of the entries that are not outliers, and those that are.
+
+        A spike that is large enough takes a component of the plain fit for itself, and then leaves
+        no residual. So the search also starts from fits to clipped entries. Clipping cuts true
+        peaks as well, so such a start counts only if it ends clearly better.
+        """
+        best = self._rounds(self._plain, float(self._plain_misfit.sizes.max()) / 2)
+        for start, limit in self._clipped_starts():
+            if self._misfit(best[0]).median <= self._floor:  # it is exact
+                return best
+            best = self._better(best, self._rounds(start, limit))
+        for _ in range(FRESH_STARTS):
+            if not self._backend.to_numpy((alone := self._fitted_alone(best[0])).sum()):
+                break
+            kept = self._seen & ~(best[1] | alone)
+            start = fitted(self._backend, self._array, kept, self._ranks)
+            best = self._better(best, self._rounds(start, CLIP_MARGIN * self._quantiles[1]))
+        return best
+
+    def _better(self, old: tuple[Model, Array], new: tuple[Model, Array]) -> tuple[Model, Array]:
+        before, after = self._costs([self._misfit(old[0]), self._misfit(new[0])])
+        return new if after < CLEARLY_BETTER * before else old
+
+    def _fitted_alone(self, model: Model) -> Array:
+        """The entries of so high a leverage that the model would follow them anywhere."""
+        leverage = 1 / HIGH_LEVERAGE
+        for mode, factor in model.factors.items():
+            shape = [-1 if axis == mode else 1 for axis in range(self._seen.ndim)]
+            leverage = leverage * (abs(factor) ** 2).sum(1).reshape(shape)
+        return self._seen & (leverage > 1)
+
+    def _clipped_starts(self) -> Iterator[tuple[Model, float]]:
+        """Steps towards Huber's estimate: each fit is to the last, plus its clipped residuals.
+
+        A true peak has neighbours that agree with it, so it grows back from step to step.
+        """
+        backend, array = self._backend, self._array
+        for limit in (CLIP_MARGIN * quantile for quantile in self._quantiles):
+            if 0 < limit < self._farthest:
+                model, values = None, self._centre
+                for _ in range(HUBER_STEPS):
+                    sizes = abs(residuals := array - values)
+                    clipped = values + residuals * (limit / (sizes + (sizes == 0)))
+                    clipped = backend.where(sizes < limit, array, clipped)
+                    model = fitted(backend, clipped, self._seen, self._ranks, model)
+                    values = multiply(backend, *model)
+                assert model
+                yield model, limit
+
+    def _rounds(self, model: Model, limit: float) -> tuple[Model, Array]:
+        """Set aside the residuals beyond both the threshold and a `limit` that halves each round.
+
+        The limit lets the largest errors go first. Without it, true peaks that they have spoilt
+        would go with them, and never come back.
+
+        Real residuals have heavy tails, and to set those aside only makes the model worse. So the
+        threshold doubles for as long as the outliers lie near it, and cost more than they gain.
+        """
+        backend, array, seen, threshold = self._backend, self._array, self._seen, self._threshold
+        level = max(self._misfit(model).median / NORMAL_MEDIAN, self._floor)
+        scales, outliers = Scales(backend, seen, self._counted, level, self._floor), seen & False
+        rest = np.inf
+        for _ in range(MOST_ROUNDS):
+            ratios = scales.standardised(sizes := distances(backend, array, model) * seen)
+            limit = min(limit, 2 * float(backend.to_numpy(backend.peak(sizes * ~outliers))))
+            before, outliers = outliers, (ratios > threshold) & (sizes > limit)
+            sums = [outliers, outliers != before, ratios > 2 * threshold, sizes * ~outliers]
+            earlier, (count, changed, far, rest) = (
+                rest,
+                backend.read_scalars([s.sum() for s in sums]),
+            )
+            rest = max(rest, self._floor)
+            logger.debug("%d outliers, beside a deviation of %.3g", count, scales.level)
+            is_steady = min(scales.level / level, rest / earlier) >= 1 - SETTLED_LEVEL
+            if is_steady and limit <= threshold * scales.level and changed <= SETTLED_COUNT * count:
+                if count - far <= NEAR_SHARE * count or self._pays(self._misfit(model)):
+                    break
+                outliers = ratios > (threshold := 2 * threshold)
+            model = fitted(backend, array, seen & ~outliers, self._ranks, model)
+            level, limit = scales.level, limit / 2
+        return model, outliers
+
+    def _pays(self, misfit: Misfit) -> bool:
+        """Whether the squared error rises by little, or by less than the typical residual falls."""
+        plain = self._plain_misfit
+        rise = misfit.norm / plain.norm if plain.norm else 1
+        return rise <= SMALL_RISE or misfit.median * rise * rise <= plain.median
+
+    def _costs(self, misfits: Sequence[Misfit]) -> list[float]:
+        """The sums of squares, with no residual counted beyond one common threshold."""
+        level = max(min(each.median for each in misfits) / NORMAL_MEDIAN, self._floor)
+        limit = self._threshold * level
+        return [float(np.square(np.minimum(each.sizes, limit) / limit).sum()) for each in misfits]
+
+    def _misfit(self, model: Model) -> Misfit:
+        backend = self._backend
+        sizes = backend.to_numpy(distances(backend, self._array, model)[self._counted])
+        return Misfit(sizes, float(np.median(sizes)), float(norm(sizes)))

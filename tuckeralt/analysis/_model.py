@@ -1,0 +1,235 @@
+"""A fitted model of labelled data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .. import History, TuckerResult, non_negative_tucker
+from .._base.tracing import not_compiled
+from . import _layout, _preprocessing
+from ._components import leverages, times, unfolded, varimax
+from ._labels import labelled, named, taken_like, unknown_labels
+from ._plot import draw_factors
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Model:
+    """A Tucker model of centred, scaled and weighted data. `fit` and `from_dataset` make one.
+
+    Attributes
+    ----------
+    core : xarray.DataArray
+        A compressed dimension such as "time" becomes "time_component", counted from 1.
+    factors : dict of xarray.DataArray
+        For each compressed dimension, a matrix over its labels and its components. A label with no
+        observed entry has a row of zeros.
+    explained_variance : dict of xarray.DataArray
+        For each compressed dimension, the share of each component in the sum of squares of the
+        observed entries, largest first. They add up to 1 − `relative_error`².
+    relative_error : float
+        Of the centred, scaled and weighted data, over the observed entries that are not outliers.
+    outliers : xarray.DataArray or None
+        True for the entries that a robust fit left out.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset, self._dims = dataset, _layout.dims_in(dataset)
+        compressed = _layout.dims_in(dataset, "compressed_dims")
+        self.core = dataset[_layout.CORE]
+        self.factors = {dim: dataset[f"factor_{dim}"] for dim in compressed}
+        self.explained_variance = {dim: dataset[f"explained_variance_{dim}"] for dim in compressed}
+        self.relative_error = float(dataset.attrs["relative_error"])
+        self.outliers = dataset.get(_layout.OUTLIERS)
+
+    def __repr__(self) -> str:
+        rank = {dim: factor.shape[1] for dim, factor in self.factors.items()}
+        return f"Model(rank={rank}, relative_error={self.relative_error:.6g})"
+
+    @not_compiled
+    def reconstruct(self) -> xr.DataArray:
+        """Form the approximation, in the data's own units.
+
+        Returns
+        -------
+        xarray.DataArray
+            Holes are filled in. But a slice or a point that is never observed, such as land, stays
+            NaN, and so does an entry of weight zero.
+        """
+        dataset, (core, factors, _) = self._dataset, _layout.components_in(self._dataset)
+        steps = {name: dataset.variables[name] for name in _preprocessing.STEPS if name in dataset}
+        values = _preprocessing.undone(steps, xr.Variable(self._dims, times(core, factors)))
+        for dim in self._dims:
+            values = values.where(dataset.variables[f"residual_{dim}"].notnull())
+            if (never := dataset.variables.get(f"never_observed_along_{dim}")) is not None:
+                values = values.where(never == 0)
+        about = {key.removeprefix("data_"): text for key, text in dataset.attrs.items()}
+        attributes = {key: about[key] for key in _layout.KEPT_ATTRIBUTES if key in about}
+        coords = dataset.drop_dims([f"{dim}_component" for dim in self.factors]).coords
+        return xr.DataArray(values, coords, name=about.get("name"), attrs=attributes)
+
+    @not_compiled
+    def transform(self, new: Any) -> xr.DataArray:
+        """Find the core of new data, after centring, scaling and weighting it as the fit did.
+
+        Parameters
+        ----------
+        new : xarray.DataArray, array or pandas.Series
+            It is matched by its labels, in any order. NaN is missing, and so is a label that it
+            lacks. It may have new labels, which are new samples, along a dimension that stayed
+            whole or was centred over, and it may have further dimensions.
+
+        Returns
+        -------
+        xarray.DataArray
+            A dimension of new samples stays whole.
+        """
+        array, dataset = labelled(new, "the new data", self._dims), self._dataset
+        steps = {name: dataset[name] for name in _preprocessing.STEPS if name in dataset}
+        varying = {dim for step in steps.values() for dim in step.dims}
+        centred, projected = _layout.dims_in(dataset, "centred_dims"), []
+        for dim in self._dims:
+            unknown = unknown_labels(array, dataset, dim) if dim in array.dims else f"no {dim!r}"
+            if not unknown and dim in self.factors:
+                projected.append(dim)
+                if dim in array.indexes and dim in dataset.indexes:
+                    array = array.reindex({dim: dataset.indexes[dim]})
+            elif unknown and (dim in varying or (dim in self.factors and dim not in centred)):
+                raise ValueError(
+                    f"the new data has {unknown}, which does not match the model. New samples go "
+                    "along a dimension that the fit left out of its rank, or centred over"
+                )
+        array = array.transpose(..., *(dim for dim in self._dims if dim in array.dims))
+        taken = {name: taken_like(step, array) for name, step in steps.items()}
+        values = _preprocessing.applied(taken, array.variable)
+        core = self._core_of(values, {array.dims.index(dim): dim for dim in projected})
+        dims = [f"{dim}_component" if dim in projected else dim for dim in array.dims]
+        coords = {name: c for name, c in array.coords.items() if not set(c.dims) & set(projected)}
+        coords |= {dim: dataset.indexes[dim] for dim in dims if dim not in array.dims}
+        return xr.DataArray(core, coords, dims, _layout.CORE)
+
+    def _core_of(self, values: Any, dims: dict[int, str]) -> Any:
+        factors, seen = [self.factors[dim].values for dim in dims.values()], ~np.isnan(values)
+        if not factors:
+            return values
+        if not seen.any():
+            raise ValueError("the new data has no observed entry where the model has one")
+        mask, modes, rank = None if seen.all() else seen, tuple(dims), [f.shape[1] for f in factors]
+        if self._dataset.attrs["non_negative"]:
+            given: dict[str, Any] = {"modes": modes, "fixed": modes, "init": factors, "mask": mask}
+            core = non_negative_tucker(values, rank, **given).core
+        else:
+            core = TuckerResult(
+                core=np.zeros((1,) * values.ndim, self.core.dtype), factors=factors, modes=modes,
+                relative_error=0, converged=True, passes=0, history=History([], [], []),
+            ).transform(values, mask)  # fmt: skip
+        return np.where(seen.any(modes, keepdims=True), core, np.nan)
+
+    @not_compiled
+    def slices(self, dim: str) -> pd.DataFrame:
+        """Measure how far each slice pulls the model, and how badly the model fits it.
+
+        Parameters
+        ----------
+        dim : str
+            The dimension, such as that of the samples.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By label. `leverage` is the diagonal of the hat matrix of the factor or, for a dimension
+            that stayed whole, of the core's unfolding. `residual` is the sum of the squared
+            residuals of the observed entries, outliers included. Both are NaN for an empty slice.
+        """
+        (dim,) = named([dim], self._dims, "dim")
+        core, factors, _ = _layout.components_in(self._dataset)
+        residual, axis = self._dataset[f"residual_{dim}"], self._dims.index(dim)
+        leverage = leverages(factors[axis] if axis in factors else unfolded(core, axis))
+        columns = {"leverage": np.where(residual.isnull(), np.nan, leverage), "residual": residual}
+        return pd.DataFrame(columns, residual.get_index(dim))
+
+    @not_compiled
+    def rotate(self, dims: str | Sequence[str] | None = None) -> Model:
+        """Rotate factors by varimax, so that each component is large on few labels.
+
+        The core takes the inverse rotation, so the fit is unchanged. The rows are not normalised.
+
+        Parameters
+        ----------
+        dims : str or sequence of str, optional
+            By default, all the dimensions that have a factor.
+
+        Returns
+        -------
+        Model
+            A new model, with its components in order of their variance again.
+        """
+        if self._dataset.attrs["non_negative"]:
+            raise ValueError("a rotation would make the factors of a non-negative model negative")
+        components = _layout.components_in(self._dataset)
+        for dim in self.factors if dims is None else named(dims, self._dims, "dims"):
+            if dim not in self.factors:
+                raise ValueError(f"{dim!r} stayed whole, so it has no factor to rotate")
+            axis, has_data = self._dims.index(dim), self._dataset[f"residual_{dim}"].notnull()
+            components = components.rotated(axis, varimax(components.factors[axis][has_data]))
+        return Model(_layout.with_components(self._dataset, components))
+
+    @not_compiled
+    def plot(self) -> Figure:
+        """Draw the leading components of each factor over its labels. It needs the extra `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel for each factor. The legend gives the shares of the variance.
+        """
+        has_data = {dim: self._dataset[f"residual_{dim}"].notnull() for dim in self.factors}
+        shown = {dim: factor.where(has_data[dim]) for dim, factor in self.factors.items()}
+        figure: Figure = draw_factors(shown, self.explained_variance)
+        return figure
+
+    @not_compiled
+    def to_dataset(self) -> xr.Dataset:
+        """Give the whole model as a `Dataset`, for NetCDF or Zarr. `from_dataset` is the inverse.
+
+        Returns
+        -------
+        xarray.Dataset
+            A copy, in a layout that has a version.
+        """
+        return _layout.stored(self._dataset)
+
+
+@not_compiled
+def from_dataset(dataset: xr.Dataset) -> Model:
+    """Rebuild a model from what its `to_dataset` gave.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        It may have been stored and opened again. Its file may be closed afterwards.
+
+    Returns
+    -------
+    Model
+        The same model.
+
+    Raises
+    ------
+    ValueError
+        If it is no model, lacks a part, or has a newer format.
+
+    Examples
+    --------
+    >>> from tuckeralt.analysis import fit
+    >>> from_dataset(fit([[1, 2], [2, 4]], 1).to_dataset()).reconstruct().values.round(6)
+    array([[1., 2.],
+           [2., 4.]])
+    """
+    return Model(_layout.restored(dataset))

@@ -1,0 +1,83 @@
+"""Centring, scaling and weighting, in that order, and undoing them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ._labels import first_place, labelled, named, taken_like, unknown_labels
+
+MEAN, SCALE, WEIGHTS = STEPS = "removed_mean", "removed_scale", "entry_weights"
+ZERO_VARIANCE = 1e-13  # of the entries' size: a smaller deviation is rounding
+ZERO_WEIGHT = 1e-12  # of the largest, as the cosine is at a pole
+ROUNDED_WEIGHT = 1e-6  # of the largest: in single precision, that cosine is negative
+
+Steps = Mapping[str, Any]
+"""Some of `STEPS`, each a `Variable` over the dimensions along which it varies."""
+
+
+def steps_for(
+    data: xr.DataArray, center: Any, scale: Any, weights: Any, by_median: bool = False
+) -> dict[str, xr.Variable]:
+    """The mean and the deviation are NaN where nothing is observed."""
+    if data.ndim < 2:
+        raise ValueError(f"data must have at least 2 dimensions; it has {data.dims}")
+    if not data.count():
+        raise ValueError("data has no observed entry")
+    values, steps = data.variable.copy(deep=False), {}
+    values.attrs, values.encoding = {}, {}
+    if dims := named(center, data.dims, "center"):
+        is_median = by_median and values.dtype.kind != "c"
+        steps[MEAN] = _filled(values, dims).median(dims) if is_median else values.mean(dims)
+    if dims := named(scale, data.dims, "scale"):
+        centred = values - steps.get(MEAN, 0)
+        steps[SCALE] = (abs(centred - centred.mean(dims)) ** 2).mean(dims) ** 0.5
+        if (constant := steps[SCALE] <= ZERO_VARIANCE * abs(values).mean(dims)).any():
+            place = first_place(data.isel(dict.fromkeys(dims, 0)).copy(data=constant.values))
+            raise ValueError(
+                f"data has zero variance over {', '.join(dims)} at {place}, so it cannot be scaled "
+                "there. Drop those entries, or set them to NaN"
+            )
+    if weights is not None:
+        steps[WEIGHTS] = _weights(weights, data)
+    return steps
+
+
+def _filled(values: Any, dims: list[str]) -> Any:
+    """With zeros where nothing is observed, since NumPy warns of a median of nothing."""
+    return values.where(values.notnull().any(dims), 0)
+
+
+def _weights(weights: Any, data: xr.DataArray) -> Any:
+    if not isinstance(weights, xr.DataArray) and np.shape(weights) != data.shape:
+        raise TypeError(
+            "weights must be a DataArray, whose dimensions say what they apply to: some of "
+            f"{data.dims}. Got a {type(weights).__name__}"
+        )
+    weights = labelled(weights, "weights", list(map(str, data.dims)))
+    for dim in named(weights.dims, data.dims, "weights"):
+        if lacking := unknown_labels(data, weights, dim):
+            raise ValueError(f"weights do not cover the data, which has {lacking}")
+    values: Any = xr.Variable(weights.dims, taken_like(weights, data).values)
+    if values.dtype.kind == "c" or not (largest := float(values.fillna(0).max())) > 0:
+        raise ValueError("weights must be real, and some must be positive")
+    observed = data.notnull().any([dim for dim in data.dims if dim not in values.dims])
+    if (wrong := observed & ~(values >= -ROUNDED_WEIGHT * largest)).any():
+        raise ValueError(f"weights are negative or NaN at {first_place(wrong)}, where data is not")
+    return values.where(values > ZERO_WEIGHT * largest, 0)
+
+
+def applied(steps: Steps, values: xr.Variable) -> Any:
+    """The array that the model is fitted to."""
+    centred = values - steps.get(MEAN, 0)
+    return (centred / steps.get(SCALE, 1) * steps.get(WEIGHTS, 1)).transpose(*values.dims).values
+
+
+def undone(steps: Steps, values: xr.Variable) -> Any:
+    """In the data's units. Where the weight is zero, the model knows nothing."""
+    if (weights := steps.get(WEIGHTS)) is not None:
+        values = values / weights.where(weights > 0)
+    return values * steps.get(SCALE, 1) + steps.get(MEAN, 0)
