@@ -41,3 +41,8 @@ def change(small, model, x):
 
 def rows(small):
     return {layer.name: layer for layer in small.tucker_report.layers}
+
+
+@torch.no_grad()
+def change_about_mean(small, model, x):
+    return float((small(x) - model(x)).norm() / (model(x) - model(x).mean(0)).norm())

@@ -1,6 +1,7 @@
 """How closely the layers that are fitted to data give the outputs of the originals."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -9,11 +10,15 @@ from torch import nn
 
 from benchmarks import resnet
 from tuckeralt.nn import _moments, _sensitivity, compress
+from tuckeralt.nn._regression import Regression
 
 from .. import textbook as tb
-from .networks import change, images, network, size
+from .networks import Wrapped, change, change_about_mean, images, network, size
 
-pytestmark = [pytest.mark.usefixtures("seeded"), pytest.mark.filterwarnings("ignore:.*few samples")]
+pytestmark = [
+    pytest.mark.usefixtures("seeded"),
+    pytest.mark.filterwarnings("ignore:.*(few samples|far from)"),
+]
 
 
 def test_data_keeps_the_output_far_better_than_the_weights_do():
@@ -23,7 +28,35 @@ def test_data_keeps_the_output_far_better_than_the_weights_do():
     budget = size(compress(model, rank=6)) / size(model)
     small = compress(model, keep=budget, data=x.split(64))
     assert change(small, model, fresh) < plain / 2
-    assert small.tucker_report.output_change == pytest.approx(change(small, model, fresh), rel=0.3)
+    expected = change_about_mean(small, model, fresh)
+    assert small.tucker_report.output_change == pytest.approx(expected, rel=0.3)
+
+
+def test_an_offset_in_the_output_does_not_hide_its_change():
+    model, data, offset = network(), images(64).split(16), -60 * torch.arange(10)
+    changes = []
+    for wrap in lambda y: y, lambda y: y + offset:
+        with pytest.warns(UserWarning, match="far from the original"):
+            changes.append(compress(Wrapped(model, wrap), 2, data=data).tucker_report.output_change)
+    assert changes[0] == pytest.approx(changes[1], rel=0.02)
+    with warnings.catch_warnings(action="error"):
+        compress(model, keep=0.95, data=images(256).split(64))
+
+
+def test_a_refit_that_the_held_out_samples_reject_is_dropped_early(monkeypatch):
+    """Each refit is made worse on purpose, as overfitting makes it."""
+    model = nn.Sequential(*(nn.Linear(16, 16) for _ in range(14)))
+    for layer in model:
+        nn.init.orthogonal_(layer.weight)
+    x, passes, add = torch.randn(128, 16) * 0.5 ** torch.arange(16), [], Regression.add
+
+    def misled(self, x, target):
+        passes.append(self)
+        add(self, x, -target)
+
+    monkeypatch.setattr(Regression, "add", misled)
+    assert change(compress(model, 5, layers=[nn.Linear], data=[x]), model, x) < 0.1
+    assert len(passes) == 6
 
 
 def test_a_linear_layer_reaches_the_optimum_of_reduced_rank_regression():

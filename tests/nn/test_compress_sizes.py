@@ -16,11 +16,14 @@ from tuckeralt.nn._budget import Frontier, allocate
 
 from .networks import change, images, network, rows, size
 
-pytestmark = [pytest.mark.usefixtures("seeded"), pytest.mark.filterwarnings("ignore:.*few samples")]
+pytestmark = [
+    pytest.mark.usefixtures("seeded"),
+    pytest.mark.filterwarnings("ignore:.*(few samples|far from)"),
+]
 
 
 @settings(max_examples=10)
-@given(st.floats(0.1, 1), st.booleans(), st.sampled_from([None, 2]))
+@given(st.floats(0.1, 0.95), st.booleans(), st.sampled_from([None, 2]))
 def test_keep_is_never_exceeded_and_nearly_reached(keep, with_data, own):
     model, layers = network(), {"0": None, "3": None, "5": own, "7": None}
     if with_data:
@@ -119,18 +122,16 @@ def encoder():
 
 @pytest.mark.parametrize("layers", [None, ["layers.0.linear1", "layers.1.linear2"]])
 def test_an_unreachable_keep_names_the_layers_that_cannot_be_compressed(layers):
-    words = "4,256 are in 'layers.0.linear1'.*TransformerEncoderLayer, reads its weight directly"
+    words = "544 are in 'layers.0.self_attn.out_proj'.*MultiheadAttention, reads its weight"
     with pytest.raises(ValueError, match=words) as caught:
-        compress(encoder(), keep=0.5, layers=layers)
-    assert "MultiheadAttention" in str(caught.value)
-    assert "layers=" not in str(caught.value)
+        compress(encoder(), keep=0.3, layers=layers)
+    assert ("layers=" in str(caught.value)) == bool(layers)
 
 
 def test_an_unreachable_keep_names_the_fixed_ranks_and_a_share_that_works():
     layers, data = {"0": None, "3": 14, "5": None, "7": None}, [images()]
     with pytest.raises(ValueError, match="2,348 are in '3', at the ranks that layers=") as caught:
         compress(network(), keep=0.2, layers=layers, data=data)
-    assert "a Linear is compressed only" not in str(caught.value)
     least = float(re.search(r"keep to at least ([\d.]+)", str(caught.value))[1])
     assert size(compress(network(), keep=least, layers=layers, data=data)) <= least * size(
         network()

@@ -17,6 +17,7 @@ from ._runner import Batch, Runner, map_tensors, tensors_in, widened
 # One sample in sixteen is held out, up to this many. That gives the output's change to about a
 # tenth of itself, and takes little from the fit.
 HELD_OUT_EVERY, MOST_HELD_OUT = 16, 64
+ENOUGH_HELD_OUT = 3  # to choose between two fits. Fewer samples give up one in eight for that
 # Kernels round differently at another batch size, most of all in half precision.
 SAME_OUTPUT = 0.02
 _PRIME = 2**31 - 1
@@ -42,7 +43,8 @@ class Calibration:
             hashes = self._hashes(batch)
             count += len(hashes)
             smallest = heapq.nsmallest(MOST_HELD_OUT + 1, {*smallest, *hashes})
-        held_out = min(max(1, count // HELD_OUT_EVERY), len(smallest) - 1)
+        least = min(ENOUGH_HELD_OUT, 2 * count // HELD_OUT_EVERY)
+        held_out = min(max(1, least, count // HELD_OUT_EVERY), len(smallest) - 1)
         self._threshold = smallest[held_out - 1] if held_out else -1
 
     def fitted(self) -> Iterator[Batch]:
@@ -87,18 +89,19 @@ class Calibration:
         return map_tensors(lambda tensor: tensor.detach().to(self._runner.device), value)
 
     def _has_independent_samples(self, batch: Batch) -> bool:
-        """Whether leaving out the first row of the input only leaves out that of the output."""
+        """Whether leaving out the first rows of the input only leaves out those of the output."""
         whole = self._runner.outputs(batch, {})
         if _rows(batch) < 2:
             return False
+        first = max(1, _rows(batch) - 4)
         try:
-            rest = self._runner.outputs(map_tensors(itemgetter(slice(1, None)), batch), {})
+            rest = self._runner.outputs(map_tensors(itemgetter(slice(first, None)), batch), {})
         except Exception:  # the model took the whole batch, so it is the split that it refuses
             return False
         return len(whole) == len(rest) and all(
             a.ndim > 0
-            and a[1:].shape == b.shape
-            and bool((widened(a[1:]) - b).norm() <= SAME_OUTPUT * widened(b).norm())
+            and a[first:].shape == b.shape
+            and bool((widened(a[first:]) - b).norm() <= SAME_OUTPUT * widened(b).norm())
             for a, b in zip(whole, rest, strict=True)
         )
 

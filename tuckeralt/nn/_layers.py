@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.utils._pytree import tree_map_only
 
 
 class _Chain(nn.Sequential):
@@ -36,6 +37,39 @@ class Convolutions(_Chain):
 
 class Linears(_Chain):
     """Fewer features, then all output features."""
+
+
+class InspectedLinears(Linears):
+    """For a parent that asks for the dtype of the weight in each pass, and not for its values."""
+
+    @property
+    def weight(self) -> Any:
+        weights: Any = [layer.weight for layer in self]
+        if not isinstance(weights[-1], torch.Tensor):  # a quantised layer has a method here
+            return weights[-1]
+        if torch.compiler.is_compiling():  # which drops a product that nothing uses
+            return joined(weights)
+        shape = len(weights[-1]), weights[0].shape[1]
+        weight = weights[-1].detach().new_empty(()).expand(shape).as_subclass(_Unformed)
+        weight.parts = weights
+        return weight
+
+
+DESCRIPTIONS = {"dtype", "device", "shape", "ndim", "size", "dim", "is_cuda"}
+
+
+class _Unformed(torch.Tensor):
+    """A product of weights, which is formed only for an operation that needs its values."""
+
+    parts: list[torch.Tensor]
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if (func.__self__.__name__ if name == "__get__" else name) in DESCRIPTIONS:
+            return super().__torch_function__(func, types, args, kwargs)  # type: ignore[no-untyped-call]
+        args, kwargs = tree_map_only(cls, lambda x: joined(x.parts), (args, kwargs or {}))
+        return func(*args, **kwargs)
 
 
 def joined(weights: Sequence[torch.Tensor]) -> torch.Tensor:

@@ -3,31 +3,68 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from math import inf, sqrt
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ._moments import Moments, rows_of
 from ._runner import Batch, Runner, tensors_in, widened
 
 
+class OutputMeans:
+    """The mean of each of a model's outputs over axis 0, and over any axis whose length varies."""
+
+    def __init__(self) -> None:
+        self._totals: dict[tuple[int, int], Tensor] = {}  # sums and counts, by position and order
+
+    def add(self, outputs: Sequence[Tensor]) -> None:
+        for index, y in enumerate(map(widened, outputs)):
+            rows = y if y.ndim else y[None]
+            sums = rows.sum(0, keepdim=True)
+            counts = torch.full_like(sums, len(rows))
+            if not sums.sum().isfinite():  # a model may mask some of its logits with -inf
+                sums, counts = (
+                    rows.where(rows.isfinite(), 0).sum(0)[None],
+                    rows.isfinite().sum(0)[None],
+                )
+            totals = torch.stack([sums, counts.to(sums.dtype)])
+            if (old := self._totals.get((index, y.ndim))) is not None:
+                old = _pooled(old, totals.shape)
+                totals = old + _pooled(totals, old.shape)
+            self._totals[index, y.ndim] = totals
+
+    def of(self, index: int, y: Tensor) -> Any:
+        """The mean of an output, in a shape that broadcasts against it."""
+        if (totals := self._totals.get((index, y.ndim))) is None:
+            return 0.0
+        sums, counts = _pooled(totals, (2, *(y.shape or [1])))
+        return sums / counts.real.clamp(min=1)
+
+
+def _pooled(totals: Tensor, shape: Sequence[int]) -> Tensor:
+    """Summed along each axis that has another length in `shape`."""
+    axes = [axis for axis, size in enumerate(shape) if size != totals.shape[axis]]
+    return totals.sum(axes, keepdim=True) if axes else totals
+
+
 def output_change(
-    runner: Runner, batches: Iterable[Batch], chains: Mapping[str, Any]
+    runner: Runner, batches: Iterable[Batch], chains: Mapping[str, Any], means: OutputMeans
 ) -> float | None:
-    """The relative change in the model's output, or None if there is nothing to compare."""
+    """The change in the model's output over its variation, or None if nothing can be compared."""
     lost, total, compared = 0.0, 0.0, False
     for batch in batches:
         old, new = runner.outputs(batch, {}), runner.outputs(batch, chains)
         if [y.shape for y in old] != [y.shape for y in new]:
             return None
-        for before, after in zip(old, new, strict=True):
-            counted = before.isfinite()  # a model may mask some of its logits with -inf
+        for index, (before, after) in enumerate(zip(old, new, strict=True)):
+            counted = before.isfinite()
             lost += _energy((widened(after) - before).where(counted, 0))
-            total += _energy(before.where(counted, 0))
+            total += _energy((widened(before) - means.of(index, before)).where(counted, 0))
             compared = compared or bool(counted.any())
     return _ratio(lost, total) if compared else None
 

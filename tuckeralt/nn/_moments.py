@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 # Patches repeat each input once for every kernel position, so they are formed in blocks this big.
 MOMENT_BLOCK_ENTRIES = 2**23
+BAND = 384  # rows of a covariance that one product fills
 
 
 class Moments:
@@ -21,7 +22,7 @@ class Moments:
     """
 
     def __init__(self, diagonal: bool = False) -> None:
-        self.count, self._diagonal = 0, diagonal
+        self.count, self._diagonal, self._is_hermitian = 0, diagonal, False
         self.mean: Any = 0
         self.other_mean: Any = 0
         self._sum: Any = 0
@@ -37,10 +38,13 @@ class Moments:
         share = rows / (self.count + rows)
         if self._diagonal:
             self._sum += (x.conj() * y).sum(0) + self.count * share * step.conj() * other_step
-        elif self.count:
-            self._sum.addmm_(x.mH, y).addr_(step.conj(), other_step, alpha=self.count * share)
         else:
-            self._sum = x.mH @ y
+            if not self.count:
+                self._sum, self._is_hermitian = x.new_zeros(x.shape[1], y.shape[1]), y is x
+            for at in range(0, x.shape[1], BAND):  # of a Hermitian sum, only the upper triangle
+                rows_part, right = slice(at, at + BAND), slice(at * self._is_hermitian, None)
+                self._sum[rows_part, right].addmm_(x[:, rows_part].mH, y[:, right])
+            self._sum.addr_(step.conj(), other_step, alpha=self.count * share)
         self.mean = self.mean + share * step
         self.other_mean = self.other_mean + share * other_step
         self.count += rows
@@ -48,6 +52,8 @@ class Moments:
     def covariance(self, centred: bool = True) -> Tensor:
         """Or E[xᴴ y], if it is not to be centred."""
         result: Tensor = self._sum / self.count
+        for at in range(BAND, len(result), BAND) if self._is_hermitian else ():
+            result[at : at + BAND, :at] = result[:at, at : at + BAND].mH
         if not centred:
             result += (torch.mul if self._diagonal else torch.outer)(
                 self.mean.conj(), self.other_mean

@@ -2,37 +2,37 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from math import ceil, floor
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from .._base.warn import first_few, warn
 from ._batch_norms import from_weights
-from ._budget import Frontier, Pair, allocate, chain_size
+from ._budget import Frontier, Pair, allocate
 from ._calibration import Calibration
 from ._layers import count_parameters, filled, inner_layers, weight_error
 from ._measures import Usage, layer_errors, output_change
-from ._moments import rows_of
-from ._plain import compress_weight, ranks_for
+from ._plain import compress_weight
+from ._refinement import Chains, add_samples, refined
 from ._regression import Regression
 from ._report import LayerReport
-from ._runner import Runner, widened
-from ._sensitivity import INPUT_DAMPING, Statistics, Survey, survey
-from ._shortfall import shortfall
+from ._runner import Runner
+from ._sensitivity import INPUT_DAMPING, Survey, survey
+from ._sizes import Sizes, pair_for
 from ._weighted import Weighted
 
 # A layer that breaks the error bound is fitted again at higher ranks, this many times in all.
 ATTEMPTS = 4
-# Inputs of a layer that are less correlated than this with the original's are other samples.
-LEAST_CORRELATION = 0.2
+LITTLE_WORK = 1e10  # multiply-adds in a pass over the data: a small part of a second
+FAR = 0.5  # of how much the output varies
+
+Plan = tuple[Weighted, Pair]
 
 
 class Compression:
-    """One run on the `layers` of a model. `uses` counts the modules that hold each parameter.
+    """One run on the `layers` of a model.
 
     It puts each replacement in `memo`, under the id of the layer, and each report in `reports`.
     """
@@ -41,36 +41,15 @@ class Compression:
         self,
         model: nn.Module,
         layers: Mapping[str, Any],
-        uses: Counter[int],
+        sizes: Sizes,
         memo: dict[int, Any],
         reports: dict[str, LayerReport],
     ) -> None:
-        self._model, self._layers, self._uses = model, layers, uses
+        self._model, self._layers, self._sizes = model, layers, sizes
         self._inner = inner_layers(model)
-        self._survey = Survey({}, [])
+        self._survey = Survey()
         self._chains: dict[str, Any] = {}
         self._memo, self._reports = memo, reports
-
-    def budget(self, keep: float, ranks: Mapping[str, Any]) -> int:
-        """The entries that `keep` leaves for the weights of the layers not named in `ranks`."""
-        total = count_parameters(self._model)
-        savings = {}
-        for name, layer in self._layers.items():
-            size = self._size(name, _pair(layer, ranks.get(name, 1)))
-            savings[id(layer)] = max(0, layer.weight.numel() - size)
-        if (smallest := total - sum(savings.values())) > floor(keep * total):
-            fixed = {id(self._layers[name]) for name in ranks}
-            # Half a parameter more keeps the rounding of this share from losing one.
-            share = min(1, ceil(1000 * (smallest + 0.5) / total) / 1000)
-            raise ValueError(
-                f"keep={keep} allows {floor(keep * total):,} parameters, but the model has "
-                f"{smallest:,} {'with the given ranks' if ranks else 'even at the lowest ranks'}. "
-                f"Of these, {shortfall(self._model, self._uses, savings, fixed)}. "
-                f"With these layers, raise keep to at least {share}"
-            )
-        shared = [layer for name, layer in self._layers.items() if name not in ranks]
-        least = sum(layer.weight.numel() - savings[id(layer)] for layer in shared)
-        return least + floor(keep * total) - smallest
 
     def read(self, data: Any, runner: Runner, usage: Usage, bar: Any, gradients: bool) -> None:
         """Gather each layer's statistics. Without this step, all is done from the weights."""
@@ -89,8 +68,8 @@ class Compression:
         self._warn_of_missing_gradients(shared)
         pairs: dict[str, Pair | None] = {}
         for name, rank in ranks.items():
-            pair = _pair(self._layers[name], rank)
-            if self._size(name, pair) < self._layers[name].weight.numel():
+            pair = pair_for(self._layers[name], rank)
+            if self._sizes.at(name, pair) < self._layers[name].weight.numel():
                 pairs[name] = pair
             else:
                 self._leave(name, "it would not shrink")
@@ -100,15 +79,30 @@ class Compression:
         for name in shared:
             if pairs[name] is None:
                 self._leave(name, "the parameters saved would not repay the error")
-        unreached = [[name] for name in weighted if name not in self._survey.layers]
-        groups = [[n for n in group if pairs.get(n)] for group in self._survey.groups + unreached]
-        groups = [group for group in groups if group]
-        for index, group in enumerate(groups, 1):
-            if self._survey.layers:
-                self._bar.set_description_str(f"fitting {group[0]} ({index} of {len(groups)})")
-            chains = self._fitted({name: (weighted[name], pairs[name]) for name in group}, True)
-            for name, chain in chains.items():
-                self._replace(name, chain, weight_error(self._layers[name], chain))
+        plans = {name: (weighted[name], pair) for name, pair in pairs.items() if pair}
+        chains = {name: self._chain(name, Regression(*plan)) for name, plan in plans.items()}
+        if self._survey.layers:
+            chains = self._refined(chains, plans)
+        for name, chain in chains.items():
+            self._replace(name, chain, weight_error(self._layers[name], chain))
+
+    def _refined(self, chains: Chains, plans: Mapping[str, Plan]) -> Chains:
+        def refit(group: Sequence[str], others: Chains) -> Chains:
+            self._bar.set_description_str(f"refitting {group[0]}")
+            return self._fitted({name: plans[name] for name in group}, self._chains | others)
+
+        groups = [[name for name in group if name in chains] for group in self._survey.groups]
+        # The first fit of a matrix is its own optimum, but a kernel's rests on an approximation.
+        weights = {name: self._layers[name].weight for name in chains}
+        has_kernels = 2 * sum(each[0, 0].numel() > 1 for each in weights.values()) > len(chains)
+        work = sum(self._usage.rows(name) * each.numel() for name, each in weights.items())
+        is_patient = has_kernels or work < LITTLE_WORK
+        return refined(chains, list(filter(None, groups)), refit, self._change, is_patient)
+
+    def _change(self, chains: Chains) -> float | None:
+        """That of the held-out output, with these layers beside those that are settled."""
+        batches, means = self._data.held_out(), self._survey.means
+        return output_change(self._runner, batches, self._chains | chains, means)
 
     def fit_within(self, error: float, names: list[str]) -> None:
         """Compress these layers as far as keeps the error of each one's output within the bound."""
@@ -133,7 +127,7 @@ class Compression:
             if not plans:
                 return
             self._bar.set_description_str(f"fitting {len(plans)} layers")
-            chains, allowed = self._fitted(plans, False), {}
+            chains, allowed = self._fitted(plans, {}), {}
             for name, actual in layer_errors(self._runner, self._data.fitted(), chains).items():
                 if actual <= error:
                     self._replace(name, chains[name], actual)
@@ -153,7 +147,13 @@ class Compression:
                     report, multiply_adds_before=before, multiply_adds_after=after
                 )
         self._bar.set_description_str("checking the result")
-        return output_change(self._runner, self._data.held_out(), self._chains)
+        if (change := self._change({})) is not None and not change <= FAR:
+            warn(
+                f"the compressed model's output is far from the original's: on held-out samples it "
+                f"differs by {change:.0%} of how much that output varies. Keep more, give more "
+                "data, or train the result, and check its accuracy before you use it"
+            )
+        return change
 
     def _warn_of_missing_gradients(self, names: list[str]) -> None:
         seen = self._survey.layers
@@ -183,32 +183,14 @@ class Compression:
                 f"{inputs[few[0]]:,} inputs. The result may be poor on other samples; give more"
             )
 
-    def _fitted(self, plans: Mapping[str, Any], in_place: bool) -> dict[str, Any]:
-        """Fit layers to the original's outputs, in one pass.
+    def _fitted(self, plans: Mapping[str, Plan], replaced: Chains) -> Chains:
+        """Fit layers to the original's outputs, on their inputs behind the `replaced` layers."""
+        fits = {name: Regression(*plan) for name, plan in plans.items()}
+        add_samples(fits, self._runner, self._data, self._survey.layers, replaced)
+        return {name: self._chain(name, fit) for name, fit in fits.items()}
 
-        `in_place` gives them the inputs of the network as compressed so far, so that they make up
-        for the errors of the layers before them.
-        """
-        fits = {
-            name: Regression(weighted, pair, weighted.mean is not None)
-            for name, (weighted, pair) in plans.items()
-        }
-        statistics = self._survey.layers
-        calls = {name: statistics[name].calls for name in plans if name in statistics}
-        for batch in self._data.fitted() if calls else ():
-            originals = actual = self._runner.inputs(batch, {}, calls)
-            if in_place and self._chains:
-                actual = self._runner.inputs(batch, self._chains, calls)
-            for name in calls:
-                inputs, sources = actual[name], originals[name]
-                if not (inputs is sources or _correspond(statistics[name], inputs, sources)):
-                    sources = inputs
-                dtype = self._layers[name].weight.dtype  # under autocast, the input's may differ
-                for x, source in zip(inputs, sources, strict=True):
-                    fits[name].add(x.to(dtype), self._runner.original(name, source.to(dtype)))
-        return {
-            name: filled(self._layers[name], *fit.solve(), self._memo) for name, fit in fits.items()
-        }
+    def _chain(self, name: str, fit: Regression) -> Any:
+        return filled(self._layers[name], *fit.solve(), self._memo)
 
     def _weighted(self, name: str, damping: float = INPUT_DAMPING) -> Weighted:
         # A bias inside an earlier chain would be missing from the `bias` that the chain reports.
@@ -219,18 +201,9 @@ class Compression:
         weighted = from_weights(self._model, layer, may_have_bias)
         return replace(weighted, importance=None) if self._survey.layers else weighted
 
-    def _new_bias(self, name: str) -> int:
-        """The most parameters that a fitted bias adds to the model."""
-        layer = self._layers[name]
-        is_own = layer.bias is not None and self._uses[id(layer.bias)] == 1
-        return 0 if is_own else len(layer.weight)
-
-    def _size(self, name: str, pair: Pair) -> int:
-        return int(chain_size(self._layers[name].weight.shape, *pair)) + self._new_bias(name)
-
     def _frontier(self, name: str, weighted: Weighted) -> Frontier:
         losses = weighted.losses().cpu().numpy()
-        return Frontier.of(weighted.layer.weight.shape, losses, self._new_bias(name))
+        return Frontier.of(weighted.layer.weight.shape, losses, self._sizes.new_bias(name))
 
     def _leave(self, name: str, reason: str) -> None:
         size = count_parameters(self._layers[name])
@@ -242,22 +215,3 @@ class Compression:
         rank = tuple(chain[1].weight.shape[int(len(chain) == 2) : 2])
         sizes = count_parameters(layer), count_parameters(chain)
         self._reports[name] = LayerReport(name, *sizes, rank, error)
-
-
-def _pair(layer: Any, rank: Any) -> Pair:
-    ranks = ranks_for(layer, rank)
-    return ranks[0], ranks[-1]
-
-
-def _correspond(statistics: Statistics, actual: list[Tensor], originals: list[Tensor]) -> bool:
-    """Whether two runs gave a layer the same samples, in the same order.
-
-    A network that routes or sorts its samples may not. The original's outputs are then no target.
-    """
-    if [x.shape for x in actual] != [x.shape for x in originals]:
-        return False
-    for pair in zip(actual, originals, strict=True):
-        a, b = (rows_of(statistics.layer, widened(x)) - statistics.inputs.mean for x in pair)
-        if (a.conj() * b).sum().real < LEAST_CORRELATION * a.norm() * b.norm():
-            return False
-    return True

@@ -5,10 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from .._tucker import tucker
 from ._moments import Moments, channels_last, patches, rows_of
 from ._runner import widened
-from ._weighted import Weighted, cholesky
+from ._weighted import Weighted, cholesky, leading_vectors
 
 # The ridge pulls towards the original weight as hard as this many rows for each unknown would.
 RIDGE = 1.0
@@ -21,8 +20,8 @@ class Regression:
     position, the regression sees every input channel, and so finds the input factor too.
     """
 
-    def __init__(self, weighted: Weighted, rank: tuple[int, int], has_bias: bool) -> None:
-        self._weighted, self._rank, self._has_bias = weighted, rank, has_bias
+    def __init__(self, weighted: Weighted, rank: tuple[int, int]) -> None:
+        self._weighted, self._rank, self._has_bias = weighted, rank, weighted.mean is not None
         self._gram, self._cross = Moments(), Moments()
         self._reduce: Tensor | None = None
         weight = weighted.weight
@@ -44,13 +43,16 @@ class Regression:
     def solve(self) -> tuple[list[Tensor], Tensor | None]:
         """The weights of the layers that stand in, and the last one's bias if that is new."""
         weighted = self._weighted
-        root, coefficients = self._ridge_solution()
         # The best output factor holds the leading singular vectors of the weighted predictions.
-        scaled = weighted.outputs.times(coefficients, 1)
-        basis = tucker(root @ scaled, self._rank[0], modes=(1,)).factors[0]
+        if self._reduce is None and not self._gram.count:
+            coefficients, predictions = self._prior, weighted.tensor[..., 0]
+        else:
+            root, coefficients = self._ridge_solution()
+            predictions = weighted.outputs.times(root @ coefficients, 1).mT
+        basis = leading_vectors(predictions, self._rank[0])
         # Orthonormal outer factors leave the weight's scale in the core, as half precision needs.
         last, triangle = torch.linalg.qr(weighted.outputs.solve(basis))
-        core = scaled @ basis.conj() @ triangle.mT
+        core = coefficients @ weighted.outputs.transposed_times(basis.conj()) @ triangle.mT
         bias = self._bias(core @ last.mT) if self._has_bias else None
         if self._reduce is None:
             first, core = torch.linalg.qr(core)

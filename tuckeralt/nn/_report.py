@@ -47,9 +47,9 @@ class Report:
     parameters_before, parameters_after : int
         Of the whole model.
     output_change : float or None
-        ‖new output − old output‖ / ‖old output‖, on samples of `data` that were held out of the
-        fit. It covers the finite entries of the floating-point outputs. None without `data`, if it
-        had nothing to hold out, or if the outputs are empty or change their shapes.
+        ‖new output − old output‖ / ‖old output − its mean‖, on samples of `data` that were held
+        out of the fit. It covers the finite entries of the floating-point outputs. None without
+        `data`, if it had nothing to hold out, or if the outputs are empty or change shape.
     """
 
     layers: list[LayerReport]

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ._layers import copied
 from ._modes import autocasting
+from ._parents import without_fused_kernels
 
 Batch: TypeAlias = "Tensor | dict[str, Any]"
 Forward: TypeAlias = Callable[[Tensor], Tensor]
@@ -29,6 +30,7 @@ class Runner:
         self._autocasts: Mapping[str, torch.dtype] = {}
         self._model = copied(model, {}).eval().requires_grad_(False)
         for module in self._model.modules():
+            without_fused_kernels(module)
             if isinstance(module, nn.DataParallel):  # its replicas would not see a replaced layer
                 module.device_ids = []
             elif isinstance(module, nn.RNNBase):  # cuDNN has its backward pass in training only

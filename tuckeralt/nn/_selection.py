@@ -2,59 +2,94 @@
 
 from __future__ import annotations
 
-import dis
-import inspect
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from difflib import get_close_matches
-from itertools import pairwise
-from types import CodeType
+from fnmatch import fnmatchcase
 from typing import Any
 
+import torch
 from torch import nn
 
+from ._hugging_face import is_conv1d
 from ._layers import Convolutions, Linears
+from ._parents import weight_readers
 
 PLAIN = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear)
-_CONVOLUTION = nn.modules.conv._ConvNd
-SUITABLE = (_CONVOLUTION, nn.Linear)
+CONVOLUTION = nn.modules.conv._ConvNd
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
+def check_model(model: object) -> None:
+    if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
+        raise TypeError(
+            f"model must be a torch.nn.Module that is not scripted; got {type(model).__name__}"
+        )
+
+
+def is_linear(module: object) -> bool:
+    return isinstance(module, nn.Linear) or is_conv1d(module)
+
+
+def is_suitable(module: object) -> bool:
+    return isinstance(module, CONVOLUTION) or is_linear(module)
+
+
+def of_kind(model: nn.Module, linear: bool) -> dict[str, tuple[Any, Any]]:
+    """All convolutions and, with `linear`, all linear layers, as `chosen` gives them."""
+    found = {name: m for name, m in model.named_modules() if is_suitable(m)}
+    return {name: (m, None) for name, m in found.items() if linear or not is_linear(m)}
+
+
 def chosen(model: nn.Module, layers: Any) -> dict[str, tuple[Any, Any]]:
-    """By name, each layer and its own rank, if it has one."""
-    if layers is None:
-        return {n: (m, None) for n, m in model.named_modules() if isinstance(m, _CONVOLUTION)}
+    """By name, each layer and its own rank, if it has one. A name overrules a pattern or a type."""
     if not isinstance(layers, Mapping):
-        layers = dict.fromkeys([layers] if isinstance(layers, str) else layers)
-    modules, found = dict(model.named_modules(remove_duplicate=False)), dict[str, Any]()
-    suitable = [name for name, m in modules.items() if isinstance(m, SUITABLE)]
-    for name, rank in layers.items():
-        if not isinstance(name, str):
-            raise TypeError(f"layers holds names, as in named_modules(); got {type(name).__name__}")
-        if isinstance(chain := modules.get(name), Convolutions | Linears):
-            parts = ", ".join(repr(f"{name}.{n}".lstrip(".")) for n, _ in chain.named_children())
-            raise ValueError(
-                f"{name!r} is already compressed. Compress the original model at a lower rank, "
-                f"or name the layers that replaced it: {parts}"
-            )
-        if name not in suitable:
-            what = (
-                f"{name!r} is a {type(modules.get(name)).__name__}, not a convolution or a Linear"
-            )
-            near = ", ".join(map(repr, get_close_matches(name, suitable, 5, 0))) or "none"
-            trouble = what if name in modules else f"the model has no layer {name!r}"
-            raise ValueError(f"{trouble}. The nearest that can be compressed: {near}")
-        if all(modules[name] is not layer for layer, _ in found.values()):
-            found[name] = modules[name], rank
-    return found
+        layers = dict.fromkeys([layers] if isinstance(layers, str | type) else layers)
+    modules, found = dict(model.named_modules(remove_duplicate=False)), dict[int, Any]()
+    for key in sorted(layers, key=lambda key: key not in modules):
+        for name in _matches(key, modules):
+            found.setdefault(id(modules[name]), (name, (modules[name], layers[key])))
+    return dict(found.values())
+
+
+def _matches(key: Any, modules: Mapping[str, Any]) -> list[str]:
+    """The layers that a name, a pattern or a type stands for."""
+    suitable = [name for name, module in modules.items() if is_suitable(module)]
+    if isinstance(key, type):
+        kinds = [
+            m for m in modules.values() if isinstance(m, key) or (key is nn.Linear and is_linear(m))
+        ]
+        inside = {id(part) for module in kinds for part in module.modules()}
+        names = [name for name in suitable if id(modules[name]) in inside]
+        trouble = f"no convolution or Linear of the model is, or is in, a {key.__name__}"
+    elif not isinstance(key, str):
+        raise TypeError(
+            f"layers holds names as in named_modules(), patterns or types; got {type(key).__name__}"
+        )
+    elif key not in modules:
+        names = [name for name in suitable if fnmatchcase(name, key)]
+        trouble = f"the model has no layer {key!r}"
+    elif isinstance(chain := modules[key], Convolutions | Linears):
+        parts = ", ".join(repr(f"{key}.{n}".lstrip(".")) for n, _ in chain.named_children())
+        raise ValueError(
+            f"{key!r} is already compressed. Compress the original model at a lower rank, "
+            f"or name the layers that replaced it: {parts}"
+        )
+    else:
+        names = [key] * (key in suitable)
+        trouble = f"{key!r} is a {type(modules[key]).__name__}, not a convolution or a Linear"
+    if not names:
+        near = ", ".join(map(repr, get_close_matches(str(key), suitable, 5, 0))) or "none"
+        raise ValueError(f"{trouble}. The nearest that can be compressed: {near}")
+    return names
 
 
 def obstacle(model: nn.Module, layer: Any, uses: Counter[int]) -> str | None:
     """`uses` counts the modules that hold each parameter."""
-    if isinstance(layer, nn.Linear) and (reader := _reader_of_weight(model, layer)):
-        return f"its parent, a {reader}, reads its weight directly"
-    if type(layer) not in PLAIN:
+    for reader, uses_values in weight_readers(model, layer) if is_linear(layer) else ():
+        if uses_values:
+            return f"its parent, a {reader}, reads its weight directly"
+    if type(layer) not in PLAIN and not is_conv1d(layer):
         kind = "Linear" if isinstance(layer, nn.Linear) else "convolution"
         return f"a {type(layer).__name__} is not a plain {kind}"
     if getattr(layer, "groups", 1) > 1:
@@ -66,27 +101,3 @@ def obstacle(model: nn.Module, layer: Any, uses: Counter[int]) -> str | None:
     if layer.weight.is_meta or not layer.weight.isfinite().all():
         return "its weight has no finite values"
     return None
-
-
-def _reader_of_weight(model: nn.Module, layer: nn.Module) -> str | None:
-    """The class of a module above `layer` whose forward pass says `.its_name.weight`."""
-    for path, module in model.named_modules(remove_duplicate=False):
-        parts = path.split(".")
-        for depth in reversed(range(len(parts) if module is layer else 0)):
-            above = type(model.get_submodule(".".join(parts[:depth])))
-            for code in _reached(above, "forward", set()):
-                steps = dis.get_instructions(code)
-                names = [step.argval if step.opname == "LOAD_ATTR" else None for step in steps]
-                if (parts[-1], "weight") in pairwise(names):
-                    return above.__name__
-    return None
-
-
-def _reached(kind: type, method: str, seen: set[str]) -> Iterator[CodeType]:
-    """The code of a method, in the class and its bases, and of the methods that it names."""
-    seen.add(method)
-    for base in kind.__mro__[: kind.__mro__.index(nn.Module)]:
-        if inspect.isfunction(function := vars(base).get(method)):
-            yield (code := inspect.unwrap(function).__code__)
-            for name in code.co_names:
-                yield from () if name in seen else _reached(kind, name, seen)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 
+from ._measures import OutputMeans
 from ._modes import ordinary_modes
 from ._moments import Moments, channels_last, patches, rows_of
 from ._runner import Batch, Runner, widened
@@ -61,7 +62,7 @@ class Statistics:
         gradients = self.gradients.covariance(centred=False) if self.gradients.count else 0 * ones
         positions = self.positions.covariance() if self.positions.count else ones[:1]
         inputs = self.inputs.covariance(centred)
-        if not all(bool(each.isfinite().all()) for each in (inputs, gradients)):
+        if not all(bool(each.abs().max().isfinite()) for each in (inputs, gradients)):
             raise ValueError(
                 "the data gives NaN or infinite values in the model's layers or in their gradients"
             )
@@ -75,7 +76,7 @@ class Statistics:
         )
         if result.outputs.scale:
             scale = self.gradients.count * result.outputs.scale * result.inputs.scale
-            result.importance = scale * float(result.tensor().norm()) ** 2
+            result.importance = scale * float(result.tensor.norm()) ** 2
         return result
 
 
@@ -83,8 +84,9 @@ class Statistics:
 class Survey:
     """The statistics of the layers that the data reached."""
 
-    layers: dict[str, Statistics]
-    groups: list[list[str]]
+    layers: dict[str, Statistics] = field(default_factory=dict)
+    means: OutputMeans = field(default_factory=OutputMeans)
+    groups: list[list[str]] = field(default_factory=list)
     """The layers in the order of their first calls. Those of a group read the same tensor."""
     failure: str | None = None
     """What PyTorch said, if gradients were wanted and the model could not give any."""
@@ -123,7 +125,7 @@ def _one_pass(
     runner: Runner, batches: Iterable[Batch], names: list[str], gradients: bool
 ) -> Survey:
     """The gradient is that of a random projection of the output."""
-    found, calls = Survey({}, []), Counter[str]()
+    found, calls = Survey(), Counter[str]()
     generator = torch.Generator().manual_seed(0)
     previous: Tensor | None = None
     previous_version = 0
@@ -154,6 +156,7 @@ def _one_pass(
         calls.clear()
         with torch.set_grad_enabled(gradients):
             outputs = runner.outputs(batch, {name: partial(watched, name) for name in names})
+        found.means.add(outputs)
         if outputs := [output for output in outputs if output.requires_grad]:
             draw = partial(torch.randn, generator=generator, device="cpu")
             probes = [draw(y.shape, dtype=y.dtype).to(y.device) for y in outputs]

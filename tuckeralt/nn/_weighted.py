@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.cached import cached_property
 from .._calls import checks
 from .._hosvd import hosvd
 from .._tucker import tucker
@@ -41,6 +42,10 @@ class Root:
         if self.is_diagonal:
             return (moved * self.factor).movedim(-1, mode)
         return (moved.flatten(0, -2) @ self.factor.mT).reshape(moved.shape).movedim(-1, mode)
+
+    def transposed_times(self, matrix: Tensor) -> Tensor:
+        """Rᵀ times a matrix."""
+        return self.factor[:, None] * matrix if self.is_diagonal else self.factor.mT @ matrix
 
     def solve(self, matrix: Tensor) -> Tensor:
         """R⁻¹ times a matrix."""
@@ -88,6 +93,7 @@ class Weighted:
         """With the axes (output channel, input channel, kernel position)."""
         return widened(self.layer.weight).reshape(*self.layer.weight.shape[:2], -1)
 
+    @cached_property
     def tensor(self) -> Tensor:
         """The weight times the three roots."""
         tensor = self.weight
@@ -101,9 +107,9 @@ class Weighted:
         Entry (i, j) is for the ranks (i + 1, j + 1). A kernel with one position is a matrix, whose
         two ranks are equal, and gives a vector.
         """
-        tensor = self.tensor()
+        tensor = self.tensor
         if tensor.shape[2] == 1:
-            energy = torch.linalg.svdvals(tensor[..., 0]) ** 2
+            energy = _squared_singular_values(tensor[..., 0])
             lost = _tail_sums(energy, 0)
         else:
             full = checks.fillable(tensor.shape, dict(enumerate(tensor.shape[:2])))
@@ -115,8 +121,30 @@ class Weighted:
 
     def input_basis(self, rank: tuple[int, int]) -> Tensor:
         """The orthonormal input factor of the weighted tensor's Tucker decomposition."""
-        basis: Tensor = tucker(self.tensor(), rank, modes=(0, 1)).factors[1]
+        basis: Tensor = tucker(self.tensor, rank, modes=(0, 1)).factors[1]
         return basis
+
+
+def leading_vectors(matrix: Tensor, rank: int) -> Tensor:
+    """The leading left singular vectors. A Gram matrix in double precision resolves single's."""
+    if (wide := _doubled(matrix)) is matrix:
+        vectors: Tensor = torch.linalg.svd(matrix, full_matrices=False)[0][:, :rank]
+    elif len(matrix) <= matrix.shape[1]:
+        vectors = torch.linalg.eigh(wide @ wide.mH)[1][:, -rank:].flip(1)
+    else:
+        vectors = torch.linalg.qr(wide @ torch.linalg.eigh(wide.mH @ wide)[1][:, -rank:].flip(1))[0]
+    return vectors.to(matrix.dtype)
+
+
+def _squared_singular_values(matrix: Tensor) -> Any:
+    if (wide := _doubled(matrix)) is matrix:
+        return torch.linalg.svdvals(matrix) ** 2
+    gram = wide @ wide.mH if len(wide) <= wide.shape[1] else wide.mH @ wide
+    return torch.linalg.eigvalsh(gram).flip(0).clamp(min=0)
+
+
+def _doubled(matrix: Tensor) -> Tensor:
+    return matrix.to(torch.promote_types(matrix.dtype, torch.float64))
 
 
 def _tail_sums(values: Tensor, axis: int) -> Tensor:
