@@ -11,7 +11,7 @@ import json
 from pathlib import Path
 
 from .measure import machine, table
-from .parts import completion, gradients, networks, non_negative, packing, sharded, sparse
+from .parts import completion, gradients, networks, noise, non_negative, packing, sharded, sparse
 
 PARTS = {
     "sparse": sparse.sweeps,
@@ -23,6 +23,8 @@ PARTS = {
     "ratings": completion.ratings,
     "gradients": gradients.gradients,
     "non-negative": non_negative.non_negative,
+    "auto": noise.ranks,
+    "outliers": noise.outliers,
     "packing": packing.sizes,
     "entry-bounds": packing.entry_bounds,
     "missing-values": packing.missing_values,
@@ -31,6 +33,8 @@ PARTS = {
     "resnet18": networks.resnet18,
     "resnet20": networks.resnet20,
     "distilbert": networks.distilbert,
+    "dinov2": networks.dinov2,
+    "distilgpt2": networks.distilgpt2,
 }
 
 

@@ -28,7 +28,9 @@ def test_the_site_builds_without_a_warning_and_describes_every_public_name(tmp_p
     inventory = InventoryFile.loads((tmp_path / "objects.inv").read_bytes(), uri="").data
     described = {name for kind, names in inventory.items() if "py:" in kind for name in names}
     missing = []
-    for module in (import_module(f"tuckeralt{name}") for name in [*MODULES, ".sklearn"]):
+    for module in (
+        import_module(f"tuckeralt{name}") for name in [*MODULES, ".sklearn", ".analysis"]
+    ):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             if path not in described and f"tuckeralt_backends.{name}" not in described:

@@ -1,10 +1,10 @@
 """Compressing trained networks, with no training afterwards.
 
-The full runs load timm/resnet18.a1_in1k and distilbert/distilbert-base-uncased from Hugging Face,
-and need the extra tuckeralt[bench-networks].
+The full runs load models from Hugging Face, and need the extra tuckeralt[bench-networks].
 """
 
 import copy
+import io
 import time
 import warnings
 from functools import partial
@@ -78,7 +78,7 @@ def distilbert(full, folder):
     data, judged = [{"input_ids": batch} for batch in tokens[:56].split(14)], tokens[56:]
     linears = {n: m for n, m in model.named_modules() if isinstance(m, nn.Linear)}
     original = model(judged).last_hidden_state
-    small, row = _compressed(model, keep=0.7, layers=list(linears), data=data)
+    small, row = _compressed(model, keep=0.7, data=data)
     row["output change"] = _change(small(judged).last_hidden_state, original)
     yield {"call": "keep=0.7, data"} | row | _cost(model, small, judged)
 
@@ -98,6 +98,57 @@ def distilbert(full, folder):
         yield row | {"output change": _change(plain(judged).last_hidden_state, original)}
 
 
+@torch.no_grad()
+def dinov2(full, folder):
+    """DINOv2 on ImageNet images of 112 pixels, judged on 125 others, beside dynamic int8"""
+    if not (full and folder):
+        return
+    from transformers import AutoModel
+
+    images = nn.functional.interpolate(
+        resnet.load_resnet18(folder)[1], 112, mode="bilinear", antialias=True
+    )
+    model, judged = AutoModel.from_pretrained("facebook/dinov2-small").eval(), images[1::8]
+    models, rows = {"the original": model}, {}
+    for count in 32, 250:
+        name, data = f"keep=0.7, {count} images", images[::4][np.linspace(0, 249, count, dtype=int)]
+        models[name], rows[name] = _compressed(model, keep=0.7, data=data.split(16))
+        rows[name]["reported change"] = f"{models[name].tucker_report.output_change:.3f}"
+    models |= {"int8": _int8(model), f"{name}, and int8": _int8(models[name])}
+    timed = in_turn({name: partial(each, judged[:BATCH]) for name, each in models.items()}, 5)
+    original = model(judged).pooler_output
+    for name, each in models.items():
+        cosine = nn.functional.cosine_similarity(each(judged).pooler_output, original).mean()
+        torch.save(each.state_dict(), file := io.BytesIO())
+        yield {"call": name, **rows.get(name, {})} | {
+            "cosine": f"{cosine:.2f}",
+            "file": f"{file.tell() / 1e6:.0f} MB",
+            "forward pass": f"{1e3 * timed[name][0]:.0f} ms",
+        }
+
+
+def _int8(model):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that it is deprecated
+        return torch.ao.quantization.quantize_dynamic(model, {nn.Linear}, torch.qint8)
+
+
+@torch.no_grad()
+def distilgpt2(full, folder):
+    """DistilGPT2, fitted on 56 passages of 64 tokens and judged on 16 others"""
+    if not full:
+        return
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    name = "distilbert/distilgpt2"
+    model, tokens = AutoModelForCausalLM.from_pretrained(name), _passages(AutoTokenizer, name)
+    data, judged = [{"input_ids": batch} for batch in tokens[:56].split(14)], tokens[56:]
+    small, row = _compressed(model.eval(), keep=0.7, data=data)
+    before, after = (each(judged, labels=judged).loss.exp() for each in (model, small))
+    row["perplexity"] = f"{before:.1f} -> {after:.1f}"
+    yield {"call": "keep=0.7, data"} | row | _cost(model, small, judged)
+
+
 def _passages(tokenizers, name):
     """72 passages of the Python language reference, which every Python installation holds."""
     from pydoc_data.topics import topics
@@ -112,7 +163,7 @@ def _passages(tokenizers, name):
 def _compressed(model, **arguments):
     wall, processor = time.perf_counter(), time.process_time()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "keep without data")
+        warnings.filterwarnings("ignore", "keep without data|the compressed model's output is far")
         small = compress(model, **arguments)
     report = small.tucker_report
     return small, {

@@ -1,13 +1,15 @@
-"""Draws the pictures of the README and of the tutorial. It needs the `plot` extra."""
+"""Draws the pictures of the README, the tutorial and analysis.md. It needs `plot` and `xarray`."""
 
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
-from tensorly.datasets import load_indian_pines
+from tensorly.datasets import load_indian_pines, load_kinetic
 
 import tuckeralt as ta
+from tuckeralt import analysis
 
 HERE = Path(__file__).parent
 RANK = 40, 40, 8
@@ -86,7 +88,14 @@ def tutorial(cube):
     ta.plot.summary(result, cube).savefig(HERE / "tutorial-summary.png")
 
 
+def components(kinetic):
+    labels = dict(zip(["sample", "emission", "excitation", "minutes"], kinetic.ticks, strict=True))
+    data = xr.DataArray(np.where(kinetic.missing_values_position, np.nan, kinetic.tensor), labels)
+    analysis.fit(data, 2, center="sample").rotate().plot().savefig(HERE / "analysis.png", dpi=80)
+
+
 if __name__ == "__main__":
     pines = load_indian_pines().tensor.astype(np.uint16)  # as in its file
     decomposition(pines)
     tutorial(pines)
+    components(load_kinetic())
