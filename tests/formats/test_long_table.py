@@ -68,3 +68,36 @@ def test_a_table_that_is_no_tensor_is_refused(tmp_path, table, words):
     table.to_csv(path := tmp_path / "x.csv", index=False)
     with pytest.raises(ValueError, match=words):
         ta.read_tensor(path)
+
+
+def read_with(folder, labels):
+    """Each label is on three lines, whose value is its position in the list."""
+    rows = [f'"{label}",{other},{i}' for i, label in enumerate(labels) for other in "abc"]
+    (folder / "x.csv").write_text("\n".join(["when,site,level", *rows[::-1]]), "utf-8")
+    return ta.read_tensor(folder / "x.csv")[:, 0].tolist()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "form",
+    ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%B %d, %Y", "%d-%b-%Y %H:%M", "%m/%Y", "%Y-%m-%dT%H:%M"],
+)
+def test_dates_come_in_the_order_of_time(tmp_path, form):
+    days = pd.to_datetime(["2023-12-25", "2024-01-15", "2024-02-03", "2024-09-01"])
+    assert read_with(tmp_path, days.strftime(form)) == [0, 1, 2, 3]
+    assert read_with(tmp_path, ["Jan", "Feb", "March", "Sept"]) == [0, 1, 2, 3]
+
+
+def test_labels_that_are_in_doubt_are_named(tmp_path):
+    with pytest.warns(UserWarning, match="'when'.*which part is the day"):
+        read_with(tmp_path, ["02/01/2024", "01/02/2024"])
+    with pytest.warns(UserWarning, match="misspelt.*'oslo'"):
+        read_with(tmp_path, ["Oslo", "oslo", "Bergen"])
+    with pytest.raises(ValueError, match="line 2 has n/a in the column 'when'"):
+        read_with(tmp_path, [0.5, 1, "n/a"])
+    with pytest.raises(ValueError, match="the same labels"):
+        read_with(tmp_path, ["K\u00f6ln", "Ko\u0308ln"])
+    SERIES.rename("level").to_csv(path := tmp_path / "y.csv")
+    path.write_text(path.read_text("utf-8").replace("New York", "New Yrok", 1), "utf-8")
+    with pytest.warns(UserWarning, match="misspelt.*'New Yrok'"):
+        ta.read_tensor(path)

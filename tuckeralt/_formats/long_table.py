@@ -14,6 +14,7 @@ import numpy as np
 
 from .._saving import npy
 from .entry import Entry
+from .labels import MISSING_MARKS, coded
 from .text import (
     Table,
     cells,
@@ -27,7 +28,6 @@ from .text import (
 )
 
 VALUE_NAMES = {"value", "values", "val", "vals", "count", "counts", "rating", "ratings"}
-MISSING_MARKS = {"na", "n/a", "#n/a", "null", "none", "?", "-", ".", ""}
 INSPECTED_LINES = 20_000  # the first column of a sorted table changes slowly
 
 Line = tuple[int, list[str]]
@@ -61,7 +61,9 @@ def labelled_entry(table: Table, name: str) -> Entry:
                 f"line {line} has {counted_fields(len(fields))}, but line {header[0]} names "
                 f"{last + 1} columns"
             )
-    labels, codes = zip(*(_coded(table, lines, c, names[c]) for c in columns), strict=True)
+    numbers, marks = [line for line, _ in lines], ",." if table.delimiter == ";" else ".,"
+    by_column = (coded([row[c] for _, row in lines], numbers, names[c], marks) for c in columns)
+    labels, codes = zip(*by_column, strict=True)
     shape = tuple(map(len, labels))
     for title, own in zip(titles, labels, strict=True):
         if 2 * len(own) > len(lines) and prod(shape) > 10 * len(lines):
@@ -126,25 +128,6 @@ def _is_label(word: str) -> bool:
         return False
     values = [value for mark in ".," if (value := number(word, mark)) is not None]
     return not any(value != value or (value >= 0 and value.is_integer()) for value in values)
-
-
-def _coded(
-    table: Table, lines: Sequence[Line], column: int, name: str
-) -> tuple[list[str], list[int]]:
-    """The sorted labels of a column, and the position among them of each line's."""
-    first = {fields[column]: line for line, fields in reversed(lines)}
-    for word, line in first.items():
-        if not word or is_spreadsheet_error(word):
-            raise ValueError(f"line {line} has {word or 'no label'} in the column {name!r}")
-    keys: dict[str, float | str] = {word: word for word in first}
-    for mark in ",." if table.delimiter == ";" else ".,":
-        numbers = {word: number(word, mark) for word in first}
-        if all(value is not None and value == value for value in numbers.values()):
-            keys = {word: value or 0.0 for word, value in numbers.items()}
-            break
-    spellings = {key: word for word, key in keys.items()}
-    places = {key: place for place, key in enumerate(sorted(spellings))}
-    return [spellings[key] for key in places], [places[keys[row[column]]] for _, row in lines]
 
 
 def _refuse_duplicates(lines: Sequence[Line], places: np.ndarray) -> None:

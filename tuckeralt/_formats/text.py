@@ -242,5 +242,6 @@ def parsed(word: str, mark: str, line: int) -> float:
         raise ValueError(f"line {line} has {word[:40]!r}, which is not a number")
     raise ValueError(
         f"line {line} has {word[:40]!r}, which is not a number. Each line must hold the indices "
-        "of an entry and then its value, unless a header names columns of labels in a CSV file"
+        "of an entry and then its value. A CSV file may have labels for indices, if it has a "
+        "header and its values are in the last column"
     )
