@@ -43,7 +43,7 @@ def test_missing_entries_and_a_dimension_that_stays_whole(coast):
     assert suggested(table) == [(3, 3)]
     model = analysis.fit(coast, {"lat": 2, "station": 3}, center="time")
     explained = dict(table.values[:, :2])
-    assert explained[2, 3] == pytest.approx(1 - model.relative_error**2, abs=1e-3)
+    assert explained[2, 3] == pytest.approx(1 - model.relative_error**2, abs=5e-3)  # two means
 
 
 def test_a_wrong_limit_is_named():

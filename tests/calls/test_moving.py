@@ -67,3 +67,10 @@ def test_jax_may_be_imported_later():
     program = "import tuckeralt as ta, sys; assert 'jax' not in sys.modules; import jax; "
     program += "print(len(jax.tree.leaves(ta.tucker([[1, 2], [3, 4]], 1))))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "3"
+
+
+def test_a_device_or_a_dtype_in_the_place_of_the_back_end():
+    result = ta.tucker(np.ones((3, 4, 5)), 1)
+    for value, name in ("cpu", "device"), (torch.float32, "dtype"), (np.float32, "dtype"):
+        with pytest.raises(ValueError, match=f"pass {name}="):
+            result.to(value)

@@ -255,5 +255,9 @@ def test_restarts_of_a_non_negative_fit(run):
 def test_ctrl_c_during_the_imports_prints_no_traceback(tmp_path):
     (tmp_path / "threadpoolctl.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
     command = [sys.executable, "-m", "tuckeralt", "backends"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert (run.returncode, run.stderr) == (130, "tuckeralt: interrupted\n")

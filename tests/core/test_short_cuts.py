@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import tuckeralt as ta
+from tuckeralt._tensors.memory import InMemory
 from tuckeralt_backends import _numpy, get_backend
 
 from .. import textbook as tb
@@ -51,9 +52,9 @@ def test_only_the_last_pass_is_in_double_precision(calls):
         assert tensor.size <= sum(doubles) < 1.3 * tensor.size
 
 
-def test_a_small_tensor_is_swept_by_plain_matrix_products(calls):
+def test_a_small_tensor_is_swept_by_plain_matrix_products(monkeypatch):
+    monkeypatch.setattr(InMemory, "_times", None)  # the general product, which must not be called
     assert ta.tucker(tb.gaussian((12, 11, 10)), 3).sweeps > 2
-    assert not calls["mode_product"]
 
 
 def test_a_small_tensor_with_gaps_is_truncated_as_the_start_goes(calls):

@@ -101,3 +101,9 @@ def test_labels_that_are_in_doubt_are_named(tmp_path):
     path.write_text(path.read_text("utf-8").replace("New York", "New Yrok", 1), "utf-8")
     with pytest.warns(UserWarning, match="misspelt.*'New Yrok'"):
         ta.read_tensor(path)
+
+
+def test_a_second_column_of_values_that_repeat(tmp_path):
+    TABLE.assign(ph=np.arange(24) % 3 + 6.5)[[*LABELS, "ph", "level"]].to_csv(tmp_path / "x.csv")
+    with pytest.warns(UserWarning, match="'ph' is taken for labels"):
+        ta.read_tensor(tmp_path / "x.csv")

@@ -115,3 +115,49 @@ def test_a_buffer_that_no_state_holds_cannot_come_from_the_meta_device():
     empty.register_buffer("table", torch.empty(3, device="meta"), persistent=False)
     with pytest.raises(ValueError, match="buffers table"):
         restore(empty, state)
+
+
+def test_keeping_more_does_not_put_the_whole_loss_on_the_patch_embedding():
+    model, x = built("dinov2"), batch("dinov2")
+    reports = [compress(model, keep=keep, data=[x]).tucker_report for keep in (0.96, 0.8)]
+    assert reports[0].output_change < reports[1].output_change
+
+
+def test_a_folder_gives_back_fixed_weights_and_the_settings_for_generating(tmp_path):
+    heads = {f"{part}_attention_heads": 2 for part in ("encoder", "decoder")}
+    small_sizes = {"encoder_ffn_dim": 96, "decoder_ffn_dim": 96, "max_position_embeddings": 16}
+    config = hf.MarianConfig(
+        vocab_size=50, d_model=32, pad_token_id=0, decoder_start_token_id=0, **heads, **small_sizes,
+        encoder_layers=1, decoder_layers=1,
+    )  # fmt: skip
+    model, x = hf.AutoModelForSeq2SeqLM.from_config(config).eval(), batch("t5")
+    model.generation_config.update(repetition_penalty=1.5)
+    (small := compress(model, keep=0.7, data=[x])).save_pretrained(tmp_path)
+    with torch.device("meta"):
+        again = restore(hf.AutoModelForSeq2SeqLM.from_config(config).eval(), tmp_path)
+    assert torch.equal(again(**x).logits, small(**x).logits)
+    assert again.generation_config.repetition_penalty == 1.5
+
+
+def test_experts_that_saving_rearranged_get_advice_that_works(tmp_path):
+    config = hf.MixtralConfig(
+        vocab_size=50, num_local_experts=2, num_key_value_heads=2, intermediate_size=8, **SIZES
+    )
+    model, x = hf.AutoModel.from_config(config).eval(), batch("bert")
+    small = compress(model, rank=8, layers=["*.self_attn"])
+    small.save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="save_original_format=False"):
+        restore(model, tmp_path)
+    small.save_pretrained(tmp_path, save_original_format=False)
+    assert torch.equal(restore(model, tmp_path)(**x)[0], small(**x)[0])
+
+
+def test_a_batch_that_cannot_be_split_is_still_checked_and_one_of_lists_is_named():
+    model, x = built("gpt2"), batch("gpt2") | {"position_ids": torch.arange(12)[None]}
+    for block in model.transformer.h:
+        block.mlp.c_proj.weight.data *= 100
+    with pytest.warns(UserWarning, match="far from"):
+        small = compress(model, rank=1, layers="*.mlp", data=[x])
+    assert small.tucker_report.output_change is None
+    with pytest.raises(TypeError, match="return_tensors"):
+        compress(model, keep=0.7, data=[{"input_ids": [[1, 2, 3]]}])

@@ -112,3 +112,11 @@ def test_a_projection_is_rebuilt_from_its_state(x):
     del state["dims"]
     with pytest.raises(ValueError, match="saved no axes"):
         Projection.from_state_dict(state)
+
+
+def test_a_centred_projection_of_a_dict_with_a_mask_compiles_whole():
+    x = torch.randn(8, 6, 5)
+    batch = {"inputs_embeds": x, "attention_mask": torch.ones(8, 1, 6, 6)}
+    layer = ta.nn.Projection.fit([batch], 3, modes=2)
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")
+    assert torch.equal(compiled(x), layer(x))

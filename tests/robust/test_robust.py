@@ -44,8 +44,17 @@ def test_true_peaks_and_zeros_are_no_outliers():
     rng = np.random.default_rng(8)
     peaks = np.einsum("ir,jr,kr->ijk", *(rng.random((n, 3)) ** 3 for n in SHAPE))
     for truth, rank in (peaks, 3), (tb.non_negative(SHAPE, (2, 2, 2)), 2):
-        result, _ = ta.robust_tucker(spiked(truth, truth.max())[0], rank)
+        tensor, spikes = spiked(truth, truth.max())
+        result, outliers = ta.robust_tucker(tensor, rank)
+        assert_array_equal(outliers, spikes)
         assert tb.true_error(truth, *result) < 1e-6
+
+
+def test_what_the_last_fit_explains_is_no_outlier():
+    truth, rng = tb.non_negative(SHAPE, (3, 3, 3), seed=1), np.random.default_rng(1)
+    spikes = rng.random(SHAPE) < 0.05
+    tensor = np.where(spikes, truth.max() * rng.standard_normal(SHAPE), truth)
+    assert_array_equal(ta.robust_tucker(tensor, 3)[1], spikes)
 
 
 def test_dead_pixels_are_found_under_a_mask():
@@ -94,3 +103,12 @@ def test_a_tensor_of_pytorch_comes_back_as_one():
 def test_bad_input_is_named(tensor, options, words):
     with pytest.raises(ValueError, match=words):
         ta.robust_tucker(tensor, 1, **options)
+
+
+@pytest.mark.parametrize("fill", [1e20, 9.97e36, -3.4e38])
+def test_a_fill_value_in_single_precision_is_an_outlier(fill):
+    clean = ta.datasets.random_tucker((30, 20, 15), (4, 3, 2), noise=0)[0].astype("f4")
+    hit = np.random.default_rng(0).random(clean.shape) < 0.03
+    result, outliers = ta.robust_tucker(np.where(hit, np.float32(fill), clean), (4, 3, 2))
+    assert np.array_equal(outliers, hit)
+    assert np.linalg.norm(result.to_tensor() - clean) < 1e-4 * np.linalg.norm(clean)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from functools import wraps
+from inspect import signature
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,6 +23,7 @@ def not_compiled(function: Function) -> Function:
         chosen = _disabled(function, call) if "torch._dynamo" in sys.modules else function
         return chosen(*arguments, **keywords)
 
+    vars(call)["__signature__"] = signature(function)  # `getfullargspec` ignores `__wrapped__`
     return cast(Function, _never_inlined(call))
 
 

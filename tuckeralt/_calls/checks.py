@@ -146,7 +146,10 @@ def ranks(
     """The rank of each compressed mode, in the order of `compressed`."""
     refuse_unordered(value)
     if is_auto(value):
-        raise TypeError('only tucker and hosvd take rank="auto"; pass the rank of their result')
+        raise TypeError(
+            'only tucker and hosvd take rank="auto". Let one of them fit the data, with no '
+            "constraint, and pass the rank that it finds"
+        )
     if isinstance(value, Mapping):
         given = _by_mode(value, len(shape), dims)
         if outside := given.keys() - compressed:

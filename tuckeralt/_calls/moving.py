@@ -17,6 +17,9 @@ def arrays_on(
     result: Any, backend: str | Backend | None, device: Any, dtype: Any
 ) -> dict[str, Any]:
     """The fields `core` and `factors` of a result or a batch, there and in that precision."""
+    if str(backend).startswith(("cpu", "cuda", "torch.", "float", "complex", "<class")):
+        meant = "device" if str(backend).startswith(("cpu", "cuda")) else "dtype"
+        raise ValueError(f"the first argument is a back end: pass {meant}={backend!r} by its name")
     holder = held(result.core)[0]
     target, old = chosen_backend(holder, backend, device), holder.dtype(result.core)
     new = old if dtype is None else with_precision(old, checks.precision(dtype))

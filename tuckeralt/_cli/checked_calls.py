@@ -19,6 +19,7 @@ from .._base.linalg import epsilon
 
 RANK = 3
 OBSERVED = 0.6, 0.2  # of the entries: under a mask, and in a list
+SPIKES = 0.01  # of the entries
 COMPLETION_SLACK = 2000  # in ε: the hidden entries are fitted less closely than the observed
 _library: Any = import_module("tuckeralt")
 
@@ -87,6 +88,13 @@ def masked(trial: Trial) -> Answer:
     seen = _observed(trial, OBSERVED[0])
     array = trial.backend.asarray(trial.host * seen, trial.host.dtype)
     result = _library.tucker(array, RANK, mask=seen, backend=trial.backend)
+    return Answer.of(result)._replace(slack=COMPLETION_SLACK)
+
+
+def robust(trial: Trial) -> Answer:
+    spiked = np.where(_observed(trial, SPIKES), abs(trial.host).max(), trial.host)
+    array = trial.backend.asarray(spiked, trial.host.dtype)
+    result, _ = _library.robust_tucker(array, RANK, backend=trial.backend)
     return Answer.of(result)._replace(slack=COMPLETION_SLACK)
 
 

@@ -65,6 +65,7 @@ CASES = [
     Case("hosvd", "square", calls.at_rank("hosvd"), EXTREMES),
     Case("kkt_residual", "plain", calls.stationary, EXTREMES),
     Case("complete", "exact", calls.completed, EXTREMES),
+    Case("robust_tucker", "exact", calls.robust, EXTREMES),
     Case("non_negative_tucker", "non-negative", calls.non_negative, REAL),
     Case("pack", "plain", calls.packed, EXTREMES),
     Case("nn.tucker", "plain", calls.differentiated, EXTREMES, "torch"),

@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from .._base.coordinates import Coords, SparseTensor
 from .._base.warn import warn
 from .entry import Entry, sparse_entry
-from .long_table import MISSING_MARKS, VALUE_NAMES, has_labels, labelled_entry
+from .labels import MISSING_MARKS
+from .long_table import VALUE_NAMES, has_labels, labelled_entry
 from .text import SAMPLE_LINES, Row, Table, counted_fields, is_number
 
 LARGEST_INDEX = 2**53 - 1  # indices are read as doubles

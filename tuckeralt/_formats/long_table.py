@@ -12,6 +12,7 @@ from math import prod
 
 import numpy as np
 
+from .._base.warn import warn
 from .._saving import npy
 from .entry import Entry
 from .labels import MISSING_MARKS, coded
@@ -71,6 +72,7 @@ def labelled_entry(table: Table, name: str) -> Entry:
                 f"nearly every line has its own {title!r}, so that column holds no labels. Only "
                 "the last may hold values: drop the others, and any that numbers the lines"
             )
+    _warn_of_values_as_labels(titles, labels, codes)
     npy.check_fits_in_memory(shape, np.dtype(float))
     places = np.ravel_multi_index(codes, shape)
     _refuse_duplicates(lines, places)
@@ -128,6 +130,19 @@ def _is_label(word: str) -> bool:
         return False
     values = [value for mark in ".," if (value := number(word, mark)) is not None]
     return not any(value != value or (value >= 0 and value.is_integer()) for value in values)
+
+
+def _warn_of_values_as_labels(
+    titles: Sequence[str], labels: Sequence[list[str]], codes: Sequence[list[int]]
+) -> None:
+    """A second column of values is one of numbers, without which the table is still nearly full."""
+    rest = list(zip(*codes[:-1], strict=True))
+    is_full = 2 * len(rest) > prod(map(len, labels[:-1])) and len(set(rest)) == len(rest)
+    if is_full and len(labels[-1]) > 1 and all(map(is_number, labels[-1])):
+        warn(
+            f"the column {titles[-1]!r} is taken for labels, but the lines differ without it. If "
+            "it holds values, drop it: only the last column may"
+        )
 
 
 def _refuse_duplicates(lines: Sequence[Line], places: np.ndarray) -> None:

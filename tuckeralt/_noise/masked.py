@@ -36,7 +36,7 @@ def signal_among(
 ) -> Signal:
     """Fit models of rising rank until nothing more shows, and then drop what is not needed."""
     backend, shape, dtype = data.backend, data.known.shape, data.known.dtype
-    draws = gaussian(backend, rng, shape, dtype) * ~seen / sqrt(1 + (dtype.kind == "c"))
+    draws = gaussian(backend, rng, shape, dtype) * (seen == 0) / sqrt(1 + (dtype.kind == "c"))
     exact, fit = max(LOOSE_FIT, ROUNDING * eps) ** 2, _fitted(data, dict.fromkeys(modes, 1))
     if _is_noise(data, fit):
         return Signal(fit.factors, _level(data, fit), is_absent=True)

@@ -22,6 +22,7 @@ from .._calls.sparse_input import input_of
 from .._completion import masks
 from .._completion.intake import explaining_nan
 from .._tucker import tucker
+from .models import Model
 from .outliers import Search
 
 LEAST_THRESHOLD = 2  # a lower one would set aside ever more of any noise
@@ -91,7 +92,7 @@ def robust_tucker(
     problem, worker = build_problem(source, options, rank), source.backend
     with worker.running():
         array = source.whole("robust_tucker")
-        seen = source.observed() if source.is_masked else ~worker.zeros(source.shape, np.bool_)
+        seen = source.observed() if source.is_masked else worker.zeros(source.shape, np.bool_) == 0
         masks.refuse_empty(total := int(worker.to_numpy(seen.sum())))
         with explaining_nan(worker, array, seen if source.is_masked else None):
             search = Search(worker, array, seen, problem.truncated, threshold)
@@ -106,12 +107,13 @@ def robust_tucker(
             )
         more: dict[str, Any] = {"tol": tol, "max_sweeps": max_sweeps, "seed": seed}
         if count or source.is_masked:
-            more["mask"] = seen & ~outliers
+            more["mask"] = seen & (outliers == 0)
         if count:
             eyes = {m: worker.asarray(np.eye(k), source.dtype) for m, k in problem.ranks.items()}
             factors = [model.factors.get(mode, eye) for mode, eye in eyes.items()]
             more["init"] = assembled(model.core, factors, tuple(eyes), 0, False, ())
         result = tucker(array, problem.ranks, modes=list(problem.ranks), backend=worker, **more)
+        outliers = outliers & search.beyond_rounding(Model(result.core, result._by_mode))
     if holder := source.callers_backend:
         result, outliers = (
             result.to(holder),

@@ -12,18 +12,21 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import multiply
 from .._base.log import logger
+from .._completion.imputing import Observed
 from .models import Model, distances, fitted
 from .scales import Scales
 
 NORMAL_MEDIAN = 0.6745  # of |z|, for a standard normal z
 CLIPS = 0.99, 0.9, 0.5  # quantiles of the entries' distances from their median
 CLIP_MARGIN = 2  # times those distances
-HUBER_STEPS, FRESH_STARTS = 8, 2
+HUBER_STEPS, FRESH_STARTS = 8, 4
 HIGH_LEVERAGE = 0.3
 ROUNDING = 100  # in ε of a large entry: a smaller deviation is rounding
+EXACT = 1e-10  # of a large entry: the last fit comes this near to exact data
 SMALL_RISE = 1.015  # of the error over all entries
 NEAR_SHARE = 0.1  # of the outliers: with fewer near the threshold, they are not a tail
 CLEARLY_BETTER = 0.98  # of the cost
+FAR_BETTER = 0.1  # of the median residual
 MOST_ROUNDS = 150
 SETTLED_COUNT, SETTLED_LEVEL = 0.01, 0.02  # the shares by which a last round may change them
 
@@ -50,7 +53,7 @@ class Search:
         self._backend, self._seen, self._ranks, self._threshold = backend, seen, ranks, threshold
         zero = backend.zeros((1,) * array.ndim, dtype := backend.dtype(array))
         self._array = array = backend.where(seen, array, zero)
-        self._plain = fitted(backend, array, seen, ranks)  # which also refuses NaN
+        Observed(backend, array, seen)  # which refuses NaN
         values = backend.to_numpy(array)[backend.to_numpy(seen)]
         self._centre = np.median(values.real).item()
         self._centre += 1j * np.median(values.imag).item() if dtype.kind == "c" else 0
@@ -59,8 +62,16 @@ class Search:
             spread, self._counted = spread[spread > 0], seen & (array != self._centre)
         limits = np.finfo(dtype)
         *self._quantiles, self._farthest = np.quantile(spread, [*CLIPS, 1]).tolist()
+        # A fill value such as 1e20 leaves no digits for the data, and overflows its scaled model.
+        huge = (abs(self._centre) + self._quantiles[2]) / float(limits.eps)
+        if self._farthest > huge > 0:
+            self._farthest, sizes = huge, abs(array)
+            self._array = backend.where(sizes > huge, array / (sizes + (sizes == 0)) * huge, array)
+            self._quantiles = [min(quantile, self._farthest) for quantile in self._quantiles]
+        self._plain = fitted(backend, self._array, seen, ranks)
         large = abs(self._centre) + self._quantiles[1]
         self._floor = max(ROUNDING * float(limits.eps) * large, float(limits.tiny / limits.eps))
+        self._rounding = max(self._floor, EXACT * large)
         self._plain_misfit = self._misfit(self._plain)
 
     def best(self) -> tuple[Model, Array]:
@@ -72,16 +83,29 @@ class Search:
         """
         best = self._rounds(self._plain, float(self._plain_misfit.sizes.max()) / 2)
         for start, limit in self._clipped_starts():
-            if self._misfit(best[0]).median <= self._floor:  # it is exact
+            if self._is_exact(best[0]):
                 return best
             best = self._better(best, self._rounds(start, limit))
+        last, suspects = best, best[1]
         for _ in range(FRESH_STARTS):
-            if not self._backend.to_numpy((alone := self._fitted_alone(best[0])).sum()):
+            alone = self._fitted_alone(last[0]) & (suspects == 0)
+            if not self._backend.to_numpy(alone.sum()) or self._is_exact(best[0]):
                 break
-            kept = self._seen & ~(best[1] | alone)
-            start = fitted(self._backend, self._array, kept, self._ranks)
-            best = self._better(best, self._rounds(start, CLIP_MARGIN * self._quantiles[1]))
+            suspects = suspects | alone | last[1]
+            start = fitted(self._backend, self._array, self._seen & (suspects == 0), self._ranks)
+            # A spike below the limit would come back, and spoil a start that is already good.
+            typical = self._misfit(best[0]).median
+            is_good = self._misfit(start).median < FAR_BETTER * typical
+            last = self._rounds(start, typical if is_good else CLIP_MARGIN * self._quantiles[1])
+            best = self._better(best, last)
         return best
+
+    def beyond_rounding(self, model: Model) -> Array:
+        """The last fit of exact data may explain entries that the search had set aside."""
+        return distances(self._backend, self._array, model) > self._rounding
+
+    def _is_exact(self, model: Model) -> bool:
+        return self._misfit(model).median <= self._floor
 
     def _better(self, old: tuple[Model, Array], new: tuple[Model, Array]) -> tuple[Model, Array]:
         before, after = self._costs([self._misfit(old[0]), self._misfit(new[0])])
@@ -128,9 +152,9 @@ class Search:
         rest = np.inf
         for _ in range(MOST_ROUNDS):
             ratios = scales.standardised(sizes := distances(backend, array, model) * seen)
-            limit = min(limit, 2 * float(backend.to_numpy(backend.peak(sizes * ~outliers))))
+            limit = min(limit, 2 * float(backend.to_numpy(backend.peak(sizes * (outliers == 0)))))
             before, outliers = outliers, (ratios > threshold) & (sizes > limit)
-            sums = [outliers, outliers != before, ratios > 2 * threshold, sizes * ~outliers]
+            sums = [outliers, outliers != before, ratios > 2 * threshold, sizes * (outliers == 0)]
             earlier, (count, changed, far, rest) = (
                 rest,
                 backend.read_scalars([s.sum() for s in sums]),
@@ -142,7 +166,7 @@ class Search:
                 if count - far <= NEAR_SHARE * count or self._pays(self._misfit(model)):
                     break
                 outliers = ratios > (threshold := 2 * threshold)
-            model = fitted(backend, array, seen & ~outliers, self._ranks, model)
+            model = fitted(backend, array, seen & (outliers == 0), self._ranks, model)
             level, limit = scales.level, limit / 2
         return model, outliers
 

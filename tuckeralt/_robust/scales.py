@@ -28,7 +28,9 @@ class Scales:
         self._backend, self.counted, self._floor = backend, counted, floor
         self._level, self._factors = level, [np.ones(size) for size in counted.shape]
         self._counts = [self._sums(counted, mode) for mode in range(counted.ndim)]
-        self._typical = [PRIOR_ENTRIES + self._sums(seen & ~counted, m) for m in range(seen.ndim)]
+        self._typical = [
+            PRIOR_ENTRIES + self._sums(seen & (counted == 0), m) for m in range(seen.ndim)
+        ]
 
     @property
     def level(self) -> float:

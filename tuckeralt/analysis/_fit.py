@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from operator import or_
 from typing import Any
 
@@ -22,8 +22,10 @@ from ._labels import labelled, named, ranks_by_name
 from ._model import Model
 
 CHANCE = 0.01  # empty fibres that scattered holes may be expected to leave
-OWN_OPTIONS = "mask", "modes", "init", "fixed", "memory"
-ROBUST_OPTIONS = "threshold", "seed", "backend", "device", "dtype"
+MEAN_ROUNDS, SETTLED_MEAN = 10, 0.01  # the shift of the mean, over the squared residuals
+WILD_MEAN = 2  # times the sum of squares: such a mean comes from holes that are not determined
+OWN_OPTIONS = "mask", "init", "fixed", "memory"
+ROBUST_OPTIONS = "threshold", "modes", "seed", "backend", "device", "dtype"
 
 
 @not_compiled
@@ -62,6 +64,7 @@ def fit(
         Whether the core and the factors must have no negative entry.
     **options
         For the decomposition: such as `error` in place of `rank`, `restarts`, `tol` or `device`.
+        With `error` or "auto", `modes` names the only dimensions to compress.
 
     Returns
     -------
@@ -88,6 +91,10 @@ def fit(
     if non_negative and centred:
         raise ValueError("centred data has negative entries, so non_negative takes no center")
     rank = by_name if (by_name := ranks_by_name(rank, dims, "rank")) is not None else rank
+    if options.get("modes") is not None:
+        if by_name is not None:
+            raise TypeError("rank already says which dimensions to compress, so leave modes out")
+        options["modes"] = sorted(map(dims.index, named(options["modes"], dims, "modes")))
     extras, everything = {}, array
     if robust:
         extras[_layout.OUTLIERS] = outliers = _outliers(
@@ -96,17 +103,17 @@ def fit(
         array = array.where(~outliers)
         options.pop("threshold", None)
     steps = _preprocessing.steps_for(array, center, scale, weights)
+    method = partial(non_negative_tucker if non_negative else tucker, **options)
+    steps = _with_fitted_mean(steps, array, centred, partial(_fitted, method, dims, rank))
     values = _preprocessing.applied(steps, array.variable)
     if not (energy := np.nansum(abs(values) ** 2)):
         raise ValueError(f"data is {'constant' if centred else 'zero'}, so there is nothing to fit")
-    seen, method = ~np.isnan(values), non_negative_tucker if non_negative else tucker
-    part, places, arguments = _without_empty_slices(values, dims, rank)
-    missing = everything.variable.isnull()
+    seen, missing = ~np.isnan(values), everything.variable.isnull()
     never = _never_observed(missing, centred)
     with warnings.catch_warnings():
         if not (missing & ~reduce(or_, never.values(), False)).any():  # no hole is ever filled in
             warnings.filterwarnings("ignore", "the model is not determined|too few .* in slice")
-        core, factors = _on_host(method(part, **arguments, **options), places, values.shape)
+        core, factors = _fitted(method, dims, rank, values)
 
     model = times(core, factors)
     adjoints = {axis: factor.conj().T for axis, factor in factors.items()}
@@ -136,6 +143,44 @@ def fit(
     return Model(dataset.assign_attrs(variables=json.dumps(list(dataset.data_vars))))
 
 
+def _fitted(
+    method: Callable[..., TuckerResult], dims: list[str], rank: Any, values: Any
+) -> tuple[Any, dict[int, Any]]:
+    part, places, arguments = _without_empty_slices(values, dims, rank)
+    return _on_host(method(part, **arguments), places, values.shape)
+
+
+def _with_fitted_mean(
+    steps: dict[str, Any], array: xr.DataArray, dims: list[str], fitted: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """With the mean of the data whose holes the model has filled, and not that of the rest.
+
+    The two differ by a pattern of no low rank, which the model would have to spend components on.
+    """
+    data = array.variable
+    if not dims:
+        return steps
+    others = [dim for dim in data.dims if dim not in dims]
+    counted = data.notnull().any(dims) & data.notnull().any(others)
+    values = _preprocessing.applied(steps, data)
+    if not (counted & data.isnull()).any() or not (energy := np.nansum(abs(values) ** 2)):
+        return steps
+    for _ in range(MEAN_ROUNDS):
+        with warnings.catch_warnings():  # the last fit gives them
+            warnings.simplefilter("ignore", UserWarning)
+            model = times(*fitted(values))
+        filled = _preprocessing.undone(steps, xr.Variable(data.dims, model)).where(counted)
+        mean = (filled.mean(dims) + (data - filled).mean(dims)).fillna(steps[_preprocessing.MEAN])
+        moved = _preprocessing.applied(trial := steps | {_preprocessing.MEAN: mean}, data)
+        if np.nansum(abs(moved) ** 2) > WILD_MEAN * energy:
+            break
+        shift, misfit = (np.nansum(abs(values - other) ** 2) for other in (moved, model))
+        steps, values = trial, moved
+        if shift <= SETTLED_MEAN * misfit:
+            break
+    return steps
+
+
 def _outliers(
     array: xr.DataArray, rank: Any, center: Any, scale: Any, weights: Any, options: dict[str, Any]
 ) -> xr.Variable:
@@ -158,6 +203,11 @@ def _without_empty_slices(
     places = occupied(values)
     if isinstance(rank, dict):
         for dim, count in rank.items():
+            if isinstance(count, str):
+                raise TypeError(
+                    f"the rank of {dim!r} must be a number. For some dimensions only, pass "
+                    f'rank="auto" with modes={list(rank)}'
+                )
             if isinstance(count, int | np.integer) and count > (
                 size := len(places[dims.index(dim)])
             ):

@@ -120,6 +120,22 @@ def taken_like(array: xr.DataArray, other: xr.DataArray) -> xr.Variable:
     return array.variable.isel(places)
 
 
+def reindexed(array: xr.DataArray, reference: xr.Dataset, dim: str) -> xr.DataArray:
+    """With the labels of `reference` along a dimension, and NaN for those that it lacks."""
+    if dim not in array.indexes or dim not in reference.indexes:
+        return array
+    places = array.indexes[dim].get_indexer(reference.indexes[dim])
+    return (
+        array.isel({dim: places})
+        .where(xr.Variable(dim, places >= 0))
+        .assign_coords(reference[dim].coords.to_dataset().drop_vars(_scalars(reference)).coords)
+    )
+
+
+def _scalars(dataset: xr.Dataset) -> list[Any]:
+    return [name for name, coordinate in dataset.coords.items() if not coordinate.ndim]
+
+
 def first_place(flags: xr.DataArray) -> str:
     """The labels of the first true entry, and how many more there are."""
     places = np.argwhere(flags.values)

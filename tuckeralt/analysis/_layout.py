@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._base.warn import warn
 from ._components import Components
 
 MARK, VERSION = "tuckeralt_analysis_version", 1
@@ -48,6 +49,8 @@ def _core_dims(dims: Sequence[str], compressed: Sequence[str]) -> list[str]:
 
 def stored(dataset: xr.Dataset) -> xr.Dataset:
     """A copy that any NetCDF file can hold: complex variables get an axis for their two parts."""
+    if slashed := [dim for dim in dims_in(dataset) if "/" in dim]:
+        warn(f"NetCDF and Zarr cannot store {slashed[0]!r}, since it has a slash. Rename it first")
     dataset = dataset.copy(deep=True)
     for name, array in list(dataset.data_vars.items()):
         if array.dtype.kind == "c":

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import History, TuckerResult, non_negative_tucker
 from .._base.tracing import not_compiled
 from . import _layout, _preprocessing
 from ._components import leverages, times, unfolded, varimax
-from ._labels import labelled, named, taken_like, unknown_labels
+from ._labels import labelled, named
 from ._plot import draw_factors
+from ._transform import transformed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 
 class Model:
     """A Tucker model of centred, scaled and weighted data. `fit` and `from_dataset` make one.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The model's parts, as those two calls assemble them.
 
     Attributes
     ----------
@@ -32,7 +37,7 @@ class Model:
         observed entry has a row of zeros.
     explained_variance : dict of xarray.DataArray
         For each compressed dimension, the share of each component in the sum of squares of the
-        observed entries, largest first. They add up to 1 − `relative_error`².
+        observed entries, largest first. They add up to one less the squared relative error.
     relative_error : float
         Of the centred, scaled and weighted data, over the observed entries that are not outliers.
     outliers : xarray.DataArray or None
@@ -88,48 +93,10 @@ class Model:
         Returns
         -------
         xarray.DataArray
-            A dimension of new samples stays whole.
+            A dimension of new samples stays whole, and so does a part of the one that was centred
+            over. If no other dimension has a factor, this holds the samples' rows of that factor.
         """
-        array, dataset = labelled(new, "the new data", self._dims), self._dataset
-        steps = {name: dataset[name] for name in _preprocessing.STEPS if name in dataset}
-        varying = {dim for step in steps.values() for dim in step.dims}
-        centred, projected = _layout.dims_in(dataset, "centred_dims"), []
-        for dim in self._dims:
-            unknown = unknown_labels(array, dataset, dim) if dim in array.dims else f"no {dim!r}"
-            if not unknown and dim in self.factors:
-                projected.append(dim)
-                if dim in array.indexes and dim in dataset.indexes:
-                    array = array.reindex({dim: dataset.indexes[dim]})
-            elif unknown and (dim in varying or (dim in self.factors and dim not in centred)):
-                raise ValueError(
-                    f"the new data has {unknown}, which does not match the model. New samples go "
-                    "along a dimension that the fit left out of its rank, or centred over"
-                )
-        array = array.transpose(..., *(dim for dim in self._dims if dim in array.dims))
-        taken = {name: taken_like(step, array) for name, step in steps.items()}
-        values = _preprocessing.applied(taken, array.variable)
-        core = self._core_of(values, {array.dims.index(dim): dim for dim in projected})
-        dims = [f"{dim}_component" if dim in projected else dim for dim in array.dims]
-        coords = {name: c for name, c in array.coords.items() if not set(c.dims) & set(projected)}
-        coords |= {dim: dataset.indexes[dim] for dim in dims if dim not in array.dims}
-        return xr.DataArray(core, coords, dims, _layout.CORE)
-
-    def _core_of(self, values: Any, dims: dict[int, str]) -> Any:
-        factors, seen = [self.factors[dim].values for dim in dims.values()], ~np.isnan(values)
-        if not factors:
-            return values
-        if not seen.any():
-            raise ValueError("the new data has no observed entry where the model has one")
-        mask, modes, rank = None if seen.all() else seen, tuple(dims), [f.shape[1] for f in factors]
-        if self._dataset.attrs["non_negative"]:
-            given: dict[str, Any] = {"modes": modes, "fixed": modes, "init": factors, "mask": mask}
-            core = non_negative_tucker(values, rank, **given).core
-        else:
-            core = TuckerResult(
-                core=np.zeros((1,) * values.ndim, self.core.dtype), factors=factors, modes=modes,
-                relative_error=0, converged=True, passes=0, history=History([], [], []),
-            ).transform(values, mask)  # fmt: skip
-        return np.where(seen.any(modes, keepdims=True), core, np.nan)
+        return transformed(self._dataset, labelled(new, "the new data", self._dims))
 
     @not_compiled
     def slices(self, dim: str) -> pd.DataFrame:

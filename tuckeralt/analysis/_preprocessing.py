@@ -12,6 +12,7 @@ from ._labels import first_place, labelled, named, taken_like, unknown_labels
 
 MEAN, SCALE, WEIGHTS = STEPS = "removed_mean", "removed_scale", "entry_weights"
 ZERO_VARIANCE = 1e-13  # of the entries' size: a smaller deviation is rounding
+TYPICAL_WITHIN = 10  # times the median distance from the median
 ZERO_WEIGHT = 1e-12  # of the largest, as the cosine is at a pole
 ROUNDED_WEIGHT = 1e-6  # of the largest: in single precision, that cosine is negative
 
@@ -34,8 +35,11 @@ def steps_for(
         steps[MEAN] = _filled(values, dims).median(dims) if is_median else values.mean(dims)
     if dims := named(scale, data.dims, "scale"):
         centred = values - steps.get(MEAN, 0)
+        if by_median:
+            centred = _near_median(centred, dims)
         steps[SCALE] = (abs(centred - centred.mean(dims)) ** 2).mean(dims) ** 0.5
-        if (constant := steps[SCALE] <= ZERO_VARIANCE * abs(values).mean(dims)).any():
+        size = abs(centred + steps.get(MEAN, 0)).mean(dims)
+        if (constant := steps[SCALE] <= ZERO_VARIANCE * size).any():
             place = first_place(data.isel(dict.fromkeys(dims, 0)).copy(data=constant.values))
             raise ValueError(
                 f"data has zero variance over {', '.join(dims)} at {place}, so it cannot be scaled "
@@ -44,6 +48,13 @@ def steps_for(
     if weights is not None:
         steps[WEIGHTS] = _weights(weights, data)
     return steps
+
+
+def _near_median(values: Any, dims: list[str]) -> Any:
+    """With NaN for the entries that lie too far from the median to count for the deviation."""
+    distances = abs(values - _filled(values.real, dims).median(dims))
+    typical = _filled(distances, dims).median(dims)
+    return values.where((distances <= TYPICAL_WITHIN * typical) | (typical == 0))
 
 
 def _filled(values: Any, dims: list[str]) -> Any:

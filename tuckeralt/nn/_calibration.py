@@ -81,6 +81,11 @@ class Calibration:
         value = item[0] if isinstance(item, tuple | list) and item else item
         if isinstance(value, Mapping):
             value = {key: _from_numpy(each) for key, each in value.items()}
+            if not list(tensors_in(value)):
+                raise TypeError(
+                    f"the batch's {list(value)} hold no tensor. A tokenizer gives tensors with "
+                    'return_tensors="pt"'
+                )
         elif not isinstance(value := _from_numpy(value), Tensor):
             raise TypeError(
                 "a batch must be a tensor, a tuple that begins with one, or a dict of keyword "

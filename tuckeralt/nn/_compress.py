@@ -22,7 +22,7 @@ from ._plain import compress_weight
 from ._report import LayerReport, Report  # Saved models look for these two in this module.
 from ._restore import restore as restore  # and an old pickle for this one
 from ._runner import Runner
-from ._selection import check_model, chosen, obstacle, of_kind
+from ._selection import check_model, chosen, is_linear, obstacle, of_kind
 from ._sizes import Sizes
 from ._wrappers import unwrapped, without_prefix
 
@@ -58,7 +58,8 @@ def compress(
     layers : sequence or mapping, optional
         The only layers to compress: their names in `named_modules()`, patterns such as
         "encoder.*.mlp.*", or types. A mapping gives each its own rank, or None. By default, all
-        convolutions, and all linear layers too if the convolutions alone cannot meet `keep`.
+        convolutions, and all linear layers too if the convolutions alone cannot meet `keep`, or
+        hold fewer weights than those and would lose over half of them.
     keep : float, optional
         The share of the whole model's parameters to keep, in (0, 1]. It is never exceeded. Each
         layer's rank follows from what its error costs the model's output.
@@ -101,7 +102,7 @@ def compress(
     selection = of_kind(model, linear=False) if named is None else named
     _check_targets(rank, error, keep, [each for _, each in selection.values()])
     with ordinary_modes(model.parameters()) as autocasts:
-        if named is None and keep is not None and not _can_reach(model, selection, keep):
+        if named is None and keep is not None and _needs_linear_layers(model, keep):
             selection = of_kind(model, linear=True)
         small = _compressed(model, selection, rank, error, keep, data, progress, autocasts)
     return adapt_to_chains(small)
@@ -112,10 +113,16 @@ def _uses(model: nn.Module) -> Counter[int]:
     return Counter(id(p) for module in model.modules() for p in module.parameters(recurse=False))
 
 
-def _can_reach(model: nn.Module, selection: Mapping[str, tuple[Any, Any]], keep: float) -> bool:
-    uses = _uses(model)
-    free = {n: layer for n, (layer, _) in selection.items() if not obstacle(model, layer, uses)}
-    return Sizes(model, free, uses).smallest({}) <= keep * count_parameters(model)
+def _needs_linear_layers(model: nn.Module, keep: float) -> bool:
+    """A transformer's few convolutions may just meet `keep`, and be ruined by it."""
+    uses, total = _uses(model), count_parameters(model)
+    layers = {name: layer for name, (layer, _) in of_kind(model, linear=True).items()}
+    free = {name: layer for name, layer in layers.items() if not obstacle(model, layer, uses)}
+    convolutions = {name: layer for name, layer in free.items() if not is_linear(layer)}
+    if Sizes(model, convolutions, uses).smallest({}) > keep * total:
+        return True
+    theirs, both = (sum(map(count_parameters, each.values())) for each in (convolutions, free))
+    return 2 * theirs < both and 2 * (1 - keep) * total > theirs
 
 
 def _compressed(

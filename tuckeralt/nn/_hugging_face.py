@@ -62,6 +62,27 @@ def with_own_keys(model: nn.Module, state: Mapping[str, Any]) -> Mapping[str, An
     return state
 
 
+def completed(model: Any, state: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
+    """With the fixed weights that saving leaves out. The model gets its settings for generating."""
+    if not _is_pretrained(model):
+        return state
+    if (folder / "generation_config.json").is_file():
+        settings = require("transformers", "transformers").GenerationConfig
+        model.generation_config = settings.from_pretrained(folder)
+    own = model.state_dict()
+    fixed = (own.keys() - state.keys()) & set(model._keys_to_ignore_on_save or ())
+    for key in fixed:
+        compute_buffers(model, model.get_submodule(key.rpartition(".")[0]))
+    lacking, spare = own.keys() - state.keys() - fixed, state.keys() - own.keys()
+    if lacking and spare:
+        raise ValueError(
+            f"{folder} has {min(spare)!r}, and not {min(lacking)!r}. Either it is of another "
+            "architecture, or saving rearranged its weights, as it does those of experts. In that "
+            "case, save it with save_pretrained(folder, save_original_format=False)"
+        )
+    return {**state, **{key: model.state_dict()[key] for key in fixed}}
+
+
 def compute_buffers(model: Any, module: nn.Module) -> bool:
     """Fill the buffers of a module that no state holds, such as positions, if the model can."""
     if can := _is_pretrained(model):

@@ -57,12 +57,18 @@ def items_of(loader: Iterable[Any]) -> Iterator[Any]:
 
 
 def tensor_in(item: Any) -> Any:
-    """The first item of a tuple. Of a dict, the array with the most axes, floats before others."""
+    """The first item of a tuple. Of a dict, the array with the most axes, floats before others.
+
+    A mask is not a candidate beside any other array.
+    """
     value = item[0] if isinstance(item, tuple | list) and item else item
     if not isinstance(value, Mapping):
         return value
     arrays = {key: each for key, each in value.items() if hasattr(each, "ndim")}
-    kinds = {key: (a.ndim, held(a)[0].dtype(a).kind in "fc") for key, a in arrays.items()}
+    kinds = {
+        key: ("mask" not in str(key), array.ndim, held(array)[0].dtype(array).kind in "fc")
+        for key, array in arrays.items()
+    }
     found = [key for key, kind in kinds.items() if kind == max(kinds.values())]
     if len(found) != 1:
         raise ValueError(

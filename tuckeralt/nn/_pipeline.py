@@ -147,11 +147,15 @@ class Compression:
                     report, multiply_adds_before=before, multiply_adds_after=after
                 )
         self._bar.set_description_str("checking the result")
-        if (change := self._change({})) is not None and not change <= FAR:
+        change = judged = self._change({})
+        if next(self._data.held_out(), None) is None:
+            batches, means = self._data.fitted(), self._survey.means
+            judged = output_change(self._runner, batches, self._chains, means)
+        if judged is not None and not judged <= FAR:
             warn(
-                f"the compressed model's output is far from the original's: on held-out samples it "
-                f"differs by {change:.0%} of how much that output varies. Keep more, give more "
-                "data, or train the result, and check its accuracy before you use it"
+                f"the compressed model's output is far from the original's: it differs by "
+                f"{judged:.0%} of how much that output varies. Keep more, give more data, let more "
+                "layers= share the loss, or train the result. Check its accuracy before you use it"
             )
         return change
 

@@ -260,8 +260,11 @@ class Projection(torch.nn.Module):
             return x
         mean = mean if self.get_buffer("factor_0").ndim == 2 else _complex(mean)
         sizes = zip(reversed(x.shape), reversed(mean.shape), strict=False)
-        if x.ndim < mean.ndim or any(own not in (1, size) for size, own in sizes):
-            raise ValueError(f"a sample has shape {tuple(mean.shape)}; got {tuple(x.shape)}")
+        if x.ndim < mean.ndim or any(own != 1 and own != size for size, own in sizes):
+            raise ValueError(
+                f"a sample has shape {tuple(mean.shape)}; got {tuple(x.shape)}. The mean has that "
+                "shape. For other lengths, fit with center=False or on batches of several lengths"
+            )
         x = x.to(_working(x, mean))
         return x + sign * mean.to(x.dtype)
 

@@ -52,7 +52,8 @@ def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor] | str | Pat
     check_model(model)
     model, prefix = unwrapped(model)
     state = _hugging_face.with_own_keys(model, without_prefix(prefix, _checked(state_dict)))
-    with ordinary_modes(model.parameters()):
+    folder = None if isinstance(state_dict, Mapping) else Path(state_dict)
+    with ordinary_modes(model.parameters()), torch.device("cpu"):  # the caller's may be meta
         model, memo = _with_storage(model, state), dict[int, Any]()
         for name, layer in model.named_modules():
             prefix, is_conv1d = f"{name}.".lstrip("."), _hugging_face.is_conv1d(layer)
@@ -60,7 +61,10 @@ def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor] | str | Pat
                 plain = _hugging_face.as_linear(layer) if is_conv1d else layer
                 memo[id(layer)] = _rebuilt(plain, state, prefix, memo)
         small = copied(model, memo)
-        small.load_state_dict(_with_tied(small, state))
+        state = _with_tied(small, state)
+        if folder:
+            state = _hugging_face.completed(small, state, folder)
+        small.load_state_dict(state)
     return adapt_to_chains(small)
 
 

@@ -67,7 +67,8 @@ def _matches(key: Any, modules: Mapping[str, Any]) -> list[str]:
             f"layers holds names as in named_modules(), patterns or types; got {type(key).__name__}"
         )
     elif key not in modules:
-        names = [name for name in suitable if fnmatchcase(name, key)]
+        patterns = key, f"{key}.*"  # the layers that match, and those inside the modules that do
+        names = [name for name in suitable if any(fnmatchcase(name, each) for each in patterns)]
         trouble = f"the model has no layer {key!r}"
     elif isinstance(chain := modules[key], Convolutions | Linears):
         parts = ", ".join(repr(f"{key}.{n}".lstrip(".")) for n, _ in chain.named_children())
