@@ -50,8 +50,9 @@ def test_true_peaks_and_zeros_are_no_outliers():
         assert tb.true_error(truth, *result) < 1e-6
 
 
-def test_what_the_last_fit_explains_is_no_outlier():
-    truth, rng = tb.non_negative(SHAPE, (3, 3, 3), seed=1), np.random.default_rng(1)
+@pytest.mark.parametrize("seed", [1, 5])
+def test_what_the_last_fit_explains_is_no_outlier(seed):
+    truth, rng = tb.non_negative(SHAPE, (3, 3, 3), seed=seed), np.random.default_rng(seed)
     spikes = rng.random(SHAPE) < 0.05
     tensor = np.where(spikes, truth.max() * rng.standard_normal(SHAPE), truth)
     assert_array_equal(ta.robust_tucker(tensor, 3)[1], spikes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -82,10 +82,16 @@ class Search:
         peaks as well, so such a start counts only if it ends clearly better.
         """
         best = self._rounds(self._plain, float(self._plain_misfit.sizes.max()) / 2)
-        for start, limit in self._clipped_starts():
-            if self._is_exact(best[0]):
-                return best
-            best = self._better(best, self._rounds(start, limit))
+        limits = [CLIP_MARGIN * quantile for quantile in self._quantiles]
+        limits = [limit for limit in limits if 0 < limit < self._farthest]
+        if limits and not self._is_exact(best[0]):
+            hardest = self._from_clipped(limits.pop())
+            sums = self._backend.read_scalars([(hardest[1] != best[1]).sum(), best[1].sum()])
+            # If the hardest clipping agrees with none, the starts between them would too.
+            if sums[0] > SETTLED_COUNT * sums[1]:
+                for limit in limits:
+                    best = self._better(best, self._from_clipped(limit))
+            best = self._better(best, hardest)
         last, suspects = best, best[1]
         for _ in range(FRESH_STARTS):
             alone = self._fitted_alone(last[0]) & (suspects == 0)
@@ -119,23 +125,21 @@ class Search:
             leverage = leverage * (abs(factor) ** 2).sum(1).reshape(shape)
         return self._seen & (leverage > 1)
 
-    def _clipped_starts(self) -> Iterator[tuple[Model, float]]:
-        """Steps towards Huber's estimate: each fit is to the last, plus its clipped residuals.
+    def _from_clipped(self, limit: float) -> tuple[Model, Array]:
+        """From steps towards Huber's estimate: each fit is to the last, plus its clipped residuals.
 
         A true peak has neighbours that agree with it, so it grows back from step to step.
         """
         backend, array = self._backend, self._array
-        for limit in (CLIP_MARGIN * quantile for quantile in self._quantiles):
-            if 0 < limit < self._farthest:
-                model, values = None, self._centre
-                for _ in range(HUBER_STEPS):
-                    sizes = abs(residuals := array - values)
-                    clipped = values + residuals * (limit / (sizes + (sizes == 0)))
-                    clipped = backend.where(sizes < limit, array, clipped)
-                    model = fitted(backend, clipped, self._seen, self._ranks, model)
-                    values = multiply(backend, *model)
-                assert model
-                yield model, limit
+        model, values = None, self._centre
+        for _ in range(HUBER_STEPS):
+            sizes = abs(residuals := array - values)
+            clipped = values + residuals * (limit / (sizes + (sizes == 0)))
+            clipped = backend.where(sizes < limit, array, clipped)
+            model = fitted(backend, clipped, self._seen, self._ranks, model)
+            values = multiply(backend, *model)
+        assert model
+        return self._rounds(model, limit)
 
     def _rounds(self, model: Model, limit: float) -> tuple[Model, Array]:
         """Set aside the residuals beyond both the threshold and a `limit` that halves each round.

@@ -38,10 +38,11 @@ class Scales:
 
     def standardised(self, sizes: Array) -> Array:
         """The residuals' moduli over their deviations, after one more step of the estimate."""
+        backend, counted = self._backend, sizes * self.counted
+        cap = backend.asarray(np.full((1,) * sizes.ndim, WINSORISED), backend.dtype(sizes))
         for mode, counts in enumerate(self._counts):
-            ratios = self._ratios(sizes)
-            winsorised = self._backend.where(ratios > WINSORISED, 0 * ratios + WINSORISED, ratios)
-            sums = self._sums(winsorised * self.counted, mode) / NORMAL_MEAN
+            ratios = self._ratios(counted)
+            sums = self._sums(backend.where(ratios > WINSORISED, cap, ratios), mode) / NORMAL_MEAN
             prior = self._typical[mode] * sums.sum() / counts.sum() + np.finfo(float).tiny
             factors = (self._factors[mode] * sums + prior) / (counts + self._typical[mode])
             typical = float(np.median(factors[counts > 0]))
