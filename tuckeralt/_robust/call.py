@@ -113,7 +113,8 @@ def robust_tucker(
             factors = [model.factors.get(mode, eye) for mode, eye in eyes.items()]
             more["init"] = assembled(model.core, factors, tuple(eyes), 0, False, ())
         result = tucker(array, problem.ranks, modes=list(problem.ranks), backend=worker, **more)
-        outliers = outliers & search.beyond_rounding(Model(result.core, result._by_mode))
+        if count:
+            outliers = outliers & search.beyond_rounding(Model(result.core, result._by_mode))
     if holder := source.callers_backend:
         result, outliers = (
             result.to(holder),

@@ -84,7 +84,7 @@ class Search:
         best = self._rounds(self._plain, float(self._plain_misfit.sizes.max()) / 2)
         limits = [CLIP_MARGIN * quantile for quantile in self._quantiles]
         limits = [limit for limit in limits if 0 < limit < self._farthest]
-        if limits and not self._is_exact(best[0]):
+        if limits and self._misfit(best[0]).median > self._floor:  # else it is exact
             hardest = self._from_clipped(limits.pop())
             sums = self._backend.read_scalars([(hardest[1] != best[1]).sum(), best[1].sum()])
             # If the hardest clipping agrees with none, the starts between them would too.
@@ -95,12 +95,13 @@ class Search:
         last, suspects = best, best[1]
         for _ in range(FRESH_STARTS):
             alone = self._fitted_alone(last[0]) & (suspects == 0)
-            if not self._backend.to_numpy(alone.sum()) or self._is_exact(best[0]):
+            if not self._backend.to_numpy(alone.sum()):
+                break
+            if (typical := self._misfit(best[0]).median) <= self._floor:
                 break
             suspects = suspects | alone | last[1]
             start = fitted(self._backend, self._array, self._seen & (suspects == 0), self._ranks)
             # A spike below the limit would come back, and spoil a start that is already good.
-            typical = self._misfit(best[0]).median
             is_good = self._misfit(start).median < FAR_BETTER * typical
             last = self._rounds(start, typical if is_good else CLIP_MARGIN * self._quantiles[1])
             best = self._better(best, last)
@@ -109,9 +110,6 @@ class Search:
     def beyond_rounding(self, model: Model) -> Array:
         """The last fit of exact data may explain entries that the search had set aside."""
         return distances(self._backend, self._array, model) > self._rounding
-
-    def _is_exact(self, model: Model) -> bool:
-        return self._misfit(model).median <= self._floor
 
     def _better(self, old: tuple[Model, Array], new: tuple[Model, Array]) -> tuple[Model, Array]:
         before, after = self._costs([self._misfit(old[0]), self._misfit(new[0])])

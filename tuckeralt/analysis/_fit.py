@@ -22,8 +22,6 @@ from ._labels import labelled, named, ranks_by_name
 from ._model import Model
 
 CHANCE = 0.01  # empty fibres that scattered holes may be expected to leave
-MEAN_ROUNDS, SETTLED_MEAN = 10, 0.01  # the shift of the mean, over the squared residuals
-WILD_MEAN = 2  # times the sum of squares: such a mean comes from holes that are not determined
 OWN_OPTIONS = "mask", "init", "fixed", "memory"
 ROBUST_OPTIONS = "threshold", "modes", "seed", "backend", "device", "dtype"
 
@@ -104,7 +102,8 @@ def fit(
         options.pop("threshold", None)
     steps = _preprocessing.steps_for(array, center, scale, weights)
     method = partial(non_negative_tucker if non_negative else tucker, **options)
-    steps = _with_fitted_mean(steps, array, centred, partial(_fitted, method, dims, rank))
+    fitted = partial(_fitted, method, dims, rank)
+    steps = _preprocessing.with_fitted_mean(steps, array, centred, fitted)
     values = _preprocessing.applied(steps, array.variable)
     if not (energy := np.nansum(abs(values) ** 2)):
         raise ValueError(f"data is {'constant' if centred else 'zero'}, so there is nothing to fit")
@@ -113,7 +112,7 @@ def fit(
     with warnings.catch_warnings():
         if not (missing & ~reduce(or_, never.values(), False)).any():  # no hole is ever filled in
             warnings.filterwarnings("ignore", "the model is not determined|too few .* in slice")
-        core, factors = _fitted(method, dims, rank, values)
+        core, factors = fitted(values)
 
     model = times(core, factors)
     adjoints = {axis: factor.conj().T for axis, factor in factors.items()}
@@ -148,37 +147,6 @@ def _fitted(
 ) -> tuple[Any, dict[int, Any]]:
     part, places, arguments = _without_empty_slices(values, dims, rank)
     return _on_host(method(part, **arguments), places, values.shape)
-
-
-def _with_fitted_mean(
-    steps: dict[str, Any], array: xr.DataArray, dims: list[str], fitted: Callable[[Any], Any]
-) -> dict[str, Any]:
-    """With the mean of the data whose holes the model has filled, and not that of the rest.
-
-    The two differ by a pattern of no low rank, which the model would have to spend components on.
-    """
-    data = array.variable
-    if not dims:
-        return steps
-    others = [dim for dim in data.dims if dim not in dims]
-    counted = data.notnull().any(dims) & data.notnull().any(others)
-    values = _preprocessing.applied(steps, data)
-    if not (counted & data.isnull()).any() or not (energy := np.nansum(abs(values) ** 2)):
-        return steps
-    for _ in range(MEAN_ROUNDS):
-        with warnings.catch_warnings():  # the last fit gives them
-            warnings.simplefilter("ignore", UserWarning)
-            model = times(*fitted(values))
-        filled = _preprocessing.undone(steps, xr.Variable(data.dims, model)).where(counted)
-        mean = (filled.mean(dims) + (data - filled).mean(dims)).fillna(steps[_preprocessing.MEAN])
-        moved = _preprocessing.applied(trial := steps | {_preprocessing.MEAN: mean}, data)
-        if np.nansum(abs(moved) ** 2) > WILD_MEAN * energy:
-            break
-        shift, misfit = (np.nansum(abs(values - other) ** 2) for other in (moved, model))
-        steps, values = trial, moved
-        if shift <= SETTLED_MEAN * misfit:
-            break
-    return steps
 
 
 def _outliers(

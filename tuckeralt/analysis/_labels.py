@@ -125,15 +125,8 @@ def reindexed(array: xr.DataArray, reference: xr.Dataset, dim: str) -> xr.DataAr
     if dim not in array.indexes or dim not in reference.indexes:
         return array
     places = array.indexes[dim].get_indexer(reference.indexes[dim])
-    return (
-        array.isel({dim: places})
-        .where(xr.Variable(dim, places >= 0))
-        .assign_coords(reference[dim].coords.to_dataset().drop_vars(_scalars(reference)).coords)
-    )
-
-
-def _scalars(dataset: xr.Dataset) -> list[Any]:
-    return [name for name, coordinate in dataset.coords.items() if not coordinate.ndim]
+    taken = array.isel({dim: places}).where(xr.Variable(dim, places >= 0))
+    return taken.assign_coords(reference[dim].reset_coords(drop=True).coords)
 
 
 def first_place(flags: xr.DataArray) -> str:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ._components import times
 from ._labels import first_place, labelled, named, taken_like, unknown_labels
 
 MEAN, SCALE, WEIGHTS = STEPS = "removed_mean", "removed_scale", "entry_weights"
 ZERO_VARIANCE = 1e-13  # of the entries' size: a smaller deviation is rounding
 TYPICAL_WITHIN = 10  # times the median distance from the median
+MEAN_ROUNDS, SETTLED_MEAN = 10, 0.01  # the shift of the mean, over the squared residuals
+WILD_MEAN = 2  # times the sum of squares: such a mean comes from holes that are not determined
 ZERO_WEIGHT = 1e-12  # of the largest, as the cosine is at a pole
 ROUNDED_WEIGHT = 1e-6  # of the largest: in single precision, that cosine is negative
 
@@ -47,6 +51,37 @@ def steps_for(
             )
     if weights is not None:
         steps[WEIGHTS] = _weights(weights, data)
+    return steps
+
+
+def with_fitted_mean(
+    steps: dict[str, Any], array: xr.DataArray, dims: list[str], fitted: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """With the mean of the data whose holes the model has filled, and not that of the rest.
+
+    The two differ by a pattern of no low rank, which the model would have to spend components on.
+    """
+    data = array.variable
+    if not dims:
+        return steps
+    others = [dim for dim in data.dims if dim not in dims]
+    counted = data.notnull().any(dims) & data.notnull().any(others)
+    values = applied(steps, data)
+    if not (counted & data.isnull()).any() or not (energy := np.nansum(abs(values) ** 2)):
+        return steps
+    for _ in range(MEAN_ROUNDS):
+        with warnings.catch_warnings():  # the last fit gives them
+            warnings.simplefilter("ignore", UserWarning)
+            model = times(*fitted(values))
+        filled = undone(steps, xr.Variable(data.dims, model)).where(counted)
+        mean = (filled.mean(dims) + (data - filled).mean(dims)).fillna(steps[MEAN])
+        moved = applied(trial := steps | {MEAN: mean}, data)
+        if np.nansum(abs(moved) ** 2) > WILD_MEAN * energy:
+            break
+        shift, misfit = (np.nansum(abs(values - other) ** 2) for other in (moved, model))
+        steps, values = trial, moved
+        if shift <= SETTLED_MEAN * misfit:
+            break
     return steps
 
 
