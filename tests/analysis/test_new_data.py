@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import tuckeralt as ta
 from tuckeralt.analysis import fit
+from tuckeralt.analysis._preprocessing import steps_for, with_fitted_mean
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG = np.random.default_rng(0)
@@ -59,3 +60,10 @@ def test_stacked_dimensions_land_and_modes_by_name():
         fit(NOISY[:30], {"y": 3, "x": 3}, center=["y", "x"]).transform(NOISY[30:])
     with pytest.warns(UserWarning, match="'m/z'.*slash"):
         fit(NOISY.rename(x="m/z"), 2).to_dataset()
+
+
+def test_wild_guesses_in_the_holes_do_not_move_the_mean():
+    holes = NOISY.where(DRAWS > 0.3)
+    steps = steps_for(holes, "t", None, None)
+    kept = with_fitted_mean(steps, holes, ["t"], lambda x: (np.nan_to_num(x, nan=500), {}))
+    assert_allclose(kept["removed_mean"], holes.mean("t"))

@@ -82,3 +82,11 @@ def test_the_other_calls_say_who_takes_it():
         ta.hooi(tb.hilbert(5), "auto")
     with pytest.raises(ValueError, match="sparse"):
         ta.tucker(ta.SparseTensor([[0, 1], [0, 1]], [1.0, 2.0]), "auto")
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((22, 12), 8), ((19, 10), 6), ((21, 26), 13)])
+def test_many_strong_components_are_not_taken_for_noise(shape, rank):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in shape)
+    noisy = left @ right.T + 1e-3 * rng.standard_normal(shape)
+    assert ta.hosvd(noisy, "auto").rank == (rank, rank)
