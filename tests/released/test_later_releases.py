@@ -1,4 +1,4 @@
-"""What commits cc597c6 and 20136e7 saved and pickled keeps loading. These tests stay for good."""
+"""What the releases from cc597c6 on saved and pickled keeps loading. These tests stay for good."""
 
 import inspect
 import json
@@ -10,12 +10,14 @@ import zipfile
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
 
 from .. import textbook as tb
 from . import write_fixtures as first
+from . import write_fixtures_89c33ff as fourth
 from . import write_fixtures_20136e7 as third
 from . import write_fixtures_cc597c6 as made
 from .write_fixtures_cc597c6 import listed
@@ -34,11 +36,16 @@ class Release:
         return pickle.loads(pickle.dumps(pickle.loads(self.pickles[name])))
 
 
-SECOND, THIRD = Release(made.FOLDER), Release(third.FOLDER)
+SECOND, THIRD, FOURTH = Release(made.FOLDER), Release(third.FOLDER), Release(fourth.FOLDER)
 
 
-@pytest.fixture(params=[SECOND, THIRD], ids=["cc597c6", "20136e7"])
+@pytest.fixture(params=[SECOND, THIRD, FOURTH], ids=["cc597c6", "20136e7", "89c33ff"])
 def release(request):
+    return request.param
+
+
+@pytest.fixture(params=[THIRD, FOURTH], ids=["20136e7", "89c33ff"])
+def later(request):
     return request.param
 
 
@@ -189,27 +196,55 @@ def test_a_fitted_projection_loads():
 
 
 @pytest.mark.parametrize("name", ["TuckerResult", "non-negative", "bounded", "missing"])
-def test_a_result_of_the_third_release_unpickles_whole(name):
-    assert_is_recorded(THIRD.unpickled(name), THIRD.expected[name])
+def test_a_result_of_a_later_release_unpickles_whole(later, name):
+    assert_is_recorded(later.unpickled(name), later.expected[name])
 
 
-def test_a_file_packed_with_max_error_keeps_its_bound():
+def test_a_file_packed_with_max_error_keeps_its_bound(later):
     assert_is_recorded(
-        result := ta.load(THIRD.folder / "bounded.tucker"), THIRD.expected["bounded"]
+        result := ta.load(later.folder / "bounded.tucker"), later.expected["bounded"]
     )
     assert abs(result.to_tensor() - third.spiked()).max() <= third.MAX_ERROR
     assert abs(result.inverse_transform(result.core) - third.spiked()).max() > third.MAX_ERROR
 
 
-def test_a_file_packed_with_missing_entries_keeps_its_mask():
+def test_a_file_packed_with_missing_entries_keeps_its_mask(later):
     assert_is_recorded(
-        result := ta.load(THIRD.folder / "missing.tucker"), THIRD.expected["missing"]
+        result := ta.load(later.folder / "missing.tucker"), later.expected["missing"]
     )
     values, seen = made.samples(), third.observed()
     assert_array_equal(np.isnan(back := result.to_tensor()), ~seen)
     assert np.linalg.norm((back - values)[seen]) <= 0.01 * np.linalg.norm(values[seen])
 
 
-def test_a_projection_of_the_third_release_unpickles():
-    features = THIRD.unpickled("Projection")(torch.tensor(made.samples()))
-    assert_allclose(listed(features), THIRD.expected["Projection"], atol=1e-12)
+def test_a_projection_of_a_later_release_unpickles(later):
+    features = later.unpickled("Projection")(torch.tensor(made.samples()))
+    assert_allclose(listed(features), later.expected["Projection"], atol=1e-12)
+
+
+def test_files_of_version_3_keep_their_limits():
+    packed, saved = FOURTH.folder / "clipped.tucker", FOURTH.folder / "clipped.npz"
+    with np.load(saved) as fields:
+        assert fields["tuckeralt_version"] == packed.read_bytes()[8] == 3
+    for result in ta.load(packed), ta.load(saved), FOURTH.unpickled("clipped"):
+        assert_is_recorded(result, FOURTH.expected["clipped"])
+        assert result.to_tensor().min() == 0 > result.inverse_transform(result.core).min()
+
+
+def test_a_result_keeps_the_names_of_its_modes():
+    tensor = xr.DataArray(made.samples(), dims=fourth.DIMS)
+    for result in ta.load(FOURTH.folder / "named.npz"), FOURTH.unpickled("named"):
+        assert_is_recorded(result, FOURTH.expected["named"])
+        with pytest.raises(ValueError, match=r"dimensions \('time', 'y', 'x'\)"):
+            ta.tucker(tensor.T, (3, 2), init=result)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size")
+def test_an_analysis_model_loads_whole():
+    stored = ta.analysis.from_dataset(xr.load_dataset(FOURTH.folder / "analysis.nc"))
+    for model in stored, FOURTH.unpickled("Model"):
+        for found, then in zip(fourth.model_summary(model), FOURTH.expected["Model"], strict=True):
+            assert_allclose(found, then, atol=1e-10)
+        assert model.reconstruct().y.values.tolist() == list("abcde")
+    for name, function in FOURTH.unpickled("analysis").items():
+        assert function is getattr(ta.analysis, name)

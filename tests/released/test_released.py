@@ -36,11 +36,11 @@ def is_kept(parameter, now):
 
 @pytest.mark.parametrize(
     "folder",
-    [FOLDER, FOLDER / "cc597c6", FOLDER / "20136e7"],
-    ids=["fa1bdb7", "cc597c6", "20136e7"],
+    [FOLDER, FOLDER / "cc597c6", FOLDER / "20136e7", FOLDER / "89c33ff"],
+    ids=["fa1bdb7", "cc597c6", "20136e7", "89c33ff"],
 )
 def test_every_name_argument_and_flag_is_still_there(folder):
-    now = made.surface([*made.MODULES, ".sklearn"])
+    now = made.surface([*made.MODULES, ".sklearn", ".analysis"])
     for name, released in json.loads((folder / "surface.json").read_text()).items():
         assert name in now
         if released:
