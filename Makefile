@@ -5,7 +5,14 @@ CUDA ?= 13
 TORCH_13 = torch==2.13.0
 TORCH_12 = torch==2.13.0+cu126 --extra-index-url https://download.pytorch.org/whl/cu126
 
-.PHONY: demo docs test test-jax test-gpu check clean
+KERNELS = $(wildcard backends/kernels/*)
+BEST = $$(.venv/bin/python -c \
+	'from tuckeralt_backends._cpu.kernels import instruction_sets as s; print(s()[0])')
+RUNTIMES = $$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)
+STANDALONE = -std=c++17 -O1 -Wall -Wextra -Werror -pthread -Ibackends/kernels \
+	tests/kernels/check.cpp backends/kernels/threads.cpp -o $@
+
+.PHONY: demo docs test test-kernels test-neon test-jax test-gpu sanitized check clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/tuckeralt demo --figure demo.png --force
@@ -16,7 +23,7 @@ docs: .venv-docs/ready
 
 # Idle threads of one test process must not spin on another's core. Many tests start Python
 # afresh, and need the cached bytecode. Three processes keep two cores busy while one waits.
-test: .venv/ready check
+test: .venv/ready check test-kernels
 	OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 PYTHONDONTWRITEBYTECODE= \
 		.venv/bin/pytest -q -n 3 --dist worksteal
 
@@ -24,6 +31,31 @@ check: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/clang-format --dry-run --Werror $(filter %pp,$(KERNELS)) tests/kernels/check.cpp
+
+# The kernels for this processor under AddressSanitizer and UBSan, with any warning as an error.
+# Then the tiles of AVX-512, which any processor can run on its own narrower vectors.
+test-kernels: .venv/ready
+	.venv/bin/cmake -S backends/kernels -B build/checked -DCHECKED=ON --log-level=WARNING \
+		-DPython_EXECUTABLE=$(CURDIR)/.venv/bin/python -DINSTRUCTION_SETS=$(BEST)
+	$(MAKE) -j 2 build/wide sanitized
+	build/wide
+	TUCKERALT_CHECKED=build/checked ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD="$(RUNTIMES)" \
+		.venv/bin/python -m pytest -q --capture=sys tests/kernels/test_against_numpy.py
+
+sanitized:
+	+.venv/bin/cmake --build build/checked
+
+build/wide: $(KERNELS) tests/kernels/check.cpp
+	$(CXX) $(STANDALONE) -DVECTOR_BYTES=64 -Wno-psabi
+
+# The kernels on ARM. It needs Debian's g++-aarch64-linux-gnu and qemu-user.
+test-neon: build/neon
+	qemu-aarch64 build/neon
+
+build/neon: $(KERNELS) tests/kernels/check.cpp
+	mkdir -p build
+	aarch64-linux-gnu-g++ $(STANDALONE) -O3 -static
 
 # The whole conformance suite on JAX, which compiles for many minutes. `test` runs a part of it.
 test-jax: .venv/ready
@@ -38,10 +70,10 @@ test-gpu: .venv-gpu$(CUDA)/ready
 .venv-docs/ready: INSTALL = -e ".[docs]"
 .venv-gpu$(CUDA)/ready: INSTALL = -e ".[cupy-cuda$(CUDA)]" $(TORCH_$(CUDA)) pytest hypothesis
 
-%/ready: pyproject.toml
+%/ready: pyproject.toml $(KERNELS)
 	$(PYTHON) -m venv $*
 	$*/bin/python -m pip install --quiet $(INSTALL)
 	touch $@
 
 clean:
-	rm -rf .venv .venv-demo .venv-docs .venv-gpu* demo.png site
+	rm -rf .venv .venv-demo .venv-docs .venv-gpu* demo.png site build

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info
 
 from tuckeralt._cli.peak_memory import peak_memory as _peak_memory
 from tuckeralt_backends import BackendUnavailableError, get_backend, owner
+from tuckeralt_backends._cpu.kernels import IN_USE
 
 SLOW = 3  # seconds: a call this long is its own warm-up, and is not repeated
 
@@ -117,12 +118,12 @@ def machine():
         processor = next(line for line in lines if "model name" in line).split(":")[1].strip()
     facts = {"processor": processor, "cores": os.cpu_count(), "python": platform.python_version()}
     facts["memory_gb"] = round(psutil.virtual_memory().total / 1e9)
-    for name in "tuckeralt", "numpy", "torch", "jax", "tensorly", "pyttb", "tntorch", "llvmlite":
+    for name in "tuckeralt", "numpy", "torch", "jax", "tensorly", "pyttb", "tntorch":
         with suppress(metadata.PackageNotFoundError):
             facts[name] = metadata.version(name)
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     facts["blas"] = sorted({f"{p['internal_api']} {p.get('architecture', '')}" for p in pools})
-    return facts | {"targets": list(map(str, targets()))}
+    return facts | {"kernels": IN_USE, "targets": list(map(str, targets()))}
 
 
 def table(rows):

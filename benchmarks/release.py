@@ -9,7 +9,7 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-COMMIT = "20136e7"
+COMMIT = "89c33ff"
 
 
 @cache

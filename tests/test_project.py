@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import sys
+import sysconfig
 import tomllib
 from collections import defaultdict
 from graphlib import TopologicalSorter
@@ -28,8 +29,10 @@ def python(*arguments, folder=ROOT):
     return run.stdout
 
 
-def test_the_wheel_works_outside_the_checkout(tmp_path):
-    python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
+@pytest.mark.parametrize("compiler", ["false", "no-such-compiler"])
+def test_without_a_working_compiler_the_wheel_runs_on_plain_numpy(tmp_path, monkeypatch, compiler):
+    monkeypatch.setenv("CXX", compiler)
+    python("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, ".")
     with ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
         names = wheel.namelist()
@@ -38,9 +41,14 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         "tuckeralt_backends",
     }
     assert {"tuckeralt/py.typed", "tuckeralt_backends/py.typed"} < set(names)
+    # Without `site`, which would find the checkout and its kernels first.
+    monkeypatch.setenv("PYTHONPATH", sysconfig.get_path("purelib"))
     code = "import tuckeralt as ta, tuckeralt_backends as b"
     code += "; print(ta.tucker([[1, 2], [2, 4]], 1).rank, b.__file__)"
-    assert python("-c", code, folder=tmp_path / "site").startswith(f"(1, 1) {tmp_path}")
+    code += "; print(b._cpu.kernels.IN_USE)"
+    printed = python("-S", "-c", code, folder=tmp_path / "site")
+    assert printed.startswith(f"(1, 1) {tmp_path}")
+    assert "plain NumPy, since the kernels were not built" in printed
 
 
 def imports():

@@ -151,7 +151,7 @@ def hooi(
         dtype=dtype,
     )
     side, settings = checks.choice(solver, "solver", _SOLVERS)
-    update: Update = updates.WarmStarted(checks.generator(seed), side)
+    update = updates.iterative(checks.generator(seed), side)
     update = updates.greedy(update) if align else update
     run = partial(_iterate, "HOOI", update, settings, order, accelerate, stop)
     problem = build_problem(any_input(tensor, backend, device, memory), options, rank)

@@ -23,17 +23,17 @@ from ._calls.signatures import Callback, Init
 from ._calls.sparse_input import input_of
 from ._calls.watching import Watcher
 from ._completion.fitting import fit_masked
-from ._core import finish, stopping, two_level
+from ._core import finish, stopping, two_level, updates
 from ._core.acceleration import Overrelaxed
 from ._core.data import Data
 from ._core.loop import Fit, iterate
 from ._core.search import Search
 from ._core.state import Start, State, for_fewest_passes
-from ._core.updates import Inexact
+from ._core.stopping import Rule
 from ._noise.call import above_noise
 from ._sharded.collective import any_input, on_processes
 
-BOUND_SLACK = 200  # once a bound is met, further sweeps save no storage, so they need gain little
+BOUNDED = 0.03  # of the squared error: once a bound is met, further sweeps save no storage
 
 
 @not_compiled
@@ -182,8 +182,6 @@ def decompose(problem: Problem) -> TuckerResult:
         elif is_named and options.init == "auto":
             hosvd_plan = hosvd_plan_for(problem)
             tensor = problem.open(hosvd_plan)
-            if options.tol is None:
-                tensor.expect_few_passes()
             start = two_level.at_ranks(tensor, problem.truncated, hosvd_plan, rng)
         else:
             start = start_from_init(problem, rng)
@@ -191,14 +189,15 @@ def decompose(problem: Problem) -> TuckerResult:
         free = [mode for mode in problem.free if mode in start.factors]
 
         # The sweeps: HOOI until the error has settled, and then the canonical form of the factors.
-        slack, eps = BOUND_SLACK if problem.bound and is_large(source) else 1, epsilon(source.dtype)
-        rule = stopping.on_remaining_gain(
-            options.tol, eps, slack, steep=not start.is_flat, wide=is_large(source)
-        )
+        share, at_once = stopping.SETTLED, is_named * stopping.at_once_for(data.tensor)
+        if problem.bound and is_large(source):
+            share = at_once = BOUNDED
+        settled = partial(stopping.when_settled, options.tol, epsilon(source.dtype), share)
+        rule = settled(at_once)
 
-        def run(data: Data, start: Start) -> Fit:
-            update = Inexact(checks.generator(options.seed))
-            sweep = Overrelaxed(watcher.noting(update) if watcher else update)
+        def run(data: Data, start: Start, rule: Rule = rule) -> Fit:
+            otherwise = updates.iterative(checks.generator(options.seed))
+            sweep = Overrelaxed(otherwise, watcher.noting if watcher else None, not is_named)
             state = State(start, for_fewest_passes(start, free))
             fit = iterate(state, sweep, rule, options.max_sweeps, watcher)
             return finish.canonical_fit(data, fit, problem.free)
@@ -211,7 +210,7 @@ def decompose(problem: Problem) -> TuckerResult:
             require_bound(problem, fit.error)
 
         # Further runs: from a saddle point, if there are signs of one, and on request.
-        search = Search(data, fit, run, list(start.factors), free, rng)
+        search = Search(data, fit, partial(run, rule=settled()), list(start.factors), free, rng)
         fit = search.best_of(problem.restarts, Search.escape if is_named else None)
 
         report("tucker", problem, rule, fit)

@@ -23,6 +23,7 @@ from ._fallback import Method
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend
 from ._sparse import Indices, is_canonical
+from ._subspace import Measures
 from ._uploads import Arrival, in_memory_order, overlapped, transfer_dtype
 
 HOST_ENTRIES = 2**18  # up to a side of 512, a CPU's `eigh` takes about as long as a GPU's
@@ -142,6 +143,23 @@ class Accelerator(_cholesky_qr.ByProducts):
         if self._suits_host(matrix):
             return self._on_host(lambda x: [_HOST.polar(x)], matrix)[0]
         return super().polar(matrix)
+
+    def improve_basis(
+        self, tensor: Array, mode: int | None, basis: Array, steps: int, excess: float = 0
+    ) -> tuple[Array, Measures]:
+        """The device forms the Gram matrix of a wide C, and waits once for the host's steps."""
+        size, dtype = basis.shape[-2], self.dtype(basis)
+        if basis.ndim > 2 or self.for_small_arrays(min(prod(tensor.shape), size**2)) is self:
+            return super().improve_basis(tensor, mode, basis, steps, excess)
+        if mode is not None and size**2 <= prod(tensor.shape):
+            tensor, mode = self._mode_gram(tensor, mode, dtype), None
+        joined = self.to_numpy(self.concatenate([tensor.reshape((-1,)), basis.reshape((-1,))], 0))
+        C, P = np.split(joined, [prod(tensor.shape)])
+        with _HOST.running():
+            found, measures = _HOST.improve_basis(
+                C.reshape(tuple(tensor.shape)), mode, P.reshape(size, -1), steps, excess
+            )
+        return self.asarray(found, dtype), measures
 
     def solve_definite(self, matrix: Array, right: Array) -> Array:
         return self._cholesky_solve(matrix, right)[0]

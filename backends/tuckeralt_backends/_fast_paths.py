@@ -1,7 +1,8 @@
 """The methods of a back end that have a default. Override them to tune it.
 
 The defaults are right for any library whose arrays behave like NumPy's, mutable or not. The
-parameter `lead` is the number of leading axes that count the items of a batch.
+parameter `lead` is the number of leading axes that count the items of a batch. A method whose name
+begins with an underscore is for the library alone, and may change.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import _sparse
+from . import _gram, _sparse, _subspace
 from ._cpu import memory
 from ._cpu.threads import Item, Outcome
 from ._required import Array, Required
@@ -73,7 +74,59 @@ class FastPaths(Required, Protocol):
         values, vectors = self.eigh(matrix, matrix.shape[-1])
         return vectors @ ((vectors.conj().swapaxes(-1, -2) @ right) / values[..., None])
 
+    def improve_basis(
+        self, tensor: Array, mode: int | None, basis: Array, steps: int, excess: float = 0
+    ) -> tuple[Array, _subspace.Measures]:
+        """Move a basis towards the leading left singular vectors of C. It is `tucker`'s update.
+
+        Parameters
+        ----------
+        tensor : array
+            C is its unfolding along `mode`. Any leading axes of `basis` are its own too.
+        mode : int or None
+            With None, `tensor` is not C but H = C Cᴴ.
+        basis : array, n × k
+            The old basis P, with orthonormal columns. Any other block spoils only its own measures.
+        steps : int
+            Of subspace iteration, with the shifts of a Chebyshev polynomial. Where a side of C is
+            so short that they cost no more, the singular vectors themselves are taken.
+        excess : float
+            By this share of itself, the step from the old span to the new one is lengthened.
+
+        Returns
+        -------
+        basis : array, n × k
+            With orthonormal columns.
+        measures : tuple
+            ‖H P − P Pᴴ H P‖², ‖H P‖² and ‖Cᴴ P‖², and then the last for the new basis.
+        """
+        return _subspace.improved(self, tensor, mode, basis, steps, excess)
+
     # Products.
+
+    def _reads_in_place(self, tensor: Array) -> bool:
+        """Whether `_mode_gram` and `_converted_product` take all of it at once, and copy nothing.
+
+        Otherwise they are given a large tensor in blocks.
+        """
+        return False
+
+    def _mode_gram(
+        self,
+        tensor: Array,
+        mode: int,
+        dtype: DTypeLike,
+        lead: int = 0,
+        sketch: _gram.Sketch | None = None,
+    ) -> Array:
+        """X Xᴴ in this dtype, for the unfolding X along `mode`, or for a `sketch` of it."""
+        return _gram.mode_gram(self, tensor, mode, dtype, lead, sketch)
+
+    def _gram_with_norm(
+        self, tensor: Array, mode: int, dtype: DTypeLike, sketch: _gram.Sketch | None = None
+    ) -> tuple[Array, float, float] | None:
+        """`_mode_gram`, `squared_norm` and a bound on each squared entry, if one read gives all."""
+        return None
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         """`matrix` times each matrix of a C-ordered (left, n, right) stack."""
@@ -166,7 +219,7 @@ class FastPaths(Required, Protocol):
         return self
 
     def for_few_passes(self, nbytes: int) -> Self:
-        """This back end, without any setting up that a few passes over so much would not repay."""
+        """This back end, for a call that takes few passes. The library no longer asks for it."""
         return self
 
     def with_threads(self, count: int) -> Self:

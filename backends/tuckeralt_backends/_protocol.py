@@ -84,6 +84,10 @@ class Backend(FastPaths, Protocol):
         product = self.stack_product(stack, matrix).reshape((*before, matrix.shape[-2], *after))
         return self.permute(product, [axes.index(axis) for axis in range(len(axes))])
 
+    def _converted_product(self, tensor: Array, matrix: Array, mode: int) -> Array:
+        """`mode_product` in the dtype of `matrix`, to which the tensor's entries are converted."""
+        return self.mode_product(self.asarray(tensor, self.dtype(matrix)), matrix, mode)
+
     def polar(self, matrix: Array) -> Array:
         """The orthonormal factor of the polar decomposition. It is ASI's update.
 

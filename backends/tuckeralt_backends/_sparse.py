@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ._cpu.sparse_kernel import band_filler
+from ._cpu.kernels import kernels
 
 SPARSE_THREAD_WORK = 2**20  # multiply-adds that repay a thread
 
@@ -45,6 +45,19 @@ def on_host(
     each: Callable[[Any, Sequence[Any]], Any],
 ) -> NDArray[Any]:
     """`Backend.sparse_product` on the CPU, in parts that `each` may share among threads."""
+    indices = np.result_type(pattern.starts, pattern.columns)
+    starts, columns = (np.asarray(x, indices) for x in (pattern.starts, pattern.columns))
+    out: NDArray[Any] | None = kernels.sparse_product(starts, columns, weights, dense, workers)
+    return _by_scipy(pattern, weights, dense, workers, each) if out is None else out
+
+
+def _by_scipy(
+    pattern: Indices,
+    weights: NDArray[Any],
+    dense: NDArray[Any],
+    workers: int,
+    each: Callable[[Any, Sequence[Any]], Any],
+) -> NDArray[Any]:
     from scipy.sparse import csr_array
 
     count, dense = weights.shape[1], np.ascontiguousarray(dense)
@@ -63,6 +76,5 @@ def on_host(
             matrix.data = np.ascontiguousarray(series[index])
             out[top:bottom, index] = matrix @ dense
 
-    compiled = band_filler(pattern.starts, pattern.columns, weights, dense, out)
-    each(compiled or fill, [band for band in bands if band[0] < band[1]])
+    each(fill, [band for band in bands if band[0] < band[1]])
     return out

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from copy import copy
 from functools import cache, partial
 from typing import Any, Self
 
@@ -15,7 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 from torch.utils.dlpack import from_dlpack
 
 from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
-from ._cpu.compiled import FEW_PASSES_BYTES, MIN_BYTES, MIN_COMPILED_SLAB_BYTES, compiled_product
+from ._cpu.kernels import kernels
 from ._cpu.threads import split
 from ._fallback import with_host_fallback
 from ._numpy import NumpyBackend
@@ -25,13 +24,13 @@ from ._torch_products import TrackedProduct, is_tracked
 from ._uploads import Arrival, transfer_dtype
 
 DOT_LENGTH = 256  # longer single-precision sums lose digits
+KERNEL_BYTES = 2**26  # from here on, our own product gains more than PyTorch's idle threads cost it
 GRAM_BAND = 128  # rows from which a band of a Gram matrix is an efficient product
 _FAILURE: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 
 class TorchBackend(Accelerator):
     name = "torch"
-    _in_slabs, _compiles = False, True
 
     def __init__(self, device: Any = None) -> None:
         try:
@@ -151,12 +150,10 @@ class TorchBackend(Accelerator):
                 return self.matmul(stack[..., 0], matrix.mT)[..., None]
             return self.matmul(matrix[..., None, :, :], stack)
         tracked = stack.requires_grad or matrix.requires_grad
-        compiles = self._compiles and self.device == "cpu" and not tracked
-        if compiles and stack.nbytes >= MIN_COMPILED_SLAB_BYTES:
+        if self.device == "cpu" and not tracked and stack.nbytes >= KERNEL_BYTES:
             views = self.to_numpy(stack), self.to_numpy(matrix)
-            if (
-                out := compiled_product(*views, torch.get_num_threads(), self._in_slabs)
-            ) is not None:
+            out = kernels.mode_product(*views, matrix.ndim - 1, torch.get_num_threads())
+            if out is not None:
                 return torch.from_numpy(out)
         (left, _, right), matrix = stack.shape[-3:], matrix.resolve_conj()
         if 1 in (left, right) or self._folds(stack, matrix):
@@ -283,18 +280,6 @@ class TorchBackend(Accelerator):
             return None
         host = NumpyBackend().with_threads(torch.get_num_threads())
         return host.shortcut(view) or (host, view)
-
-    def for_slabs(self) -> Self:
-        tuned = copy(self)
-        tuned._in_slabs = True
-        return tuned
-
-    def for_few_passes(self, nbytes: int) -> Self:
-        if not MIN_BYTES <= nbytes < FEW_PASSES_BYTES or self.device != "cpu":
-            return self
-        plain = copy(self)
-        plain._compiles = False
-        return plain
 
     def free_bytes(self) -> int:
         if self.device == "cpu":

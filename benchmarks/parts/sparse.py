@@ -1,6 +1,5 @@
 """Sparse tensors."""
 
-import os
 from functools import partial
 from unittest.mock import patch
 
@@ -8,6 +7,7 @@ import numpy as np
 import pyttb
 
 import tuckeralt as ta
+from tuckeralt_backends._cpu.kernels import Absent
 
 from ..contenders import SWEEPS, Stopwatch
 from ..measure import NUMPY, in_turn, peak_memory
@@ -52,12 +52,11 @@ def _sweeps(count):
 
 
 def _with_and_without(tensor, label, call):
-    def run(flag):
-        with patch.dict(os.environ, TUCKERALT_COMPILE=flag):
+    def by_scipy():
+        with patch("tuckeralt_backends._sparse.kernels", Absent()):
             return call()
 
-    times = in_turn({flag: partial(run, flag) for flag in "10"})
-    compiled, plain = times["1"][0], times["0"][0]
+    compiled, plain = (seconds for seconds, _ in in_turn({1: call, 0: by_scipy}).values())
     row = {"tensor": tensor, "call": label, "compiled": f"{compiled:.3g} s"}
     return row | {"SciPy": f"{plain:.3g} s", "speed": f"{plain / compiled:.2f}×"}
 

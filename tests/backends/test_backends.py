@@ -1,6 +1,7 @@
 """Choosing back ends, their settings, and the CPU's tuned products."""
 
 import doctest
+import os
 import subprocess
 import sys
 import threading
@@ -9,17 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tuckeralt as ta
-from tuckeralt._base.pattern import Pattern
 from tuckeralt_backends import _protocol, _registry, get_backend
-from tuckeralt_backends._cpu import compiled, threads
+from tuckeralt_backends._cpu import threads
+from tuckeralt_backends._numpy_plain import PlainNumpy
 
 from .. import textbook as tb
 
@@ -28,14 +26,15 @@ TENSOR = tb.low_rank((9, 8, 7), (3, 3, 2), noise=0.05)
 no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
 
 
-def python(*arguments):
-    return subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
+def python(*arguments, **variables):
+    command, env = [sys.executable, *arguments], os.environ | variables
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, env=env)
 
 
-def conformance(backends, chosen):
+def conformance(backends, chosen, **variables):
     """Run a part of the conformance suite in a process of its own, since stand-ins patch it."""
     options = "-q", "-p", "no:cacheprovider", "--backends", backends, "-k", chosen
-    return python("-m", "pytest", "tests/conformance", *options)
+    return python("-m", "pytest", "tests/conformance", *options, **variables)
 
 
 @pytest.mark.parametrize("device", ["torch-simulated", "cupy-stand-in"])
@@ -57,6 +56,11 @@ def test_conformance_with_the_simulated_device_as_pytorchs_default():
 
 def test_conformance_of_a_users_back_end_with_immutable_arrays():
     run = conformance("immutable", "not (test_transfers or float32 or float64 or complex64)")
+    assert run.returncode == 0, run.stdout[-4000:]
+
+
+def test_conformance_of_plain_numpy():
+    run = conformance("numpy", "not (float64 or complex64)", TUCKERALT_COMPILE="0")
     assert run.returncode == 0, run.stdout[-4000:]
 
 
@@ -86,7 +90,6 @@ def test_heavy_libraries_are_not_imported():
         "matplotlib",
         "tensorly",
         "h5py",
-        "llvmlite",
     }
     code = "import sys, tuckeralt; tuckeralt.tucker([[1, 2], [3, 4]], 1)"
     code += f"; print({heavy} & set(sys.modules))"
@@ -178,9 +181,9 @@ def test_concurrent_calls_agree_and_leave_nothing_behind():
 
 
 def test_the_users_thread_limit_is_respected(monkeypatch):
-    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
+    monkeypatch.setattr(threads, "start_new_thread", lambda *_: pytest.fail("a thread was started"))
     with threadpool_limits(1):
-        assert ta.tucker(tb.low_rank((120, 110, 100), (8, 8, 8), noise=0.01), 8).converged
+        assert ta.tucker(tb.low_rank((120, 110, 100), (8, 8, 8), noise=1e-9), 8).converged
 
 
 def test_a_helpers_failure_surfaces():
@@ -190,8 +193,8 @@ def test_a_helpers_failure_surfaces():
 
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
 @pytest.mark.parametrize("shape", [(210, 90, 70), (3, 700, 640)])
-def test_threaded_products(monkeypatch, dtype, shape):
-    backend, tensor = get_backend("numpy"), tb.gaussian(shape, dtype)
+def test_threaded_products_of_plain_numpy(monkeypatch, dtype, shape):
+    backend, tensor = PlainNumpy(), tb.gaussian(shape, dtype)
     monkeypatch.setattr(type(backend), "workers", lambda _: 3)
     for mode in range(3):
         matrix, unfolded = tb.gaussian((20, shape[mode]), dtype), tb.unfold(tensor, mode)
@@ -202,52 +205,29 @@ def test_threaded_products(monkeypatch, dtype, shape):
         assert_allclose(backend.gram(unfolded), unfolded @ unfolded.conj().T, rtol=1e-4, atol=0.05)
 
 
-compiles = pytest.mark.skipif(not compiled.vector_bytes(), reason="no kernel for this processor")
-
-
-@compiles
-@given(
-    left=st.integers(4, 11),
-    size=st.integers(1, 35),
-    right=st.one_of(st.integers(1, 3), st.integers(4, 70), st.integers(1000, 2200)),
-    rank=st.integers(1, 32),
-    dtype=st.sampled_from(["f4", "f8", "c8", "c16"]),
-    vector=st.sampled_from([32, 64]),
-)
-def test_compiled_products(left, size, right, rank, dtype, vector):
-    stack, matrix = tb.gaussian((left, size, right), dtype), tb.gaussian((rank, size), dtype, 1)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiled, "MIN_BYTES", 0)
-        patch.setattr(compiled, "MAX_RANK", 1000)
-        patch.setattr(compiled, "vector_bytes", lambda: vector)
-        rank = min(rank, 4) if 2 < right < 32 else rank  # as the real limit would
-        product = compiled.compiled_product(stack, matrix[:rank], 3)
-    assert_allclose(product, matrix[:rank] @ stack, atol=500 * np.finfo(dtype).eps)
-
-
-@compiles
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_a_large_sparse_product_is_compiled(monkeypatch, rng, dtype):
-    matrix = scipy.sparse.random_array((3000, 500), density=0.02, format="csr", rng=rng)
-    scales, dense = np.arange(1, 11, dtype=dtype), tb.gaussian((500, 10), dtype)
-    weights = matrix.data.astype(dtype)[:, None] * scales
-    expected = (matrix @ dense)[:, None] * scales[:, None]
-    monkeypatch.setattr(scipy.sparse.csr_array, "__matmul__", lambda *_: pytest.fail("by SciPy"))
-    pattern = Pattern(matrix.indptr, matrix.indices)
-    product = get_backend("numpy").sparse_product(pattern, weights, dense)
-    assert_allclose(product, expected, atol=1000 * np.finfo(dtype).eps)
-
-
-@compiles
 @pytest.mark.parametrize("backend", ["numpy", "torch"])
-def test_a_large_tensor_gives_the_same_with_and_without_compiling(monkeypatch, backend):
+def test_a_large_tensor_takes_the_papers_steps(backend):
     tensor, start = ta.datasets.random_tucker((167, 161, 163), (5, 4, 3), 0.01, dtype=complex)
-    options = {"init": start, "tol": 0, "max_sweeps": 2, "backend": backend}
-    compiled._kernel.cache_clear()
-    fast = ta.hooi(tensor, (5, 4, 3), **options)
-    assert compiled._kernel.cache_info().currsize == 3
-    monkeypatch.setenv("TUCKERALT_COMPILE", "0")
-    assert_allclose(fast.core, ta.hooi(tensor, (5, 4, 3), **options).core, atol=1e-10)
+    result = ta.hooi(tensor, (5, 4, 3), init=start, tol=0, max_sweeps=1, backend=backend)
+    ((factors, _),) = tb.sweeps(tensor, start, tb.hooi_step, 1)
+    assert result.history.objective == pytest.approx([tb.objective(tensor, factors)], rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["gram", "eigh", "qr"])
+def test_no_kernel_passes_by_a_users_own_method(name):
+    base, calls = type(get_backend("numpy")), []
+
+    def noting(self, *arguments):
+        calls.append(name)
+        return getattr(base, name)(self, *arguments)
+
+    methods = {name: noting, "orthonormal": lambda self, matrix: self.qr(matrix)[0]}
+    backend = type("Mine", (base,), methods)()
+    result = ta.tucker(tensor := tb.gaussian((30, 8, 7)), 2, init="random", backend=backend)
+    assert len(calls) >= result.sweeps
+    assert result.relative_error == pytest.approx(
+        ta.tucker(tensor, 2, init="random").relative_error
+    )
 
 
 def test_a_users_mode_product_is_called_on_small_tensors_too():

@@ -11,7 +11,8 @@ import torch
 
 import tuckeralt as ta
 from tuckeralt_backends import get_backend
-from tuckeralt_backends._cpu import blas, memory, threads
+from tuckeralt_backends._cpu import blas, memory
+from tuckeralt_backends._numpy import NumpyBackend
 
 from .. import textbook as tb
 
@@ -59,14 +60,14 @@ def test_another_packages_blas_is_ignored(ours):
 def test_dasks_threads_start_none_of_ours(monkeypatch):
     monkeypatch.setattr(blas, "allowed_threads", lambda: 2)
     monkeypatch.setattr(blas, "IS_HELD", True)
-    askers, submit = set(), threads.ThreadPoolExecutor.submit
+    askers, allowed = set(), NumpyBackend._threads_for
 
-    def noted(pool, *arguments):
-        if pool._thread_name_prefix == "tuckeralt":
+    def noted(backend, array):
+        if (count := allowed(backend, array)) > 1:
             askers.add(threading.current_thread())
-        return submit(pool, *arguments)
+        return count
 
-    monkeypatch.setattr(threads.ThreadPoolExecutor, "submit", noted)
+    monkeypatch.setattr(NumpyBackend, "_threads_for", noted)
     tensor = tb.low_rank((2 * blas.allowed_threads(), 800, 700), (2, 8, 8), noise=1e-3)
     ta.tucker(tensor[:2], (2, 8, 8))
     assert askers == {threading.current_thread()}, "one chunk alone is worth our threads"
@@ -118,7 +119,7 @@ def test_our_threads_run_beside_a_blas_that_is_not_openblas(monkeypatch, library
     monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", "3")
     other = module_from_spec(blas.__spec__)
     blas.__spec__.loader.exec_module(other)
-    monkeypatch.setattr("tuckeralt_backends._numpy.blas", other)
+    monkeypatch.setattr("tuckeralt_backends._numpy_plain.blas", other)
     backend = get_backend("numpy")
     assert backend.workers() == 3
     assert backend.map(abs, [-1, -2]) == [1, 2]

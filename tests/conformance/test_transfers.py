@@ -196,7 +196,10 @@ def test_no_allocation_is_far_above_the_tensor(place, method):
 
 
 def test_the_check_reaches_each_solver_and_measures_memory(place, monkeypatch):
-    cases = [case._replace(dtypes=("float32",)) for case in known_answers.CASES]
+    cases = [  # in single precision, a Gram matrix in double takes the place of most SVDs
+        case._replace(dtypes=("float64" if case.problem == "long" else "float32",))
+        for case in known_answers.CASES
+    ]
     monkeypatch.setattr(known_answers, "CASES", cases)
     monkeypatch.setitem(known_answers.SHAPES, "plain", (80, 70, 60))
     rows = list(known_answers.checks(place.backend))

@@ -64,5 +64,18 @@ def test_a_smooth_tensor_within_a_bound(place, error):
     assert (len(used.kernels) <= 400, len(used.reads) <= 25, used.solvers) == (True, True, [])
 
 
+@pytest.mark.parametrize("error", [0.05, 0.02])
+def test_singular_values_that_fall_as_a_power_within_a_bound(place, error):
+    array, results = place.put(power_law()), []
+    used = METER.of(lambda: results.append(ta.tucker(array, error=error)))
+    assert 0.9 * error < results[0].relative_error <= error
+    assert (len(used.kernels) <= 400, len(used.reads) <= 25, used.solvers) == (True, True, [])
+
+
+@cache
+def power_law():
+    return np.ascontiguousarray(tb.decaying((240, 240, 240), 1.0), "f4")
+
+
 def test_a_search_on_a_nearly_full_device_makes_do_with_what_is_free(place):
     assert counted(place, 192, 0.02, share_free=0.3, error=0.03)[1] <= 1.3

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -113,10 +114,26 @@ def test_the_residual_covers_every_mode(error):
 
 
 def test_the_logger_tells_what_was_chosen(large, caplog):
-    with caplog.at_level(logging.DEBUG, "tuckeralt"):
+    with caplog.at_level(logging.INFO, "tuckeralt"):
         ta.tucker(large, 6)
-    for words in "sequentially truncated", "a sketch, since", "takes no pass", "rule was met":
+    for words in "sequentially truncated", "takes no pass", "rule was met":
         assert words in caplog.text
+
+
+def test_the_published_fits_of_thick_juice(data):
+    """Andersson et al. (1997), from the N-way toolbox. Several lie beyond a plateau."""
+    contents = scipy.io.loadmat(data / "thick_juice.mat")
+    fits = {tuple(map(int, rank)): fit for *rank, fit in contents["list"]}
+    ours = {rank: 100 * (1 - ta.tucker(contents["X"], rank).relative_error ** 2) for rank in fits}
+    assert sum(ours[rank] < fit - 0.005 for rank, fit in fits.items()) <= 2
+    assert ours[2, 3, 4] > fits[2, 3, 4] - 0.005
+
+
+@pytest.mark.parametrize("size", [12, 40, 150])
+def test_given_factors_leave_an_invariant_subspace_that_is_not_the_top_one(size):
+    matrix, start = np.diag(0.9 ** np.arange(size)), np.eye(size)[:, 5:7]
+    best = np.linalg.norm(np.diag(matrix)[2:]) / np.linalg.norm(matrix)
+    assert ta.tucker(matrix, 2, modes=[0], init=[start]).relative_error == pytest.approx(best, 1e-3)
 
 
 def test_a_file_whose_spectrum_decays_is_read_three_times(large):

@@ -1,23 +1,36 @@
 """The work that each short cut of the default call saves, counted and not timed."""
 
-import logging
+import sys
 from collections import defaultdict
 
 import numpy as np
 import pytest
 
 import tuckeralt as ta
-from tuckeralt._tensors.memory import InMemory
-from tuckeralt_backends import _numpy, get_backend
+from tuckeralt_backends import get_backend
 
 from .. import textbook as tb
 from .test_default import decaying
 
 
 @pytest.fixture
-def log(caplog):
-    caplog.set_level(logging.DEBUG, "tuckeralt")
-    return caplog
+def calls(monkeypatch):
+    """The arguments of each call of some methods of the NumPy back end."""
+    kind, seen = type(get_backend("numpy")), defaultdict(list)
+
+    def noting(name, method):
+        return lambda self, *given: seen[name].append(given) or method(self, *given)
+
+    for name in "eigh", "svd", "gram", "mode_product", "_mode_gram", "_gram_with_norm":
+        monkeypatch.setattr(kind, name, noting(name, getattr(kind, name)))
+    return seen
+
+
+def grams_of(calls, tensor):
+    """The dtype of each Gram matrix that was formed from all of it, and whether of a sketch."""
+    given = calls["_gram_with_norm"] + calls["_mode_gram"]
+    whole = [rest for array, *rest in given if array.size == tensor.size]
+    return [(np.dtype(dtype).name, isinstance(rest[-1], tuple)) for _, dtype, *rest in whole]
 
 
 def test_a_decaying_spectrum_takes_one_sweep_and_two_passes():
@@ -25,22 +38,9 @@ def test_a_decaying_spectrum_takes_one_sweep_and_two_passes():
     assert (result.sweeps, result.passes) == (1, 2)
 
 
-@pytest.fixture
-def calls(monkeypatch):
-    """The array that each call of some methods of the NumPy back end was given."""
-    kind, seen = type(get_backend("numpy")), defaultdict(list)
-
-    def noting(name, method):
-        return lambda self, array, *rest: seen[name].append(array) or method(self, array, *rest)
-
-    for name in "eigh", "gram", "mode_product":
-        monkeypatch.setattr(kind, name, noting(name, getattr(kind, name)))
-    return seen
-
-
 def test_no_eigenproblem_has_the_side_of_the_tensor(calls):
     ta.tucker(decaying((110, 100, 120), 1.0), 10)
-    assert 0 < max(map(len, calls["eigh"])) <= 18
+    assert 0 < max(len(matrix) for matrix, _ in calls["eigh"]) <= 18
 
 
 def test_only_the_last_pass_is_in_double_precision(calls):
@@ -48,32 +48,41 @@ def test_only_the_last_pass_is_in_double_precision(calls):
     for options in {"rank": 8}, {"error": 0.05}:
         calls.clear()
         ta.tucker(tensor, **options)
-        doubles = [array.size for array in calls["mode_product"] if array.dtype == float]
+        doubles = [array.size for array, *_ in calls["mode_product"] if array.dtype == float]
         assert tensor.size <= sum(doubles) < 1.3 * tensor.size
 
 
-def test_a_small_tensor_is_swept_by_plain_matrix_products(monkeypatch):
-    monkeypatch.setattr(InMemory, "_times", None)  # the general product, which must not be called
-    assert ta.tucker(tb.gaussian((12, 11, 10)), 3).sweeps > 2
+def test_a_sweep_on_a_tiny_tensor_takes_few_calls_of_python():
+    def count(sweeps, events):
+        sys.setprofile(lambda _, event, __: events.append(event))
+        try:
+            ta.tucker(tb.gaussian((12, 11, 10)), 3, tol=0, max_sweeps=sweeps)
+        finally:
+            sys.setprofile(None)
+        return events.count("call")
+
+    assert (count(20, []) - count(10, [])) / 10 < 90
 
 
 def test_a_small_tensor_with_gaps_is_truncated_as_the_start_goes(calls):
     tensor = tb.low_rank((40, 36, 32), (3, 3, 3), noise=1e-4)
     ta.tucker(tensor, 3)
-    assert [array.size for array in calls["gram"]].count(tensor.size) == 1
+    assert len(grams_of(calls, tensor)) == 1
 
 
-def test_most_updates_of_a_kernel_take_no_eigenproblem(calls):
-    kernel = tb.gaussian((64, 64, 3, 3))
-    sweeps = ta.tucker(kernel, (24, 24, 3, 3)).sweeps
-    assert sum(len(matrix) > 24 for matrix in calls["eigh"]) < sweeps
+def test_single_precision_with_a_small_error_takes_no_svd(calls):
+    tensor = decaying((90, 80, 70), 2.0, "f4")
+    result = ta.tucker(tensor, 30)
+    assert not calls["svd"]
+    assert result.relative_error == pytest.approx(
+        ta.hooi(tb.double(tensor), 30).relative_error, 5e-4
+    )
 
 
-def test_a_steep_spectrum_ends_the_sweeps_sooner(pines):
-    for tensor, rank, sweeps in (pines[:10, :10, ::20], 3, 3), (pines, (30, 30, 10), 1):
-        result = ta.tucker(tensor, rank)
-        assert result.sweeps == sweeps
-        assert result.relative_error <= ta.hooi(tensor, rank, tol=1e-6).relative_error * (1 + 2e-4)
+def test_a_batch_in_single_precision_forms_each_gram_matrix_once(calls):
+    batch = np.stack([decaying((20, 18, 16), 3.0, "f4")] * 3)
+    ta.tucker_batch(batch, 8, tol=0, max_sweeps=0)
+    assert grams_of(calls, batch) == [("float64", False)] * 3
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.04])
@@ -85,41 +94,40 @@ def test_a_low_rank_needs_no_gram_matrix_of_a_long_mode(calls, noise, tmp_path):
     for result in ta.tucker(matrix, error=0.05), ta.tucker(matrix, 4):
         assert (result.rank, result.relative_error) == ((4, 4), pytest.approx(best))
     ta.pack(matrix, tmp_path / "packed", error=0.05)
-    assert np.linalg.norm(
-        ta.load(tmp_path / "packed").to_tensor() - matrix
-    ) <= 0.05 * np.linalg.norm(matrix)
-    assert max(array.shape[-2] for array in calls["gram"]) < 100
+    unpacked = ta.load(tmp_path / "packed").to_tensor()
+    assert np.linalg.norm(unpacked - matrix) <= 0.05 * np.linalg.norm(matrix)
+    assert not grams_of(calls, matrix)
+    assert max(array.shape[-2] for (array,) in calls["gram"]) < 100
 
 
 def test_a_search_within_a_large_core_takes_few_products(calls):
     tensor = tb.gaussian((12, 8, 9, 4, 10, 8))
     assert ta.tucker(tensor, error=0.5).relative_error <= 0.5
-    assert sum(array.size for array in calls["mode_product"]) < 60 * tensor.size
+    assert sum(array.size for array, *_ in calls["mode_product"]) < 60 * tensor.size
 
 
-def test_only_many_passes_compile_a_product(monkeypatch):
-    asked = []
-    monkeypatch.setattr(_numpy, "MIN_BYTES", 2**20)
-    monkeypatch.setattr(_numpy, "compiled_product", lambda stack, *_: asked.append(stack.nbytes))
-    tensor = decaying((110, 100, 120), 1.5)
-    for options in {"rank": 8}, {"error": 0.1}:
-        ta.tucker(tensor, **options)
-    assert max(asked, default=0) < tensor.nbytes
-    ta.hooi(tensor, 8)
-    assert max(asked) == tensor.nbytes
+def test_a_decaying_spectrum_needs_only_a_sketch(calls):
+    ta.tucker(tensor := decaying((70, 130, 125), 1.0), (4, 30, 30))
+    assert grams_of(calls, tensor) == [("float64", True)]
 
 
-def test_noise_gets_the_whole_gram_matrix_in_single_precision(log):
-    tensor, planted = ta.datasets.random_tucker((130, 125, 120), 5, 0.16)
-    best = ta.hooi(tensor, 5, init=planted).relative_error
-    assert ta.tucker(tensor, 5).relative_error == pytest.approx(best, rel=1e-7)
-    assert "a sketch" not in log.text
-    assert "Gram matrix in float32" in log.text
+def test_noise_gets_the_whole_gram_matrix_in_single_precision(calls):
+    tensor, planted = ta.datasets.random_tucker((70, 130, 125), (3, 8, 8), 0.14)
+    best = ta.hooi(tensor, (3, 8, 8), init=planted).relative_error
+    assert ta.tucker(tensor, (3, 8, 8)).relative_error == pytest.approx(best, rel=1e-6)
+    assert grams_of(calls, tensor) == [("float64", True), ("float32", False)]
 
 
-def test_high_ranks_skip_the_wide_bases(log):
+def test_high_ranks_are_not_spoilt_by_a_sketch(pines):
+    """It would save little on so few columns, and end 1e-3 higher."""
+    tensor, rank = np.ascontiguousarray(pines[:69, :85, :131]), (24, 32, 69)
+    best = ta.hooi(tensor, rank, tol=1e-6).relative_error
+    assert ta.tucker(tensor, rank).relative_error <= best * (1 + 5e-4)
+
+
+def test_high_ranks_skip_the_wide_bases(calls):
     ta.tucker(decaying((80, 80, 80), 1.0), 30)
-    assert "ranks are too high" in log.text
+    assert max(len(matrix) for _, matrix, _ in calls["mode_product"]) == 30
 
 
 def test_over_relaxation_saves_sweeps_on_noise():

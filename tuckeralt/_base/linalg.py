@@ -30,6 +30,12 @@ def single(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
+@cache
+def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """float64 for a real dtype, and complex128 for a complex one."""
+    return np.result_type(dtype, np.float64)
+
+
 def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(-1, -2)
 

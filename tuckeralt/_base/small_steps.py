@@ -22,7 +22,7 @@ def in_small_steps(
     and not at each step. The arrays have one dtype. Those that `work` returns are still the
     worker's, and `backend.asarray` brings them back.
     """
-    worker = backend.for_small_arrays(max(prod(array.shape) for array in arrays))
+    worker = backend.for_small_arrays(max([prod(array.shape) for array in arrays]))
     if worker is backend:
         return work(backend, *arrays)
     with worker.running():

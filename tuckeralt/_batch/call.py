@@ -29,16 +29,14 @@ from .._core import finish, stopping, sweeps, updates
 from .._core.data import Data
 from .._core.loop import Fit, HistoryEntry
 from .._core.state import Start, in_turn
+from .._core.stopping import Rule
 from .entries import entries_at
-from .loop import iterate_batch
+from .loop import iterate_batch, on_small_gain
 from .search import BatchSearch
-from .state import BatchState
+from .state import BatchState, inexact_hooi
 from .tensor import BatchInput
 
-_METHODS = {
-    "hooi": (updates.hooi, stopping.when_error_settles),
-    "asi": (updates.asi(), stopping.when_settled),  # it gains less in a sweep
-}
+_METHODS = {"hooi": updates.hooi, "asi": updates.asi()}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -190,7 +188,7 @@ def tucker_batch(
     rank : int, sequence of int or float
         The rank of one item, as for `tucker`.
     method : {"hooi", "asi"}
-        The iteration that each item runs.
+        The iteration that each item runs. Without a `tol`, HOOI's updates are those of `tucker`.
     modes : int or sequence of int, optional
         The modes of an item to compress; all by default.
     init : {"hosvd", "st-hosvd", "random"}
@@ -248,10 +246,14 @@ def tucker_batch(
 
 
 def _fit(problem: Problem, method: str) -> Fit:
-    options, free, (update, stop) = problem.options, list(problem.truncated), _METHODS[method]
-    rng, rule = checks.generator(options.seed), stop(options.tol, epsilon(problem.source.dtype))
+    options, free, update = problem.options, list(problem.truncated), _METHODS[method]
+    rng, eps = checks.generator(options.seed), epsilon(problem.source.dtype)
+    is_inexact = method == "hooi" and options.tol is None
+    rule = stopping.when_settled(options.tol, eps)
+    if is_inexact:
+        update, rule = inexact_hooi, on_small_gain(eps)
 
-    def run(data: Data, start: Start) -> Fit:
+    def run(data: Data, start: Start, rule: Rule = rule) -> Fit:
         state = BatchState(start, in_turn(start, free)._replace(repeatable=method == "asi"))
         fit = iterate_batch(state, sweeps.gauss_seidel(update), rule, options.max_sweeps)
         return finish.canonical_fit(data, fit, problem.free)
@@ -259,9 +261,9 @@ def _fit(problem: Problem, method: str) -> Fit:
     with problem.source.backend.running():
         start = start_from_init(problem, rng)
         data = Data(start.products.tensor)
-        fit = BatchSearch(data, run(data, start), run, free, free, rng).best_of(
-            0, BatchSearch.escape
-        )
+        at_once = stopping.at_once_for(data.tensor)
+        fit = run(data, start, on_small_gain(eps, at_once) if is_inexact else rule)
+        fit = BatchSearch(data, fit, run, free, free, rng).best_of(0, BatchSearch.escape)
         report(method.upper(), problem, rule, fit)
         return in_users_units(problem, data.tensor, fit)
 

@@ -8,13 +8,30 @@ from typing import Any, cast
 import numpy as np
 
 from .._core.loop import Fit, HistoryEntry
+from .._core.measures import SweepReport
 from .._core.products import Products
 from .._core.state import Start, State, Sweep
-from .._core.stopping import Rule
+from .._core.stopping import Rule, later_gain, rounding
 from .state import BatchState
 from .tensor import Batch
 
 IDLE_SHARE = 0.2  # of the items: leaving them out then repays the copy and the lost products
+SMALL_GAIN = 2e-4  # of the squared error, which is 1e-4 of the error
+EARLY = 0.1  # of that, in the first two sweeps: TensorLy never stops so soon
+
+
+def on_small_gain(eps: float, at_once: float = 0) -> Rule:
+    """A sweep that lowers the error by little. That is just stricter than TensorLy's rule.
+
+    Among many items some always lie on a plateau, which `when_settled` would cross for each of
+    them at several times the sweeps. `at_once` is as it is there.
+    """
+
+    def is_small(r: SweepReport, sweeps: int) -> Any:
+        allowed = SMALL_GAIN * (1 if sweeps > 2 else EARLY) * r.error + rounding(r, sweeps, eps)
+        return (r.gain <= allowed) | (sweeps == 1) & (later_gain(r) < at_once * r.error)
+
+    return Rule(np.inf, "KKT residual", lambda r: r.kkt, is_small)
 
 
 def iterate_batch(state: State, sweep: Sweep, rule: Rule, max_sweeps: int) -> Fit:

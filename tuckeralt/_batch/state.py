@@ -10,6 +10,8 @@ from tuckeralt_backends import Array
 from .._base.items import Pick, by_kind
 from .._core.state import State
 from .._core.subproblem import Basis, Subproblem
+from .._core.subspace import GRAM_STEPS
+from .._core.updates import chebyshev, hooi
 from .._tensors.matrices import StoredMatrix
 
 
@@ -25,8 +27,19 @@ class BatchState(State):
 
     def _needs_precision(self, error: Any) -> bool:
         tiny = (error < self.settings.floor) & (self.energy > 0)
-        self._tiny = tiny if tiny.any() and not tiny.all() else None
+        # In single precision, precise arithmetic costs too little to be worth sorting the items.
+        is_mixed = tiny.any() and not tiny.all() and self.tensor.dtype.char in "dD"
+        self._tiny = tiny if is_mixed else None
         return bool(tiny.any())
+
+
+def inexact_hooi(problem: Subproblem) -> Array:
+    """The default call's update, unless some item needs an SVD."""
+    return (
+        hooi(problem)
+        if isinstance(problem, MixedSubproblem)
+        else chebyshev(hooi, GRAM_STEPS, 0, problem)
+    )
 
 
 class MixedSubproblem(Subproblem):

@@ -12,12 +12,11 @@ from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import fibres
 from .._calls.intake import Input
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import everything
 from .._tensors.budget import Workspace
-from .._tensors.matrices import StoredMatrix
+from .._tensors.matrices import StoredMatrix, StoredUnfolding
 from .._tensors.memory import InMemory
 
 
@@ -39,7 +38,7 @@ class Batch(InMemory):
         return part
 
     def unfolded(self, mode: int) -> StoredMatrix:
-        return StoredMatrix(self.backend, fibres(self.backend, self._array, mode, 1))
+        return StoredUnfolding(self.backend, self._array, mode, 1)
 
     def peak(self) -> NDArray[Any]:
         with np.errstate(all="ignore"):

@@ -91,6 +91,7 @@ def smallest(start: Start, modes: Sequence[int], allowed: float, shape: Sequence
     products, best, point = start.products, start, start
     tensor, least = products.tensor, storage(shape, ranks_of(best, modes))
     is_dear = tensor.size > max(DEAR_SHARE * prod(shape), DEAR_ENTRIES) and not tensor.is_sparse
+    is_dear |= tensor.backend.device != "cpu"  # each round waits for it several times
     saving, probes = (DEAR_SAVING, 0) if is_dear else (LEAST_SAVING, PROBES)
     for _ in range(MAX_ROUNDS):
         ranks, count, before = ranks_of(point, modes), _option_count(modes), least

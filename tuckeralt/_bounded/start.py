@@ -42,8 +42,6 @@ def start_within_bound(problem: Problem, rng: np.random.Generator, exact: bool =
     own, allowed = users_bases(problem), truncation.allowance(problem.bound, problem.source.dtype)
     try:
         tensor = problem.open(_longest_first(problem))
-        if problem.options.tol is None:
-            tensor.expect_few_passes()
         return smallest_start(problem, own, tensor, allowed, rng, exact)
     except BudgetError as error:
         raise of_rank_search(error, problem) from None

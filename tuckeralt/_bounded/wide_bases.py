@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ ROUNDING = 400  # in ε: a larger share of ‖B‖² keeps two digits as a diffe
 MOST_SPENT = 0.7  # of what is left of the bound: no mode drops more
 WIDENING = 2.5  # times the rank at which a mode would drop that: the search never goes so far
 WHOLE_SIDE = 256  # up to this side, all eigenvectors cost little more than a few
+LEAST_GROUP = 6  # of a sketch: these bases have more columns to spare than those at given ranks
 FEW = 12  # vectors of a longer mode that are tried first
 
 Tails = tuple[Callable[[int], Array], Any]
@@ -96,21 +96,17 @@ def leading_until(
     matrix: Matrix = unfolding(tensor, mode)
     side, count = min(matrix.shape), FEW
     precise = not is_coarse(share, tensor.dtype) and share < gram_floor(tensor.dtype, 1 + side // 8)
-    cheaper = None if exact or precise else sketched(matrix)
+    cheaper = None if exact or precise else sketched(matrix, LEAST_GROUP)
     if not (cheaper or exact) and is_coarse(share, np.float32):
         cheaper = in_single_precision(matrix)
     while not precise and subspace.pays(matrix.shape, count, min(WHOLE_SIDE, tensor.gram_side)):
         reserve(count)
         if truncated_svd.passes_pay(tensor, matrix, count):
-            total, pairs = (
-                float(tensor.energy()),
-                truncated_svd.iterated(matrix, count, tensor.dtype),
-            )
-            squares = tensor.backend.to_numpy(pairs.squares)
-            leading: Callable[[int], Array] = partial(_columns, tensor.backend, pairs.vectors)
+            squares, leading = truncated_svd.by_passes(tensor, matrix, count)
+            total = float(tensor.energy())
         else:
-            spectrum, squares, total = truncated_svd.iterated_on_gram(cheaper or matrix, count)
-            leading = spectrum.leading
+            squares, leading = truncated_svd.by_gram(cheaper or matrix, count, count)
+            total = _trace(tensor.backend, (cheaper or matrix).gram())
         tails = total - np.cumsum([0.0, *squares[:count]], dtype=np.float64)
         if (least := needed(tails)) <= count:
             return leading, tails
@@ -121,5 +117,5 @@ def leading_until(
     return spectrum.leading, np.append(np.cumsum(squares[::-1])[::-1], 0.0)
 
 
-def _columns(backend: Backend, matrix: Array, count: int) -> Array:
-    return backend.contiguous(matrix[:, :count])
+def _trace(backend: Backend, gram: Array) -> float:
+    return float(backend.to_numpy(gram.reshape((-1,))[:: gram.shape[0] + 1].real).sum(dtype=float))

@@ -11,6 +11,7 @@ from importlib import metadata
 from typing import Any
 
 from tuckeralt_backends import Backend, BackendUnavailableError, get_backend
+from tuckeralt_backends._cpu.kernels import IN_USE
 
 from . import known_answers
 
@@ -41,7 +42,8 @@ def run(options: Namespace) -> None:
             reason = " ".join(str(error).split())
         rows.append({"backend": name, "device": device, "available": not reason, "reason": reason})
         say(f"{name:7}{device:6}{f'no: {reason}' if reason else 'yes'}")
-    facts: dict[str, Any] = {"backends": rows}
+    say(f"\nOn the CPU, the arithmetic is done by {IN_USE}.")
+    facts: dict[str, Any] = {"backends": rows, "kernels": IN_USE}
     if options.check:
         facts |= {"versions": _versions(), "checks": []}
         say("\n" + ", ".join(" ".join(pair) for pair in facts["versions"].items()) + "\n")

@@ -31,6 +31,9 @@ class Masked(Converted):
         self._zero = backend.zeros((1,) * array.ndim, backend.dtype(array))
         super().__init__(backend, array, backend.dtype(array))
 
+    def _is_read_in_place(self) -> bool:
+        return False
+
     def block(self, region: Region) -> Array:
         """The entries in a region."""
         return self._block(region)

@@ -18,7 +18,7 @@ from .._core.data import Data
 from .._core.loop import Fit, iterate
 from .._core.search import Restarts, Search
 from .._core.state import Start, State, in_turn
-from .._core.updates import WarmStarted
+from .._core.updates import iterative
 from . import coverage, restarts, starts
 from .determinacy import Remembered
 from .incomplete import Incomplete
@@ -63,7 +63,7 @@ def fit_observed(
         free = [mode for mode in problem.free if mode in start.factors]
 
         def run(data: Data, start: Start) -> Fit:
-            update = WarmStarted(checks.generator(options.seed))
+            update = iterative(checks.generator(options.seed))
             state = State(start, in_turn(start, free), data.energy())
             plain = sweeps.gauss_seidel(watcher.noting(update) if watcher else update)
             sweep = Remembered(cast(Incomplete, data), data.sweep(plain))

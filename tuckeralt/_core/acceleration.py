@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from math import isnan
 
-from tuckeralt_backends import Array, Backend
-
 from .._base.linalg import Factors, adjoint, aligned
-from .._base.small_steps import in_small_steps
-from .._tensors.matrices import StoredMatrix
-from .measures import Step, SweepStatistics, statistics_of, step_to
+from .measures import SweepStatistics
 from .state import State, Sweep
-from .subproblem import Subproblem
-from .sweeps import at_rest, gauss_seidel
-from .updates import Update, hooi
+from .subspace import GRAM_STEPS
+from .sweeps import gauss_seidel
+from .updates import LATER_STEPS, Update, chebyshev, hooi
 
 INNER_SWEEPS = 2
 LEAST_EXCESS = 0.1  # of the relaxation factor ω over 1: less does not repay its arithmetic
@@ -21,50 +19,34 @@ MOST_EXCESS = 0.6  # on a plateau, Young's formula would ask for 1
 
 
 class Overrelaxed:
-    """Once the sweeps converge slowly, carry each update further along its own direction.
+    """The default call's sweep: the paper's, with `chebyshev` as its update.
 
-    That is successive over-relaxation. Unlike mixing whole iterates, it leaves every shared
-    product valid, and so takes no pass. A step that would lower f is not carried further.
+    Once the sweeps converge slowly, each update goes further along its own direction. That is
+    successive over-relaxation. Unlike mixing whole iterates, it leaves every shared product valid,
+    and so takes no pass. `otherwise` is as for `chebyshev`, and `watched` may wrap the update.
+
+    Subspace iteration cannot leave an invariant subspace, and factors that `are_given` may span one
+    that is not the top one. So their first sweep takes the update `otherwise`, which can.
     """
 
-    def __init__(self, update: Update) -> None:
-        self._update, self._excess = update, 0.0
+    def __init__(
+        self,
+        otherwise: Update,
+        watched: Callable[[Update], Update] | None = None,
+        are_given: bool = False,
+    ) -> None:
+        self._otherwise, self._watched, self._are_given = otherwise, watched, are_given
+        self._excess = 0.0
 
     def __call__(self, state: State) -> SweepStatistics:
-        if not state.free:
-            return at_rest(state)
         if state.report and not isnan(rate := state.report.kkt_rate):
             self._excess = _best_excess(self._excess, rate)
-        steps = []
-        for mode in state.free:
-            problem = state.subproblem(mode)
-            factor, step = (self._step if state.backend.device == "cpu" else self._moved)(problem)
-            state.move_to({mode: factor})
-            steps.append(step)
-        return statistics_of(steps)
-
-    def _step(self, problem: Subproblem) -> tuple[Array, Step]:
-        backend, old, new = problem.backend, problem.P, self._update(problem)
-        if self._excess > LEAST_EXCESS:
-            # The part of the old basis, aligned with the new one, that is orthogonal to it.
-            old = backend.matmul(old, backend.overlap(old, new))
-            back = backend.less_product(old, new, backend.overlap(new, old))
-            further = backend.orthonormal(new - self._excess * back)
-            if backend.to_numpy((step := step_to(further, problem))[1]) >= 0:
-                return further, step
-        return new, step_to(new, problem)
-
-    def _moved(self, problem: Subproblem) -> tuple[Array, Step]:
-        """A device waits once for a small C, and launches nothing for its update."""
-        if type(problem.C) is not StoredMatrix:  # it has no dense array that could be moved
-            return self._step(problem)
-
-        def step(worker: Backend, C: Array, P: Array) -> tuple[Array, Step]:
-            return self._step(Subproblem(problem.mode, StoredMatrix(worker, C), P, problem.precise))
-
-        backend = problem.backend
-        factor, measured = in_small_steps(backend, [problem.C.array, problem.P], step)
-        return backend.asarray(factor, backend.dtype(problem.P)), measured
+        steps = LATER_STEPS if state.report else GRAM_STEPS
+        excess = self._excess if self._excess > LEAST_EXCESS else 0
+        update: Update = partial(chebyshev, self._otherwise, steps, excess)
+        if self._are_given and not state.report:
+            update = self._otherwise
+        return gauss_seidel(self._watched(update) if self._watched else update)(state)
 
 
 def _best_excess(excess: float, rate: float) -> float:

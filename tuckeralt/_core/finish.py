@@ -13,10 +13,11 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.arrays import moved_together
 from .._base.items import any_of
-from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two, transpose
+from .._base.linalg import Factors, adjoint, epsilon, multiply, times_power_of_two
+from .._base.small_steps import in_small_steps
 from .._tensors.base import Reduction, Tensor
 from .._tensors.blocks import Region
-from .._tensors.matrices import StoredMatrix
+from .._tensors.matrices import StoredMatrix, StoredUnfolding
 from .._tensors.sparse import Sparse
 from .loop import Fit
 from .spectrum import Spectrum
@@ -68,29 +69,41 @@ def canonical(
 def _rotated(
     backend: Backend, core: Array, factors: Factors, modes: Collection[int], lead: int
 ) -> tuple[Array, Factors, Any]:
-    """`canonical` on one back end, with only the factors of `modes` in its result.
-
-    Each mode in turn is the first of the core, and its product moves it to the end.
-    """
-    rotated, shape, floor = Factors(), tuple(core.shape), epsilon(backend.dtype(core)) ** 0.5
+    """`canonical` on one back end, with only the factors of `modes` in its result."""
+    rotated, core = Factors(), backend.contiguous(core)
     weakest: Any = np.inf
-    for mode in range(lead, len(shape)):
-        size, core = shape[mode], core.reshape((*shape[:lead], shape[mode], -1))
-        if mode not in modes:
-            core = transpose(core)
-            continue
-        spectrum = Spectrum.of(slices := StoredMatrix(backend, core), precise=False)
-        weights = backend.to_numpy(spectrum.squares).T
-        if any_of(needs_svd := weights[-1] < floor * weights[0]):
-            spectrum = Spectrum.of(slices, needs_svd)
-        factor = rotation = spectrum.leading(size)
+    for mode in modes:
+        least, rotation = _principal_axes(
+            StoredUnfolding(backend, core, mode, lead), backend.dtype(core)
+        )
+        factor = rotation
         if mode in factors:
             factor = backend.matmul(factors[mode], rotation)
-            weakest = np.minimum(weakest, abs(weights[-1]), dtype=np.float64)
+            weakest = np.minimum(weakest, abs(least), dtype=np.float64)
         signs = signs_for(backend, factor)
         rotated[mode] = backend.contiguous(factor * signs)
-        core = backend.matmul(transpose(core), (rotation * signs).conj())
-    return backend.contiguous(core.reshape(shape)), rotated, weakest
+        core = backend.mode_product(core, adjoint(rotation * signs), mode)
+    return backend.contiguous(core), rotated, weakest
+
+
+def _principal_axes(slices: StoredMatrix, dtype: np.dtype[Any]) -> tuple[Any, Array]:
+    """The least squared singular value, on the host, and all left singular vectors."""
+    backend, (size, columns) = slices.backend, slices.shape
+    if size > columns:
+        spectrum = Spectrum.of(slices, True)
+        return backend.to_numpy(spectrum.squares).T[-1], spectrum.leading(size)
+
+    def solve(worker: Backend, gram: Array) -> tuple[Any, Array]:
+        squares, vectors = worker.eigh(gram, size)
+        return worker.to_numpy(squares).T, vectors
+
+    gram: Array = slices.gram_in_double() if (is_single := dtype.char in "fF") else slices.gram()
+    squares, vectors = (
+        in_small_steps(backend, [gram], solve) if gram.ndim == 2 else solve(backend, gram)
+    )
+    if not is_single and any_of(needs_svd := squares[-1] < epsilon(dtype) ** 0.5 * squares[0]):
+        return squares[-1], Spectrum.of(slices, needs_svd).leading(size)
+    return squares[-1], backend.asarray(vectors, dtype)
 
 
 def _are_orthonormal(backend: Backend, factors: Iterable[Array], lead: int) -> bool:
@@ -106,16 +119,20 @@ def _are_orthonormal(backend: Backend, factors: Iterable[Array], lead: int) -> b
 
 def signs_for(backend: Backend, factor: Array) -> Array:
     """What makes each column's largest entry positive. A slight tilt gives ties to the first."""
-    size = factor.shape[-2]
-    tilt, rows = (_kept_tilt if size <= KEPT_ROWS else _tilt)(size, backend.dtype(factor))
-    place = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)[..., None, :]
-    largest = (factor * (backend.asarray(rows, rows.dtype) == place)).sum(-2)[..., None, :]
+    size, rank = factor.shape[-2:]
+    tilt = (_kept_tilt if size <= KEPT_ROWS else _tilt)(size, backend.dtype(factor))
+    rows = (abs(factor) * backend.asarray(tilt, tilt.dtype)).argmax(-2)
+    if factor.ndim == 2:
+        largest = factor[rows, backend.asarray(np.arange(rank), np.int64)]
+    else:
+        chosen = backend.asarray(np.arange(size)[:, None], np.int64) == rows[..., None, :]
+        largest = (factor * chosen).sum(-2)[..., None, :]
     return abs(largest) / largest
 
 
 def _tilt(size: int, dtype: np.dtype[Any]) -> Any:
-    rows = np.arange(size)[:, None]
-    return (1 - epsilon(dtype) ** 0.5 * rows / size).astype(np.finfo(dtype).dtype), rows
+    slope = epsilon(dtype) ** 0.5 / size
+    return (1 - slope * np.arange(size)[:, None]).astype(np.finfo(dtype).dtype)
 
 
 _kept_tilt = lru_cache(16)(_tilt)

@@ -7,8 +7,6 @@ from itertools import chain
 from math import isfinite, nan
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from tuckeralt_backends import Array, Backend
 
 from .kkt import TINY, KktParts, cheap_term, parts_of
@@ -56,6 +54,9 @@ Step = tuple[Array, Array, Array, KktParts]
 
 
 def step_to(factor: Array, problem: Subproblem) -> Step:
+    if problem.measured and problem.measured[0] is factor:
+        gradient, image, before, after = problem.measured[1]
+        return after, after - before, after, (gradient, image, before)
     residual, after = parts_of(problem), problem.C.objective(factor)
     gain, rounding_scale = problem.gain(factor, residual[2], after)
     return after, gain, rounding_scale, residual
@@ -73,20 +74,32 @@ def read(
 ) -> SweepReport:
     """Bring the statistics of a sweep to the host, in the one transfer that it makes."""
     previous, objective, gains, scales, residuals, misfit, *_ = statistics
-    scalars = [previous, objective, *gains, *scales, *chain(*residuals)]
-    wanted = scalars if misfit is None else [*scalars, misfit]
-    is_read = backend.device != "cpu" and all(isinstance(value, float) for value in wanted)
-    values = np.array(wanted) if is_read else backend.read_scalars(wanted)
-    values = values / (energy + TINY)
-    shares: Any = values if values.ndim > 1 else values.tolist()
-    if not isfinite(sum(shares) if values.ndim == 1 else values.sum()):
+    wanted = [
+        previous,
+        objective,
+        *gains,
+        *scales,
+        *chain(*residuals),
+        objective if misfit is None else misfit,
+    ]
+    if type(objective) is float and set(map(type, wanted)) == {float}:  # a kernel's, on the host
+        unit = 1 / (float(energy) + TINY)
+        shares: Any = [value * unit for value in wanted]
+        total = sum(shares)
+    else:
+        values = backend.read_scalars(wanted) / (energy + TINY)
+        shares, total = values if values.ndim > 1 else values.tolist(), values.sum()
+    if not isfinite(total):
         raise FloatingPointError(f"a factorisation on {backend.device} gave NaN or infinity")
-    previous, objective, *rest = shares
-    gains, scales = rest[: len(gains)], rest[len(gains) : len(gains) + len(scales)]
+    previous, objective = shares[:2]
+    middle = 2 + len(gains)
+    gains, scales = shares[2:middle], shares[middle : (end := middle + len(scales))]
     kkt = zero = 0 * previous
-    for at in range(len(gains) + len(scales), len(scalars) - 2, 3):
-        kkt = kkt + cheap_term(*rest[at : at + 3])
-    error, gain = 1.0 * (energy > 0) - objective if misfit is None else rest[-1], sum(gains, zero)
+    for at in range(end, len(wanted) - 1, 3):
+        kkt = kkt + cheap_term(*shares[at : at + 3])
+    error, gain = shares[-1], sum(gains, zero)
+    if misfit is None:
+        error = (energy > 0 if type(error) is not float else bool(energy)) - objective
     rate, kkt_rate = nan, nan
     if last is not None:
         rate, kkt_rate = gain / (abs(last.gain) + 1e-150), kkt / (last.kkt + 1e-150)

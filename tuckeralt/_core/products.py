@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import cast
 
-from tuckeralt_backends import Array, Backend
+from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, adjoint, fibres
+from .._base.linalg import Factors, adjoint
 from .._tensors.base import Tensor
-from .._tensors.matrices import StoredMatrix, Unfolding, is_tall
-from .._tensors.memory import CACHED_ENTRIES, TINY_ENTRIES, InMemory
+from .._tensors.matrices import StoredMatrix, StoredUnfolding, Unfolding, is_tall
+from .._tensors.memory import TINY_ENTRIES, InMemory
 from .plan import Plan
-from .spectrum import GramFactor
+from .spectrum import DoubleGramFactor, GramFactor
 
 
 @dataclass(slots=True)
@@ -58,12 +58,11 @@ class Products:
 
     def extend(self, factors: Factors, modes: Iterable[int] = ()) -> Tensor:
         """The last product that is kept, multiplied along `modes` as well."""
-        product = cast(Tensor, self._chain[-1].product) if self._chain else self.tensor
+        product = (self._chain and self._chain[-1].product) or self.tensor
         for mode in modes:
-            parent, product = product, product.times(adjoint(factors[mode]), mode)
-            self._chain.append(
-                _Kept(mode, factors[mode], product, parent.is_input > product.is_input)
-            )
+            factor, parent = factors[mode], product
+            product = parent.times(factor.conj().swapaxes(-1, -2), mode)
+            self._chain.append(_Kept(mode, factor, product, parent.is_input > product.is_input))
         return product
 
     def planned(self, mode: int, factors: Factors, plan: Plan) -> Tensor:
@@ -124,7 +123,7 @@ class Products:
         """
         backend, fits = product.backend, product.size <= self.tensor.matrix_entries
         if fits and not product.is_input:
-            return StoredMatrix(backend, fibres(backend, product.array(), mode, product.lead))
+            return StoredUnfolding(backend, product.array(), mode, product.lead)
         if (last := self._last_matrix) and last[0] is product and last[1] >= precise:
             return last[2]
         self.passes += product.is_input
@@ -134,7 +133,9 @@ class Products:
             precise = True
         elif fits or is_tall(whole) or too_long:
             precise = True
-            matrix = StoredMatrix(backend, fibres(backend, product.array(), mode))
+            matrix = StoredUnfolding(backend, product.array(), mode, product.lead)
+        elif precise and (gram := whole.gram_in_double()) is not None:
+            matrix = DoubleGramFactor(backend, gram)
         elif precise:
             self.passes += product.is_input  # it takes two
             matrix = StoredMatrix(backend, whole.square_factor())
@@ -144,56 +145,29 @@ class Products:
         return cast(StoredMatrix, matrix)
 
 
-class _SmallProducts(Products):
-    """For each mode, a copy of the tensor that has the modes to multiply in front.
-
-    Multiplying the first axis moves it to the end, so each product is one call of GEMM, and the
-    last leaves C as it is needed. No product is shared, since keeping it would take longer.
-    """
+class _TinyProducts(Products):
+    """For a tensor so small that keeping a product takes longer than taking it again."""
 
     def __init__(self, tensor: Tensor) -> None:
         super().__init__(tensor)
-        self._copies: dict[int, tuple[list[int], Array]] = {}
-        self._seen: set[int] = set()
-        self._last: tuple[int, Factors, Array] | None = None
+        self._array, self._times = tensor.array(), tensor.backend.mode_product
 
     def unfolding(self, mode: int, factors: Factors, plan: Plan, precise: bool) -> StoredMatrix:
-        backend, shape = self.tensor.backend, self.tensor.shape
-        if mode not in self._copies and mode not in self._seen and self.tensor.size > TINY_ENTRIES:
-            self._seen.add(mode)  # a copy is repaid only by a second sweep
-            return super().unfolding(mode, factors, plan, precise)
-        if mode not in self._copies:
-            others = sorted(factors.keys() - {mode}, key=lambda m: factors[m].shape[1] / shape[m])
-            axes = [*others, mode, *(m for m in range(len(shape)) if m not in factors)]
-            copy = backend.contiguous(backend.permute(self.tensor.array(), axes))
-            self._copies[mode] = others, copy
-        others, array = self._copies[mode]
-        for other in others:
-            rows = array.reshape((shape[other], -1)).swapaxes(0, 1)
-            array = backend.matmul(rows, factors[other].conj())
         self.passes += self.tensor.is_input
-        self._last = mode, factors, array.reshape((shape[mode], -1))
-        return StoredMatrix(backend, self._last[2])
+        product = self._multiplied(factors, plan.remaining(mode, ()))
+        return StoredUnfolding(self.tensor.backend, product, mode)
 
     def core(self, factors: Factors) -> Array:
-        """From the last C, if only its own mode has changed since."""
-        if not self._last or self._last[1].keys() != factors.keys():
-            return super().core(factors)
-        (mode, then, C), backend, shape = self._last, self.tensor.backend, self.tensor.shape
-        others = self._copies[mode][0]
-        if any(then[m] is not factors[m] for m in others):
-            return super().core(factors)
-        axes = [mode, *(m for m in range(len(shape)) if m not in factors), *others]
-        sizes = [factors[m].shape[1] if m in factors else shape[m] for m in axes]
-        stored = backend.overlap(factors[mode], C).reshape(sizes)
-        return backend.permute(stored, [axes.index(m) for m in range(len(shape))])
+        return self._multiplied(factors, factors)
+
+    def _multiplied(self, factors: Factors, modes: Iterable[int]) -> Array:
+        array = self._array
+        for mode in modes:
+            array = self._times(array, factors[mode].conj().swapaxes(0, 1), mode)
+        return array
 
 
 def products_for(tensor: Tensor) -> Products:
     """The fastest products for a run whose ranks and modes do not change."""
-    is_small = type(tensor) is InMemory and tensor.size <= CACHED_ENTRIES
-    # Those bypass `mode_product`, which a user who has overridden it expects to be called.
-    is_built_in = tensor.backend.mode_product.__module__.startswith(
-        Backend.__module__.split(".")[0]
-    )
-    return _SmallProducts(tensor) if is_small and is_built_in else Products(tensor)
+    is_tiny = type(tensor) is InMemory and tensor.size <= TINY_ENTRIES
+    return _TinyProducts(tensor) if is_tiny else Products(tensor)

@@ -39,8 +39,12 @@ class SaddlePointSigns:
         """The squared row norms of each factor, and the same sorted."""
         if any_of(self._may_improve):
             backend, factors = tensor.backend, fit.factors
+            joined = backend.concatenate(
+                [backend.squared_norm(factors[m], tensor.lead + 1) for m in free], -1
+            )
+            norms, end = backend.to_numpy(joined), 0
             for mode in free:
-                rows = backend.to_numpy(backend.squared_norm(factors[mode], tensor.lead + 1))
+                rows = norms[..., end : (end := end + tensor.shape[mode])]
                 (ascending := rows.copy()).sort()
                 self._rows[mode] = rows, ascending.T
 

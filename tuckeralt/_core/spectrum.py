@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._subspace import Measures
 
 from .._base.cached import cached_property
 from .._base.items import Pick, by_kind
-from .._base.linalg import completed, epsilon
+from .._base.linalg import completed, epsilon, single
 from .._base.small_steps import in_small_steps
 from .._tensors.matrices import Matrix, StoredMatrix, is_tall
 
@@ -41,11 +42,16 @@ class Spectrum(NamedTuple):
         def of_kind(pick: Pick, is_precise: bool) -> tuple[Array, Array]:
             part = (
                 StoredMatrix(backend, pick(matrix.array))
-                if isinstance(matrix, StoredMatrix) and np.ndim(precise)
+                if isinstance(matrix, StoredMatrix) and np.any(precise) != np.all(precise)
                 else matrix
             )
             if not is_precise:
                 return backend.eigh(part.gram(), count)
+            if (gram := part.gram_in_double()) is not None:
+                squares, vectors = backend.eigh(gram, count)
+                dtype = single(backend.dtype(gram))
+                real = np.finfo(dtype).dtype
+                return backend.asarray(abs(squares), real), backend.asarray(vectors, dtype)
             vectors, values, _ = backend.svd(part.square_factor())
             return values * values, vectors[..., :count]
 
@@ -65,16 +71,19 @@ class Spectrum(NamedTuple):
 
 def whole_spectrum(matrix: Matrix, precise: bool) -> tuple[Spectrum, Any]:
     """`Spectrum.of`, and its values on the host. A device waits once for both."""
-    backend, square = matrix.backend, matrix.square_factor() if precise else matrix.gram()
+    backend, wide = matrix.backend, matrix.gram_in_double() if precise else None
+    is_factor = precise and wide is None
+    square = matrix.square_factor() if is_factor else matrix.gram() if wide is None else wide
+    dtype = backend.dtype(square) if wide is None else single(backend.dtype(wide))
 
     def solve(worker: Backend, square: Array) -> tuple[Array, Any]:
-        if not precise:
+        if not is_factor:
             return (pairs := worker.eigh(square, square.shape[0]))[1], worker.to_numpy(pairs[0])
         vectors, values, _ = worker.svd(square)
         return vectors, worker.to_numpy(values).astype(np.float64) ** 2
 
     vectors, squares = in_small_steps(backend, [square], solve)
-    spectrum = Spectrum(matrix, None, backend.asarray(vectors, backend.dtype(square)))
+    spectrum = Spectrum(matrix, None, backend.asarray(vectors, dtype))
     return spectrum, np.maximum(squares, 0, dtype=np.float64)
 
 
@@ -97,3 +106,29 @@ class GramFactor(StoredMatrix):
     def array(self) -> Array:
         squares, vectors = self.backend.eigh(self._gram, self.shape[0])
         return vectors * abs(squares) ** 0.5
+
+    def gram_in_double(self) -> None:
+        return None
+
+    def improved(self, basis: Array, steps: int, excess: float = 0) -> tuple[Array, Measures]:
+        return self.backend.improve_basis(self._gram, None, basis, steps, excess)
+
+
+class DoubleGramFactor(StoredMatrix):
+    """The same for an L in single precision, whose Gram matrix in double has lost nothing of it."""
+
+    def __init__(self, backend: Backend, gram: Array) -> None:
+        self.backend, self.shape, self._gram = backend, gram.shape, None
+        self._double = GramFactor(backend, gram)
+
+    @cached_property
+    def array(self) -> Array:
+        return self.backend.asarray(
+            factor := self._double.array, single(self.backend.dtype(factor))
+        )
+
+    def gram_in_double(self) -> Array:
+        return self._double.gram()
+
+    def in_double(self) -> StoredMatrix:
+        return self._double

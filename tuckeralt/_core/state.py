@@ -31,8 +31,6 @@ class Start(NamedTuple):
     """The squared relative error to be prepared for, or None to measure the start's."""
     core: Array = None
     """For a method whose core is not the tensor times the factors."""
-    is_flat: bool = True
-    """Whether the singular values may hardly fall beyond a rank. Sweeps then meet plateaus."""
 
 
 class Settings(NamedTuple):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._subspace import Measures
 
 from .._base.linalg import adjoint, completed
 from .._tensors.matrices import StoredMatrix
@@ -25,6 +26,8 @@ class Subproblem:
         self.mode, self.C, self.P, self.precise = mode, C, P, precise
         self.backend, self.rank = C.backend, P.shape[-1]
         self._HP: Array = None
+        self.measured: tuple[Array, Measures] | None = None
+        """A new factor, if the update that found it has measured the step too."""
 
     @property
     def HP(self) -> Array:

@@ -21,21 +21,20 @@ from .._base.log import logger
 from .._base.small_steps import in_small_steps
 from .._tensors.base import Tensor
 from .._tensors.memory import TINY_ENTRIES, InMemory
+from .acceleration import Overrelaxed
 from .loop import iterate
 from .plan import ending_with
 from .products import Products, products_for
 from .spectrum import gram_floor
 from .state import Settings, Start, State
-from .stopping import on_remaining_gain
+from .stopping import when_settled
 from .subproblem import Subproblem
-from .subspace import GUARDS
-from .sweeps import gauss_seidel
+from .subspace import GRAM_STEPS, GUARDS
 from .truncated_svd import approximate
-from .updates import Inexact
+from .updates import chebyshev, iterative
 from .workspace import HosvdPlan
 
 CORE_SWEEPS = 10  # at most
-CORE_SLACK = 1 / 4  # these sweeps cost little, so they go on for longer than those over the tensor
 CORE_SHARE = 1 / 32  # of the entries: a larger core takes nearly as long to sweep as the tensor
 SINGLE_ERROR = 1e-8  # of ‖B‖²: a larger squared error dwarfs the rounding of single precision
 
@@ -53,7 +52,7 @@ def at_ranks(
     backend, dtype, (first, *others) = tensor.backend, tensor.dtype, hosvd_plan.modes
     widths = _widths(tensor.shape, ranks)
 
-    basis, beyond, is_flat, _ = approximate(tensor, first, ranks[first], widths[first])
+    basis, beyond, _ = approximate(tensor, first, ranks[first], widths[first])
     source = tensor.in_single_precision() if beyond > SINGLE_ERROR * tensor.energy() else tensor
     room = source.spare_entries / (tensor.size // tensor.shape[first])  # in columns
     if room < ranks[first]:
@@ -67,8 +66,7 @@ def at_ranks(
     bases = Factors()
     for mode in others:
         part = products.without(mode, bases)
-        bases[mode], _, flat, _ = approximate(part, mode, ranks[mode], widths[mode], dtype)
-        is_flat |= flat
+        bases[mode] = approximate(part, mode, ranks[mode], widths[mode], dtype).vectors
 
     # The first sweep begins with the mode along which its pass is cheapest.
     *settled, leading, _ = ending_with(first, tensor.shape, ranks)
@@ -87,13 +85,15 @@ def at_ranks(
         for mode in sorted(settled, key=others.index, reverse=True):
             C = products.matrix(products.without(mode, bases).in_precision(dtype), mode, precise)
             problem = Subproblem(mode, C, backend.asarray(bases[mode], dtype), precise)
-            bases[mode] = backend.asarray(Inexact(rng)(problem), source.dtype)
+            bases[mode] = backend.asarray(
+                chebyshev(iterative(rng), GRAM_STEPS, 0, problem), source.dtype
+            )
 
     factors |= in_precision(backend, {mode: bases[mode] for mode in others}, dtype)
     whole = Products(tensor)
     product = products.without(leading, bases).in_precision(dtype)
     whole.keep(product, {mode: factors[mode] for mode in (first, *settled)})
-    return Start(whole, factors, error and error / 2, is_flat=is_flat)  # the sweeps will lower it
+    return Start(whole, factors, error and error / 2)  # the sweeps will lower it
 
 
 def _classic(tensor: Tensor, ranks: Mapping[int, int]) -> Start:
@@ -106,10 +106,9 @@ def _classic(tensor: Tensor, ranks: Mapping[int, int]) -> Start:
             truncated[mode] = found[mode].vectors
     # No model drops less than one mode's truncation does.
     least = max([each.beyond for each in found.values()], default=0) / (tensor.energy() or 1)
-    is_flat = any(each.is_flat for each in found.values())
     factors = {mode: found[mode].vectors for mode in ranks}
     error = least if least > gram_floor(tensor.dtype, max(ranks.values(), default=1)) else None
-    return Start(products, factors, error, is_flat=is_flat)
+    return Start(products, factors, error)
 
 
 def _hooi(
@@ -120,8 +119,8 @@ def _hooi(
     leading = {m: backend.asarray(np.eye(core.shape[m], k), dtype) for m, k in ranks.items()}
     settings = Settings(list(ranks), gram_floor(dtype, max(ranks.values())))
     state = State(Start(products_for(InMemory(backend, core)), leading, None), settings, energy)
-    rule = on_remaining_gain(None, epsilon(dtype), CORE_SLACK)
-    fit = iterate(state, gauss_seidel(Inexact(rng)), rule, CORE_SWEEPS)
+    rule = when_settled(None, epsilon(dtype))
+    fit = iterate(state, Overrelaxed(iterative(rng)), rule, CORE_SWEEPS)
     assert fit.last
     return fit.factors, fit.last.error
 

@@ -8,15 +8,12 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import adjoint, aligned, epsilon, gaussian
-from .._base.small_steps import in_small_steps
-from .._tensors.matrices import Matrix, StoredMatrix
+from .._base.items import any_of
+from .._base.linalg import aligned, double, epsilon, gaussian
 from . import subspace
 from .subproblem import Basis, Subproblem
 
-CORRECTED_SIDE = 128  # of H: beyond, even an occasional `eigh` costs more than filters do
-LEAST_GAP = 0.01  # of λ_k: added to each gap, which will have moved by about that much
-WARM_DEGREE = 2  # of the filter that follows a power step from the current factor
+LATER_STEPS = 3  # of `chebyshev`, from a factor that a sweep has already updated
 
 Update = Callable[[Subproblem], Array]
 """Takes the problem of one mode, and returns its new factor."""
@@ -41,93 +38,53 @@ def greedy(update: Update) -> Update:
     return lambda problem: aligned(problem.backend, update(problem), problem.P)
 
 
-class WarmStarted:
+def iterative(rng: np.random.Generator, side: float = subspace.DIRECT_SIDE) -> Update:
     """HOOI by subspace iteration from P, where both sides of C are longer than `side`.
 
-    It gains at least what an ASI step would, so (4.1) holds and f never falls. Guard vectors,
-    random at first and then carried from sweep to sweep, let it leave an invariant subspace that
-    is not the top one.
+    It gains at least what an ASI step would, so (4.1) holds and f never falls. Random guard vectors
+    let it leave an invariant subspace that is not the top one.
     """
 
-    def __init__(self, rng: np.random.Generator, side: float = 2 * subspace.DIRECT_SIDE) -> None:
-        self._rng, self._side = rng, side
-        self._guards: dict[tuple[int, str], Array] = {}
-
-    def __call__(self, problem: Subproblem) -> Array:
-        backend, C, P = problem.backend, problem.C, problem.P
-        if not self._pays(problem):
+    def update(problem: Subproblem) -> Array:
+        backend, P = problem.backend, problem.P
+        if not subspace.pays(problem.C.shape, problem.rank, side):
             return hooi(problem)
-        if type(C) is not StoredMatrix:  # it has no dense array that could be moved
-            return self._step(problem, C, P)
+        guards = gaussian(backend, rng, (P.shape[0], subspace.GUARDS), backend.dtype(P))
+        block = subspace.refined(problem.C, backend.concatenate([P, guards], -1), problem.precise)
+        return backend.contiguous(block[:, : problem.rank])
 
-        def step(worker: Backend, array: Array, P: Array) -> Array:
-            return self._step(problem, C if worker is backend else StoredMatrix(worker, array), P)
-
-        return backend.asarray(in_small_steps(backend, [C.array, P], step), backend.dtype(P))
-
-    def _pays(self, problem: Subproblem) -> bool:
-        return subspace.pays(problem.C.shape, problem.rank, self._side)
-
-    def _step(self, problem: Subproblem, C: StoredMatrix, P: Array) -> Array:
-        backend, rank, key = C.backend, problem.rank, (problem.mode, C.backend.device)
-        if (guards := self._guards.get(key)) is None:
-            guards = gaussian(backend, self._rng, (P.shape[0], subspace.GUARDS), backend.dtype(P))
-            guards = guards - P @ (adjoint(P) @ guards)
-        block = self._refined(C, backend.concatenate([P, guards], -1), problem.precise)
-        self._guards[key] = block[:, rank:]
-        return backend.contiguous(block[:, :rank])
-
-    def _refined(self, C: StoredMatrix, block: Array, precise: bool) -> Array:
-        return subspace.refined(C, block, precise)
+    return update
 
 
-class Inexact(WarmStarted):
+def chebyshev(otherwise: Update, steps: int, excess: float, problem: Subproblem) -> Array:
     """HOOI to a few digits, since the next sweep changes C by more than those leave out.
 
-    * A small C takes HOOI's own update.
-    * One of medium size takes it now and then. All the eigenpairs of H then precondition the next
-      few updates of that mode, which are first-order corrections of P (Davidson, 1975).
-    * A large C takes a short filter from P. So does one of medium size in the first sweep, which
-      is often the last.
+    It is a few steps of ASI with the shifts of a Chebyshev polynomial, on the Gram matrix of C's
+    shorter side, and the step is then lengthened by the share `excess`. If that lowers f, a plain
+    ASI step is taken, which cannot. Where that Gram matrix is too dear, or too inaccurate even
+    in double precision, the update `otherwise` is taken.
     """
+    backend, C, P, dtype = problem.backend, problem.C, problem.P, None
+    if not C.is_dense or min(C.shape) > subspace.GRAM_BLOCKS * (problem.rank + subspace.GUARDS):
+        return otherwise(problem)
+    if problem.precise:
+        if (dtype := backend.dtype(P)) == double(dtype):
+            return otherwise(problem)
+        C, P = C.in_double(), backend.asarray(P, double(dtype))
+        P = backend.less_product(
+            1.5 * P, P, backend.overlap(P, P), 0.5
+        )  # orthonormal in double too
+    factor, measures = C.improved(P, steps, excess)
+    if _has_fallen(backend, P, *measures[2:]):
+        factor, measures = C.improved(P, 1)
+    if dtype is not None:
+        factor = backend.asarray(factor, dtype)
+    problem.measured = factor, measures
+    return factor
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        super().__init__(rng)
-        self._updates: dict[int, int] = {}
-        self._preconditioners: dict[int, tuple[Array, Array, int]] = {}
 
-    def __call__(self, problem: Subproblem) -> Array:
-        rows, columns = problem.C.shape
-        if rows <= subspace.DIRECT_SIDE or columns <= subspace.DIRECT_SIDE:
-            return hooi(problem)
-        count = self._updates[problem.mode] = self._updates.get(problem.mode, 0) + 1
-        if (
-            rows > min(columns, CORRECTED_SIDE)
-            or problem.precise
-            or (count == 1 and self._pays(problem))
-        ):
-            return super().__call__(problem)
-        backend, P, rank, H = problem.backend, problem.P, problem.rank, problem.C.gram()
-        others, weights, expiry = self._preconditioners.get(problem.mode, (None, None, 0))
-        if count < expiry:
-            residual = backend.less_product(problem.HP, P, backend.overlap(P, problem.HP))
-            step = backend.matmul(others, backend.overlap(others, residual) * weights)
-            factor = backend.orthonormal(P + step)
-            if backend.to_numpy(
-                problem.C.objective(factor) >= backend.inner_product(P, problem.HP)
-            ):
-                return factor
-        values, vectors = backend.eigh(H, rows)
-        gaps = values[:rank] - values[rank:, None] + LEAST_GAP * values[rank - 1]
-        weights = 1 / (abs(gaps) + (epsilon(backend.dtype(P)) * abs(values[0]) + (values[0] == 0)))
-        self._preconditioners[problem.mode] = vectors[:, rank:], weights, count + 3 + count // 2
-        return backend.contiguous(vectors[:, :rank])
-
-    def _pays(self, problem: Subproblem) -> bool:
-        return subspace.few_steps_pay(problem.C.shape, problem.rank)
-
-    def _refined(self, C: StoredMatrix, block: Array, precise: bool) -> Array:
-        def steps(matrix: Matrix, block: Array) -> Array:
-            return subspace.from_random(matrix, block, WARM_DEGREE, precise).vectors
-
-        return subspace.on_short_side(C, block, precise, steps)
+def _has_fallen(backend: Backend, P: Array, before: Array, after: Array) -> bool:
+    """Whether f has fallen. In a batch, rounding alone would nearly always say so of some item."""
+    if P.ndim > 2:
+        before = before * (1 - 16 * epsilon(backend.dtype(P)))
+    return after < before if type(after) is float else any_of(backend.to_numpy(after < before))

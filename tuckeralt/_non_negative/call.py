@@ -22,7 +22,6 @@ from .._calls.watching import watcher_for
 from .._completion import coverage
 from .._completion.incomplete import Incomplete
 from .._completion.restarts import if_least_squares_fits_better, if_undetermined
-from .._core import stopping
 from .._core.data import Data
 from .._core.loop import Fit, iterate
 from .._core.search import Restarts, Search
@@ -31,6 +30,7 @@ from .._sharded.collective import any_input, on_processes
 from . import finish, starts
 from .hals import Extrapolated, Hals, Sparsity
 from .init import checked_sparsity, non_negative_start
+from .stopping import on_two_small_gains
 
 
 @not_compiled
@@ -149,7 +149,7 @@ def non_negative_tucker(
 def _fit(sparsity: Sparsity, problem: Problem) -> TuckerResult:
     source, options, name = problem.source, problem.options, "non_negative_tucker"
     rng, watcher = checks.generator(options.seed), watcher_for(problem, name, non_negative=True)
-    rule = stopping.on_two_small_gains(options.tol, epsilon(source.dtype))
+    rule = on_two_small_gains(options.tol, epsilon(source.dtype))
     with watcher or source.backend.running():
         data, start = non_negative_start(problem, rng)
         free = [mode for mode in problem.free if mode in start.factors]

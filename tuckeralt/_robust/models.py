@@ -15,7 +15,7 @@ from .._core import starts, stopping, sweeps
 from .._core.data import Data
 from .._core.loop import iterate
 from .._core.state import Start, State, in_turn
-from .._core.updates import WarmStarted
+from .._core.updates import iterative
 from .._core.workspace import HosvdPlan
 from .._tensors.base import Tensor
 
@@ -48,6 +48,6 @@ def fitted(
     else:
         start = hosvd(data.tensor) if data.density == 1 else data.start(ranks, rng, hosvd)
     state = State(start, in_turn(start, list(ranks)), data.energy())
-    sweep = data.sweep(sweeps.gauss_seidel(WarmStarted(rng)))
+    sweep = data.sweep(sweeps.gauss_seidel(iterative(rng)))
     fit = iterate(state, sweep, stopping.when_settled(None, epsilon(data.known.dtype)), SWEEPS)
     return Model(times_power_of_two(backend, fit.core, -data.known.exponent), fit.factors)

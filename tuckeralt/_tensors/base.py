@@ -44,6 +44,9 @@ class Reduction:
     """The size of the value. A block must be larger, or combining costs more than reducing."""
     in_place: bool = False
     """Whether it makes no temporary of a block's size, so that blocks may be large."""
+    with_norm: Callable[[Backend, Array, Region], Any] | None = None
+    """For a Gram matrix: `Backend._gram_with_norm`. Both functions then convert their block, and
+    take the whole of an array that the back end `_reads_in_place`."""
 
 
 _NOTHING = Reduction(lambda *_: 0, in_place=True)
@@ -118,19 +121,18 @@ class Tensor(ABC):
     def reserve(self, workspace: Workspace) -> None:  # noqa: B027
         """Set this workspace aside for a decomposition, or refuse it."""
 
-    def expect_few_passes(self) -> None:
-        """Let the back end skip what only many passes would repay, such as compiling."""
-        self.backend = self.backend.for_few_passes(self.stored * self.dtype.itemsize)
-
     def in_precision(self, dtype: np.dtype[Any]) -> Tensor:
         """The checked tensor, read in another precision if its kind of storage can do that."""
         return self
 
+    def fits_single_precision(self) -> bool:
+        """Whether its scale is within that range."""
+        least, most = _safe_range(single(self.dtype))
+        return bool(least < self.energy() < most and not self.exponent)
+
     def in_single_precision(self) -> Tensor:
-        """That in single precision, unless its scale is out of that range."""
-        least, most = _safe_range(dtype := single(self.dtype))
-        in_range = least < self.energy() < most and not self.exponent
-        return self.in_precision(dtype) if in_range else self
+        """`in_precision` for that, unless its scale is out of range."""
+        return self.in_precision(single(self.dtype)) if self.fits_single_precision() else self
 
     def times(self, matrix: Array, mode: int) -> Tensor:
         """self ×_mode matrix."""
@@ -144,7 +146,7 @@ class Tensor(ABC):
             return self._reduce(reduction)
         both = replace(
             reduction,
-            of_block=partial(_with_energy, reduction.of_block),
+            of_block=partial(_with_energy, reduction),
             combine=partial(_combine_with_energy, reduction.combine),
         )
         value, *sizes = self._reduce(both)
@@ -158,7 +160,9 @@ class Tensor(ABC):
         if self._energy is None:
             lead = self.lead
             total = self._reduce(
-                Reduction(lambda backend, block, _: backend.squared_norm(block, lead))
+                Reduction(
+                    lambda backend, block, _: backend.squared_norm(block, lead), in_place=True
+                )
             )
             self._energy = self.backend.to_numpy(total)
         return self._energy
@@ -248,16 +252,16 @@ def _slice_energies(
     return energies
 
 
-def _with_energy(
-    of_block: Callable[..., Any], backend: Backend, block: Array, region: Region
-) -> Any:
+def _with_energy(reduction: Reduction, backend: Backend, block: Array, region: Region) -> Any:
     """The value, the squared norm, and the largest squared norm of a short run of entries."""
+    if reduction.with_norm and (all_three := reduction.with_norm(backend, block, region)):
+        return all_three
     stored, outer = backend.permute(block, backend.memory_order(block)), 0
     while outer < block.ndim - 1 and prod(stored.shape[outer + 1 :]) >= SHORTEST_SUM:
         outer += 1
     with np.errstate(all="ignore"):  # the energy will tell
         runs = backend.squared_norm(stored, outer)  # it reads in order, and so fills the cache fast
-        value = of_block(backend, block, region)
+        value = reduction.of_block(backend, block, region)
         if not outer:
             return value, runs, runs
         return value, runs.sum(tuple(range(outer))), backend.peak(runs)

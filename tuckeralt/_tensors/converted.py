@@ -31,6 +31,9 @@ class Converted(InMemory):
     def _block_entries(self) -> int:
         return super()._block_entries() // CACHED
 
+    def _is_read_in_place(self) -> bool:
+        return not self.exponent and super()._is_read_in_place()
+
     def _block(self, region: Region) -> Array:
         block = self.backend.asarray(super()._block(region), self.dtype)
         return times_power_of_two(self.backend, block, self.exponent)
@@ -39,6 +42,9 @@ class Converted(InMemory):
         """Each tile is scaled as it is converted."""
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
+        if self._is_read_in_place():
+            product = self.backend._converted_product(self._array, matrix, mode)
+            return InMemory(self.backend, product, self._reference_size // 2)
         backend, order = self.backend, self.backend.memory_order(self._array)
         shape = [matrix.shape[0] if axis == mode else self.shape[axis] for axis in order]
         stored = backend.zeros(shape, self.dtype)
@@ -53,7 +59,7 @@ class Converted(InMemory):
             with adding:  # if arrays are immutable, each sum replaces `out`
                 out = backend.added_at(out, place, product)
 
-        entries = max(self.size // (BLOCKS_IN_FLIGHT * backend.workers()), MIN_BLOCK)
+        entries = max(self.size // BLOCKS_IN_FLIGHT, MIN_BLOCK)
         entries = min(self._block_entries(), entries, self.size // 4)
         backend.map(
             add,

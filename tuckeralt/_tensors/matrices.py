@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any, Protocol, cast
@@ -11,22 +10,26 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._gram import Sketch
+from tuckeralt_backends._subspace import Measures
 
-from .._base.linalg import adjoint, fibres, single, transpose, unfold
+from .._base.cached import cached_property
+from .._base.linalg import adjoint, double, fibres, single, transpose, unfold
 from .._base.small_steps import in_small_steps
 from .base import Reduction, Tensor
 from .blocks import Region
-from .memory import CACHED_ENTRIES
+from .memory import CACHED_ENTRIES, TINY_ENTRIES
 
-SKETCH_SUMS = 8  # of each group of columns: with fewer, a short burst could nearly cancel in all
 SKETCH_ASPECT = 12  # columns of a sketch for each row: a shorter one distorts the spectrum
-SKETCH_SAVING = 8  # a sketch must have this many times fewer columns than the matrix
-STACK_ASPECT = 4  # slices this wide have Gram matrices that are small beside them
+LEAST_GROUP = 16  # columns in each sum of a sketch: with fewer, it saves too little for its error
 SINGLE_SAVING = 1 / 4  # of a Gram matrix's side: the multiply-adds per entry that single saves
 
 
 class Matrix(Protocol):
     """A matrix X. Its short side S is X itself if it is wide, and Xᵀ if it is tall."""
+
+    is_dense: bool
+    """Whether it is held whole, with every entry."""
 
     @property
     def backend(self) -> Backend: ...
@@ -36,6 +39,12 @@ class Matrix(Protocol):
 
     def gram(self) -> Array:
         """S Sᴴ."""
+
+    def gram_in_double(self) -> Array | None:
+        """That in double precision, if X is in single and that costs less than `square_factor`.
+
+        It resolves every singular value that single precision holds.
+        """
 
     def square_factor(self) -> Array:
         """A square L with L Lᴴ = S Sᴴ, computed without squaring."""
@@ -57,6 +66,8 @@ def is_tall(matrix: Matrix) -> bool:
 class StoredMatrix:
     """A matrix that is small enough to be held as an array."""
 
+    is_dense = True
+
     def __init__(self, backend: Backend, array: Array) -> None:
         self.backend, self.array = backend, array
         self.shape: tuple[int, int] = array.shape[-2:]
@@ -67,6 +78,21 @@ class StoredMatrix:
             rows, columns = self.shape
             self._gram = self.backend.gram(transpose(self.array) if rows > columns else self.array)
         return self._gram
+
+    def gram_in_double(self) -> Array | None:
+        if not self.is_dense or (dtype := self.backend.dtype(self.array)).char not in "fF":
+            return None
+        lead = self.array.ndim - 2
+        return self.backend._mode_gram(self.array, lead + is_tall(self), double(dtype), lead)
+
+    def in_double(self) -> StoredMatrix:
+        """The same in double precision, for a matrix that `is_dense`."""
+        dtype = double(self.backend.dtype(self.array))
+        return StoredMatrix(self.backend, self.backend.asarray(self.array, dtype))
+
+    def improved(self, basis: Array, steps: int, excess: float = 0) -> tuple[Array, Measures]:
+        """`Backend.improve_basis`, for a matrix that `is_dense`."""
+        return self.backend.improve_basis(self.array, basis.ndim - 2, basis, steps, excess)
 
     def gram_times(self, basis: Array) -> Array:
         """X Xᴴ @ basis, as X (Xᴴ basis) unless X Xᴴ has been formed for another reason."""
@@ -103,8 +129,43 @@ class StoredMatrix:
         return self.backend.overlap(self.array, basis)
 
 
+class StoredUnfolding(StoredMatrix):
+    """The unfolding of a small tensor. It is formed only for what cannot be had without it."""
+
+    def __init__(self, backend: Backend, tensor: Array, mode: int, lead: int = 0) -> None:
+        self.backend, self._stored, self._mode, self._lead = backend, tensor, mode, lead
+        shape = tensor.shape
+        self.shape, self._gram = (shape[mode], prod(shape[lead:]) // shape[mode]), None
+
+    @cached_property
+    def array(self) -> Array:
+        if self._lead or self.shape[0] * self.shape[1] > TINY_ENTRIES:
+            return fibres(self.backend, self._stored, self._mode, self._lead)
+        return self._stored.swapaxes(0, self._mode).reshape(self.shape)  # quicker to begin
+
+    def gram(self) -> Array:
+        if self._gram is None and self.shape[0] <= self.shape[1]:
+            dtype = self.backend.dtype(self._stored)
+            self._gram = self.backend._mode_gram(self._stored, self._mode, dtype, self._lead)
+        return super().gram()
+
+    def gram_in_double(self) -> Array | None:
+        if is_tall(self) or (dtype := self.backend.dtype(self._stored)).char not in "fF":
+            return super().gram_in_double()
+        return self.backend._mode_gram(self._stored, self._mode, double(dtype), self._lead)
+
+    def in_double(self) -> StoredMatrix:
+        tensor = self.backend.asarray(self._stored, double(self.backend.dtype(self._stored)))
+        return StoredUnfolding(self.backend, tensor, self._mode, self._lead)
+
+    def improved(self, basis: Array, steps: int, excess: float = 0) -> tuple[Array, Measures]:
+        return self.backend.improve_basis(self._stored, self._mode, basis, steps, excess)
+
+
 class Unfolding:
     """The unfolding of a tensor along a mode. It is never formed, except block by block."""
+
+    is_dense = False
 
     def __init__(self, tensor: Tensor, mode: int) -> None:
         self.tensor, self.mode, self.backend = tensor, mode, tensor.backend
@@ -113,8 +174,15 @@ class Unfolding:
 
     def gram(self) -> Array:
         if self._gram is None:
-            self._gram = self.tensor.reduce(self._gram_of(_as_it_is))
+            self._gram = self._gram_in(self.tensor.dtype)
         return self._gram
+
+    def gram_in_double(self) -> Array | None:
+        """Most GPUs are too slow in double precision for a pass over the input."""
+        tensor = self.tensor
+        if tensor.dtype.char not in "fF" or (tensor.is_input and self.backend.device != "cpu"):
+            return None
+        return self._gram_in(double(tensor.dtype))
 
     def square_factor(self) -> Array:
         """From a second Gram matrix, of the rows rotated by the eigenvectors V of the first.
@@ -125,7 +193,7 @@ class Unfolding:
         """
         backend, side = self.backend, min(self.shape)
         V = backend.eigh(self.gram(), side)[1]
-        graded = self.tensor.reduce(self._gram_of(partial(_rotated, V)))
+        graded = self._summed(partial(_rotated_gram, self._rows(), V))
         factor = in_small_steps(backend, [graded, V], _factor_of_graded)
         return backend.asarray(factor, self.tensor.dtype)
 
@@ -151,10 +219,18 @@ class Unfolding:
     def _rows(self) -> list[int]:
         return self._others() if is_tall(self) else [self.mode]
 
-    def _gram_of(self, change: Callable[[Backend, Array], Array]) -> Reduction:
-        """The Gram matrix of the short side, each block of which is first put through `change`."""
-        of_block = partial(_block_gram, self._rows(), change)
-        return Reduction(of_block, whole=self._rows(), entries=min(self.shape) ** 2)
+    def _gram_in(self, dtype: np.dtype[Any], group: int = 1) -> Array:
+        """The Gram matrix in a precision, of a sketch with `group` columns in each sum."""
+        if len(rows := self._rows()) > 1:
+            return self._summed(partial(_joint_gram, rows, dtype))
+        gram, with_norm = (partial(f, rows[0], dtype, group) for f in (_gram, _gram_with_norm))
+        return self._summed(gram, with_norm)
+
+    def _summed(self, of_block: Callable[..., Array], with_norm: Any = None) -> Array:
+        side, rows = min(self.shape), self._rows()
+        return self.tensor.reduce(
+            Reduction(of_block, whole=rows, entries=side**2, with_norm=with_norm)
+        )
 
 
 class _SingleUnfolding(Unfolding):
@@ -162,51 +238,48 @@ class _SingleUnfolding(Unfolding):
 
     def gram(self) -> Array:
         if self._gram is None:
-            self._gram = self._in_single()
+            with np.errstate(all="ignore"):  # the norm will tell
+                gram = self._gram_in(single(self.tensor.dtype))
+            if self.tensor.fits_single_precision():
+                self._gram = self.backend.asarray(gram, self.tensor.dtype)
         return super().gram()
-
-    def _in_single(self) -> Array | None:
-        of_block = partial(_single_gram, self._rows(), single(self.tensor.dtype))
-        reduction = replace(self._gram_of(_as_it_is), of_block=of_block, combine=_quiet_sum)
-        gram = self.tensor.reduce(reduction)
-        if 1e-20 < self.backend.to_numpy(self.backend.peak(gram)) < 1e30:
-            return self.backend.asarray(gram, self.tensor.dtype)
-        return None
 
 
 class _SketchedUnfolding(Unfolding):
-    """Its Gram matrix is that of far fewer columns, each of which is a sum with random signs.
-
-    Every entry is in those sums, and the signs make the estimate unbiased.
-    """
+    """Its Gram matrix is that of far fewer columns, each of which is a sum with random signs."""
 
     def gram(self) -> Array:
         if self._gram is None:
-            group = SKETCH_SUMS * self.shape[1] // (SKETCH_ASPECT * self.shape[0])
-            of_block, entries = partial(_signed_sums, self.mode, group), self.shape[0] ** 2
-            reduction = Reduction(of_block, _add_sums, [self.mode], entries, in_place=True)
-            self._gram = _with_sums(self.backend, *self.tensor.reduce(reduction)) / SKETCH_SUMS
+            self._gram = self._gram_in(self.tensor.dtype, _group(self))
         return self._gram
 
 
-def sketched(matrix: Matrix) -> Matrix | None:
-    """The same matrix with an estimated Gram matrix, if that saves more than a second read."""
-    if not isinstance(matrix, Unfolding):
+def _group(matrix: Matrix) -> int:
+    return matrix.shape[1] // (SKETCH_ASPECT * matrix.shape[0])
+
+
+def _is_dear(matrix: Unfolding) -> bool:
+    """Whether a cheaper Gram matrix is worth the risk of a second read."""
+    parts = 4 if matrix.tensor.dtype.kind == "c" else 1
+    return SINGLE_SAVING * parts * min(matrix.shape) >= matrix.tensor.read_cost
+
+
+def sketched(matrix: Matrix, least_group: int = LEAST_GROUP) -> Matrix | None:
+    """The same matrix with an estimated Gram matrix, if that saves more than a second read.
+
+    On a GPU it never does, since a product there takes little longer than a read.
+    """
+    if not isinstance(matrix, Unfolding) or matrix.backend.device != "cpu":
         return None
-    rows, columns = matrix.shape
-    is_faster = SINGLE_SAVING * rows >= matrix.tensor.read_cost + SKETCH_SUMS
-    if is_faster and columns >= SKETCH_SAVING * SKETCH_ASPECT * rows:
-        return _SketchedUnfolding(matrix.tensor, matrix.mode)
-    return None
+    pays = _group(matrix) >= least_group and _is_dear(matrix)
+    return _SketchedUnfolding(matrix.tensor, matrix.mode) if pays else None
 
 
 def in_single_precision(matrix: Matrix) -> Matrix | None:
     """The same matrix with a faster Gram matrix, if that saves more than a second read."""
-    if not isinstance(matrix, Unfolding) or matrix.tensor.dtype.char in "fF":
-        return None
-    parts = 4 if matrix.tensor.dtype.kind == "c" else 1
-    is_faster = SINGLE_SAVING * parts * min(matrix.shape) >= matrix.tensor.read_cost
-    return _SingleUnfolding(matrix.tensor, matrix.mode) if is_faster else None
+    if isinstance(matrix, Unfolding) and matrix.tensor.dtype.char in "dD" and _is_dear(matrix):
+        return _SingleUnfolding(matrix.tensor, matrix.mode)
+    return None
 
 
 def unfolding(tensor: Tensor, mode: int) -> Matrix:
@@ -214,7 +287,7 @@ def unfolding(tensor: Tensor, mode: int) -> Matrix:
     if own := tensor.unfolded(mode):
         return cast(StoredMatrix, own)
     if tensor.has_array and tensor.size <= CACHED_ENTRIES:
-        return StoredMatrix(tensor.backend, fibres(tensor.backend, tensor.array(), mode))
+        return StoredUnfolding(tensor.backend, tensor.array(), mode)
     return Unfolding(tensor, mode)
 
 
@@ -235,76 +308,36 @@ def _short_side(rows: list[int], backend: Backend, block: Array) -> Array:
     return fibres(backend, block, rows[0]) if len(rows) == 1 else unfold(backend, block, rows)
 
 
-def _block_gram(
-    rows: list[int], change: Callable[..., Array], backend: Backend, block: Array, _: Region
+def _gram(
+    mode: int, dtype: Any, group: int, backend: Backend, block: Array, region: Region
 ) -> Array:
-    order = backend.memory_order(block)
-    at, stored = order.index(rows[0]), backend.permute(block, order)
-    side, after = stored.shape[at], prod(stored.shape[at + 1 :])
-    if len(rows) == 1 and at and after >= STACK_ASPECT * side:  # its unfolding would be a copy
-        return backend.gram(change(backend, stored.reshape((-1, side, after)))).sum(0)
-    return backend.gram(change(backend, _short_side(rows, backend, block)))
+    return backend._mode_gram(block, mode, dtype, 0, _sketch(block, mode, group, region))
 
 
-def _signed_sums(mode: int, group: int, backend: Backend, block: Array, region: Region) -> Any:
-    """Each `group` of columns gives a few sums, and so do the columns left over.
-
-    The block is viewed as (left, n, right), and the groups run along left if that is long enough.
-    The value is a Gram matrix, at first 0, and the sums that are not yet in it, as rows.
-    """
-    order, rng = backend.memory_order(block), np.random.default_rng(_corner(region))
-    stored, rows = backend.permute(block, order), block.shape[mode]
-    stack = stored.reshape((prod(stored.shape[: order.index(mode)]), rows, -1))
-    left, _, right = stack.shape
-    along_left = left >= min(right, 4 * SKETCH_SUMS)
-    count, sums = left if along_left else right, []
-    for part in filter(len, (range(count % group), range(count % group, count))):
-        size, columns = min(group, len(part)), slice(part.start, part.stop)
-        bits = rng.integers(0, 2, (len(part) // size, SKETCH_SUMS, size), np.int8)
-        signs = backend.asarray(2 * bits - 1, backend.dtype(block))
-        if along_left:
-            summed = signs @ stack[columns].reshape((-1, size, rows * right))
-            sums.append(transpose(summed.reshape((-1, rows, right))).reshape((-1, rows)))
-        else:
-            groups = stack[..., columns].reshape((left * rows, -1, size)).swapaxes(0, 1)
-            sums.append((signs @ transpose(groups)).reshape((-1, rows)))
-    return _add_sums(backend, (0, []), (0, sums))
+def _gram_with_norm(
+    mode: int, dtype: Any, group: int, backend: Backend, block: Array, region: Region
+) -> Any:
+    if not backend._reads_in_place(block):
+        return None
+    return backend._gram_with_norm(block, mode, dtype, _sketch(block, mode, group, region))
 
 
-def _add_sums(backend: Backend, first: Any, second: Any) -> Any:
-    """A Gram matrix of few columns is slow, so the sums wait until they are enough."""
-    gram, sums = (
-        first[0] if isinstance(second[0], int) else first[0] + second[0],
-        first[1] + second[1],
-    )
-    is_enough = sums and sum(part.shape[0] for part in sums) >= 2 * sums[0].shape[1]
-    return (_with_sums(backend, gram, sums), []) if is_enough else (gram, sums)
+def _sketch(block: Array, mode: int, group: int, region: Region) -> Sketch | None:
+    if group == 1:
+        return None
+    columns, corner = prod(block.shape) // block.shape[mode], [part.start for part in region]
+    bits = np.frombuffer(np.random.default_rng(corner).bytes(columns // 8 + 1), np.uint8)
+    return Sketch(2 * np.unpackbits(bits, count=columns).view(np.int8) - 1, min(group, columns))
 
 
-def _with_sums(backend: Backend, gram: Array, sums: list[Array]) -> Array:
-    return gram + backend.gram(transpose(backend.concatenate(sums, 0))) if sums else gram
+def _joint_gram(rows: list[int], dtype: Any, backend: Backend, block: Array, _: Region) -> Array:
+    return backend.gram(_short_side(rows, backend, backend.asarray(block, dtype)))
 
 
-def _corner(region: Region) -> list[int]:
-    return [part.start for part in region]
-
-
-def _as_it_is(_: Backend, matrix: Array) -> Array:
-    return matrix
-
-
-def _rotated(basis: Array, backend: Backend, matrix: Array) -> Array:
-    return backend.overlap(basis, matrix)
-
-
-def _single_gram(rows: list[int], dtype: Any, backend: Backend, block: Array, _: Region) -> Array:
-    with np.errstate(all="ignore"):  # the sum will tell
-        return backend.gram(_short_side(rows, backend, backend.asarray(block, dtype)))
-
-
-def _quiet_sum(_: Backend, first: Array, second: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return first + second
+def _rotated_gram(
+    rows: list[int], basis: Array, backend: Backend, block: Array, _: Region
+) -> Array:
+    return backend.gram(backend.overlap(basis, _short_side(rows, backend, block)))
 
 
 def joint_factor(backend: Backend, first: Array, second: Array) -> Array:

@@ -19,17 +19,23 @@ SMALL = 2**20  # entries: a copy of this size is not worth avoiding
 CACHED_ENTRIES = 2**17  # a permuted copy of so many stays in cache
 MIN_BLOCK = 2**18  # entries: smaller blocks cost more in calls than they save in memory
 BLOCK_PER_VALUE = 12  # a block this many times its value spends next to no time on adding that up
-BLOCKS_IN_FLIGHT = 32  # the blocks being worked on are together this part of the tensor
-DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and none stays in cache
+BLOCKS_IN_FLIGHT = 64  # a block is this part of the tensor, so that several in work stay small
+DEVICE_BLOCKS = 8, 5
+"""The same on a device, where each block costs launches: for the input, and for a product of it."""
 
 
 class InMemory(Tensor):
     has_array, _converts, size = True, False, 0
 
-    def __init__(self, backend: Backend, array: Array, reference_size: int = 0) -> None:
+    def __init__(
+        self, backend: Backend, array: Array, reference_size: int = 0, dtype: Any = None
+    ) -> None:
         """Temporaries stay small beside `reference_size`, the size of what this was made from."""
         self.backend, self._array = backend, array
-        self.shape, self.dtype = tuple(array.shape), backend.dtype(array)
+        self.shape, self.dtype = (
+            tuple(array.shape),
+            backend.dtype(array) if dtype is None else dtype,
+        )
         self.size = size = prod(self.shape)
         self._reference_size = size if size > reference_size else reference_size
         self.keep_entries = self.matrix_entries = size // 8 if size > 8 * SMALL else SMALL
@@ -53,7 +59,7 @@ class InMemory(Tensor):
 
         if dtype == self.dtype:
             return self
-        if self.size <= SMALL:
+        if self.size <= CACHED_ENTRIES:
             array = self.backend.asarray(self._array, dtype)
             view = InMemory(self.backend, array, reference_size=self._reference_size)
         else:
@@ -64,14 +70,18 @@ class InMemory(Tensor):
     def array(self) -> Array:
         if self._unchecked:
             self.energy()
-        return self._block(())
+        return self._block(()) if self._converts else self._array
 
     def _times(self, matrix: Array, mode: int) -> Tensor:
         product = self.backend.mode_product(self._array, matrix, mode)
-        return InMemory(self.backend, product, self._reference_size // 2)
+        return InMemory(self.backend, product, self._reference_size // 2, self.dtype)
 
     def _workers(self) -> int:
         return self.backend.workers() if self.size > SMALL else 1
+
+    def _is_read_in_place(self) -> bool:
+        """Whether the back end's kernels can take `_array` whole, and find this tensor in it."""
+        return self.backend._reads_in_place(self._array)
 
     def _block_entries(self) -> int:
         return self.backend.block_bytes // self.dtype.itemsize
@@ -88,19 +98,25 @@ class InMemory(Tensor):
     def reduce_at(self, reduction: Reduction, origin: Region, reference_size: int) -> Any:
         """Reduce this as the part `origin` of a tensor that has `reference_size` entries."""
         backend, size = self.backend, self.size
+        if reduction.with_norm and self._is_read_in_place():
+            return reduction.of_block(backend, self._array, origin)
         if size <= (SMALL if reduction.in_place and not self._converts else 2 * MIN_BLOCK):
             return reduction.of_block(backend, self._block(()), origin)
-        workers = max(1, min(self._workers(), reference_size // (16 * reduction.entries)))
-        blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS
-        entries = min(self._block_entries(), reference_size // (blocks * workers))
-        ample = min(BLOCK_PER_VALUE * reduction.entries, reference_size // (8 * workers))
+        # The blocks do not depend on the number of threads, since a sketch depends on the blocks.
+        is_product = reference_size == self._reference_size and not self.is_input
+        blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS[is_product]
+        entries = min(self._block_entries(), reference_size // blocks)
+        ample = min(BLOCK_PER_VALUE * reduction.entries, reference_size // 16)
         entries = max(entries, MIN_BLOCK, 2 * reduction.entries, ample)
-        entries = min(entries, max(-(-size // workers), 2 * reduction.entries))
+        most_workers = min(
+            reference_size // (16 * reduction.entries), max(2, reference_size // (8 * entries))
+        )
+        workers = max(1, min(self._workers(), most_workers))
         order = backend.memory_order(self._array)
         is_copied = backend.device != "cpu" and order[0] in reduction.whole  # as it has gaps
         if reduction.in_place and not (self._converts or is_copied):
-            most = self._block_entries() * (1 if backend.device == "cpu" else 8)  # to stay in cache
-            entries = max(entries, min(size // (2 * workers), most))
+            most = min(size // 4, self._block_entries())  # to stay in cache
+            entries = max(entries, most if backend.device == "cpu" else 8 * self._block_entries())
         block = block_shape(self.shape, entries, order, reduction.whole)
         regions = tiles(everything(self.shape), block, order)
         combine = partial(reduction.combine, backend)

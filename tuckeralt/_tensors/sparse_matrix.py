@@ -21,6 +21,8 @@ GRAM_COPIES = 4
 
 
 class SparseMatrix(StoredMatrix):
+    is_dense = False
+
     def __init__(self, backend: Backend, matrix: Any) -> None:
         """From SciPy's, on the host."""
         self.backend, self.on_host, self.shape = backend, matrix, matrix.shape

@@ -21,7 +21,6 @@ from .budget import SUM_COPIES, Budget, Workspace
 from .memory import BLOCKS_IN_FLIGHT, InMemory
 from .slabs import Slabs
 
-MANY_SLABS = 16  # enough to repay tuning for their shape
 SHRINKAGE = 8  # a slab is this many times thicker than its product, so that adding up is cheap
 
 
@@ -94,8 +93,7 @@ class Streamed(Tensor):
     def _product(self, region: Region) -> Array:
         """A region of this tensor, whole along the modes that are multiplied."""
         pending, source = self._pending, everything(self._slabs.shape)
-        many = prod(self._slabs.shape) >= MANY_SLABS * self._slab
-        backend = self.backend.for_slabs() if many else self.backend
+        backend = self.backend.for_slabs()
         out = backend.zeros(extent(region), self.dtype)
 
         def add(part: Region, slab: Array) -> None:

@@ -27,7 +27,7 @@ from .._core.data import Data
 from .._core.loop import iterate
 from .._core.state import State, in_turn
 from .._core.sweeps import gauss_seidel
-from .._core.updates import WarmStarted
+from .._core.updates import iterative
 from .._hosvd import hosvd
 from .._iterations import ITERATIVE_SIDE
 from .._sharded.collective import any_input, on_processes
@@ -87,7 +87,7 @@ def _hooi(model: Model | None, problem: Problem) -> TuckerResult:
             start = starts.given(data, factors)._replace(error=0.0)
         free = [mode for mode in problem.free if mode in start.factors]
         state = State(start, in_turn(start, free), data.energy())
-        sweep = data.sweep(gauss_seidel(WarmStarted(rng, ITERATIVE_SIDE)))
+        sweep = data.sweep(gauss_seidel(iterative(rng, ITERATIVE_SIDE)))
         fit = iterate(state, sweep, stopping.on_kkt(0, epsilon(source.dtype)), sweeps, watcher)
         return result_of(problem, data.tensor, finish.canonical_fit(data, fit, problem.free))
 

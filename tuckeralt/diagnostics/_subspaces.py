@@ -104,7 +104,8 @@ def double(value: Array) -> NDArray[Any]:
 
 
 def matrices_of(problem: Subproblem) -> tuple[NDArray[Any], NDArray[Any]]:
-    return double(problem.C.array), double(problem.P)
+    with problem.backend.running():  # C may not have been formed yet
+        return double(problem.C.array), double(problem.P)
 
 
 def _bases(x: Array, y: Array) -> list[NDArray[Any]]:

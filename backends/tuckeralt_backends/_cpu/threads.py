@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import threading
+from _thread import start_new_thread
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from itertools import pairwise
@@ -16,8 +16,6 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Value = TypeVar("Value")
 _local = threading.local()
-if hasattr(os, "register_at_fork"):  # a child has none of this thread's helpers
-    os.register_at_fork(after_in_child=lambda: setattr(_local, "pool", None))
 
 
 def safe_to_fork(lock: Any, in_child: Callable[[], object] = lambda: None) -> None:
@@ -97,29 +95,14 @@ def split(length: int, parts: int) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(length * i // parts for i in range(parts + 1))]
 
 
-def has_team() -> bool:
-    return getattr(_local, "size", None) is not None
-
-
-@contextmanager
-def team(workers: int) -> Iterator[None]:
-    """Helpers for this thread. They start when first needed, and end with the outermost block."""
-    if has_team():
-        yield
-        return
-    _local.size, _local.pool = workers, None
-    try:
-        yield
-    finally:
-        pool, _local.size, _local.pool = _local.pool, None, None
-        if pool:
-            pool.shutdown()
-
-
 def parallel_map(
     function: Callable[[Item], Outcome], items: Sequence[Item], workers: int
 ) -> list[Outcome]:
-    """`function` of each item, on `workers` threads counting this one."""
+    """`function` of each item, on `workers` threads counting this one.
+
+    It waits for the helpers' work, and not for their end. In the child of a fork, MKL can hold a
+    thread for ever as it ends.
+    """
     workers = min(workers, len(items))
     if workers <= 1 or in_worker():
         return [function(item) for item in items]
@@ -127,26 +110,28 @@ def parallel_map(
     for index in range(len(items)):
         waiting.put(index)
     outcomes: dict[int, Outcome] = {}
+    finished: SimpleQueue[None] = SimpleQueue()
+    failures: list[BaseException] = []
 
     def work() -> None:
         _local.working = True
         try:
             for index in _drain(waiting):
                 outcomes[index] = function(items[index])
+        except BaseException as error:
+            failures.append(error)
         finally:
             _local.working = False
             list(_drain(waiting))  # after a failure, the others start nothing new
+            finished.put(None)
 
-    with team(workers):
-        _local.pool = _local.pool or ThreadPoolExecutor(max(1, _local.size - 1), "tuckeralt")
-        # The context holds NumPy's `errstate`.
-        helpers = [_local.pool.submit(copy_context().run, work) for _ in range(workers - 1)]
-        try:
-            work()
-        finally:
-            wait(helpers)
-    for helper in helpers:
-        helper.result()
+    for _ in range(workers - 1):
+        start_new_thread(copy_context().run, (work,))  # the context holds NumPy's `errstate`
+    work()
+    for _ in range(workers):
+        finished.get()
+    if failures:
+        raise failures[0]
     return [outcomes[index] for index in range(len(items))]
 
 
