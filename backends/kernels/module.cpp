@@ -29,24 +29,34 @@ nb::object scalars(std::vector<Measures>& each, int lead) {
   return table.object;
 }
 
+// The product with a matrix, or with its adjoint.
+template <bool IS_ADJOINT>
 nb::object mode_product(nb::handle tensor, nb::handle given, int mode, int threads) {
   const Array matrix(given);
   const Tensor x(tensor, matrix.lead());
   return with_type(matrix.type(), [&](auto zero) {
     using T = decltype(zero);
+    const auto view = [&](Index i) {
+      return IS_ADJOINT ? matrix.matrix<T>(i).adjoint() : matrix.matrix<T>(i);
+    };
     const Stack<T> stack = x.stack<T>(mode);
-    const Index rank = matrix.size(-2);
-    require(matrix.size(-1) == stack.size && matrix.items() == x.items());
+    const Index rank = view(0).rows;
+    require(view(0).columns == stack.size && matrix.items() == x.items());
     std::array<npy_intp, NPY_MAXDIMS> shape;
     std::copy_n(x.shape(), x.ndim(), shape.begin());
     shape[mode] = rank;
     const Array out(matrix.type(), x.ndim(), shape.data(), x.order.data());
     run_items<T>(x.items(), x.entries() * (rank + READ_WORK), threads, [&](Index i, int threads) {
-      product(stack.item(i), matrix.matrix<T>(i), out.data<T>() + i * stack.columns() * rank,
-              threads);
+      product(stack.item(i), view(i), out.data<T>() + i * stack.columns() * rank, threads);
     });
     return out.object;
   });
+}
+
+nb::object projected(nb::object tensor, nb::dict bases, nb::iterable modes) {
+  for (const nb::handle mode : modes)
+    tensor = mode_product<true>(tensor, nb::object(bases[mode]), nb::cast<int>(mode), 1);
+  return tensor;
 }
 
 nb::object mode_gram(nb::handle tensor, int mode, int type, int lead, bool measures,
@@ -214,7 +224,8 @@ DEFINE_MODULE(MODULE_NAME) {
   using namespace kernels;
   if (PyArray_ImportNumPyAPI() < 0) throw nb::python_error();
   const nb::arg any;
-  module.def("mode_product", or_none(mode_product));
+  module.def("mode_product", or_none(mode_product<false>));
+  module.def("projected", or_none(projected));
   module.def("mode_gram", or_none(mode_gram), any, any, any, any, any, nb::arg().none(), any, any);
   module.def("improve_basis", or_none(improve_basis), any, nb::arg().none(), any, any, any, any);
   module.def("residual_norms", or_none(residual_norms));

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -46,6 +47,10 @@ class NumpyBackend(PlainNumpy):
     def _converted_product(self, tensor: Array, matrix: Array, mode: int) -> Array:
         out = self._fused.mode_product(tensor, matrix, mode, self._threads_for(tensor))
         return super()._converted_product(tensor, matrix, mode) if out is None else out
+
+    def _projected(self, tensor: Array, bases: dict[int, Array], modes: Iterable[int]) -> Array:
+        out = self._fused.projected(tensor, bases, modes)
+        return super()._projected(tensor, bases, modes) if out is None else out
 
     def stack_product(self, stack: Array, matrix: Array) -> Array:
         if stack.dtype == matrix.dtype:

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from math import prod
 from typing import Any, Protocol
 
@@ -87,6 +88,12 @@ class Backend(FastPaths, Protocol):
     def _converted_product(self, tensor: Array, matrix: Array, mode: int) -> Array:
         """`mode_product` in the dtype of `matrix`, to which the tensor's entries are converted."""
         return self.mode_product(self.asarray(tensor, self.dtype(matrix)), matrix, mode)
+
+    def _projected(self, tensor: Array, bases: dict[int, Array], modes: Iterable[int]) -> Array:
+        """A tiny tensor times the adjoints of the bases of these modes, in turn."""
+        for mode in modes:
+            tensor = self.mode_product(tensor, bases[mode].conj().swapaxes(0, 1), mode)
+        return tensor
 
     def polar(self, matrix: Array) -> Array:
         """The orthonormal factor of the polar decomposition. It is ASI's update.

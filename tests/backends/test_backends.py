@@ -5,10 +5,12 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
@@ -181,9 +183,29 @@ def test_concurrent_calls_agree_and_leave_nothing_behind():
 
 
 def test_the_users_thread_limit_is_respected(monkeypatch):
-    monkeypatch.setattr(threads, "start_new_thread", lambda *_: pytest.fail("a thread was started"))
+    monkeypatch.setattr(threads, "_hand_over", lambda *_: pytest.fail("a helper was called"))
     with threadpool_limits(1):
         assert ta.tucker(tb.low_rank((120, 110, 100), (8, 8, 8), noise=1e-9), 8).converged
+
+
+def test_helpers_are_used_again_and_end_by_themselves(monkeypatch):
+    """MKL can hang the child of a fork that comes just as a thread begins or ends."""
+    monkeypatch.setattr(threads, "_idle", [])
+    monkeypatch.setattr(threads, "IDLE_SECONDS", 1)
+    both = threading.Barrier(2)
+
+    def identity(_):
+        both.wait(60)
+        return threading.get_native_id()
+
+    (helper,) = {i for _ in range(9) for i in threads.parallel_map(identity, "ab", 2)} - {
+        threading.get_native_id()
+    }
+    for _ in range(600):
+        if not (is_alive := helper in [each.id for each in psutil.Process().threads()]):
+            break
+        time.sleep(0.05)
+    assert not is_alive
 
 
 def test_a_helpers_failure_surfaces():

@@ -97,6 +97,15 @@ def test_mode_product(kernel, shape, rank, dtype, items, threads, seed):
     assert_near(found, expected, dtype, shape[mode] ** 0.5 * 4)
 
 
+@given(SHAPES, DTYPES, SEEDS)
+def test_several_products_in_one_call(kernel, shape, dtype, seed):
+    rng = np.random.default_rng(seed)
+    tensor = placed(tb.gaussian(shape, dtype), rng)
+    bases = tb.orthonormal(shape, [rng.integers(size) + 1 for size in shape], dtype)
+    found = kernel.projected(tensor, dict(enumerate(bases)), rng.permutation(len(shape)).tolist())
+    assert_near(found, tb.project(tb.double(tensor), bases), dtype, 4)
+
+
 @pytest.mark.parametrize("shape", [(70, 90, 110), (3, 5000, 40), (9000, 33, 3), (130, 64, 128)])
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
 def test_tensors_beyond_the_cache_give_the_same_bits_on_any_threads(kernel, shape, dtype):

@@ -150,21 +150,15 @@ class _TinyProducts(Products):
 
     def __init__(self, tensor: Tensor) -> None:
         super().__init__(tensor)
-        self._array, self._times = tensor.array(), tensor.backend.mode_product
+        self._array, self._backend = tensor.array(), tensor.backend
 
     def unfolding(self, mode: int, factors: Factors, plan: Plan, precise: bool) -> StoredMatrix:
         self.passes += self.tensor.is_input
-        product = self._multiplied(factors, plan.remaining(mode, ()))
-        return StoredUnfolding(self.tensor.backend, product, mode)
+        product = self._backend._projected(self._array, factors, plan.remaining(mode, ()))
+        return StoredUnfolding(self._backend, product, mode)
 
     def core(self, factors: Factors) -> Array:
-        return self._multiplied(factors, factors)
-
-    def _multiplied(self, factors: Factors, modes: Iterable[int]) -> Array:
-        array = self._array
-        for mode in modes:
-            array = self._times(array, factors[mode].conj().swapaxes(0, 1), mode)
-        return array
+        return self._backend._projected(self._array, factors, factors.keys())
 
 
 def products_for(tensor: Tensor) -> Products:

@@ -19,7 +19,7 @@ STRICT_GAIN = 1e-5  # of the squared error: under a large mean, this ends a run 
 SETTLED = 1.5e-4  # of the squared error: the gain that a run may leave to further sweeps
 AT_ONCE = 3e-3  # after the start of a large tensor, further sweeps gain about a quarter of this
 DEAR_ENTRIES = 2**18  # real ones: up to here, a second sweep costs too little to be worth the risk
-RATES = 0.5, 0.9  # of one gain to the last: lower ones do not last, and higher ones are plateaus
+RATES = 0.3, 0.9  # of one gain to the last: lower ones do not last, and higher ones are plateaus
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ returns None for operands that it does not take, and so for any where there is n
 
 =================  ===========================================================================
 `mode_product`     (tensor, matrix, mode), in the matrix's dtype
+`projected`        (tensor, bases by mode, modes), on one thread
 `mode_gram`        (tensor, mode, dtype's number, lead, whether to add the norms, signs, group)
 `improve_basis`    (tensor, mode or None, basis, steps, excess)
 `residual_norms`   (basis, image), with a fourth value that is 0
@@ -12,7 +13,7 @@ returns None for operands that it does not take, and so for any where there is n
 `polar`            (matrix)
 `eigh`             (matrix, count)
 `sparse_product`   (starts, columns, weights, dense)
-`reads`            (tensor), with no threads: whether the first two take it where it lies
+`reads`            (tensor), with no threads: whether the product and the Gram matrix take it
 =================  ===========================================================================
 """
 
@@ -28,7 +29,7 @@ class Absent:
     """Stands in for the extension, and declines everything."""
 
     mode_product = mode_gram = improve_basis = residual_norms = staticmethod(lambda *_: None)
-    orthonormal = polar = eigh = sparse_product = reads = mode_product
+    projected = orthonormal = polar = eigh = sparse_product = reads = mode_product
 
 
 def module_for(instruction_set: str) -> Any:

@@ -8,6 +8,7 @@ from _thread import start_new_thread
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
+from functools import partial
 from itertools import pairwise
 from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
@@ -15,7 +16,11 @@ from typing import Any, Generic, TypeVar
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Value = TypeVar("Value")
+IDLE_SECONDS = 2
 _local = threading.local()
+_idle: list[SimpleQueue[Any]] = []  # the inbox of each helper that has no work
+if hasattr(os, "register_at_fork"):  # a child has none of them
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 def safe_to_fork(lock: Any, in_child: Callable[[], object] = lambda: None) -> None:
@@ -98,11 +103,7 @@ def split(length: int, parts: int) -> list[slice]:
 def parallel_map(
     function: Callable[[Item], Outcome], items: Sequence[Item], workers: int
 ) -> list[Outcome]:
-    """`function` of each item, on `workers` threads counting this one.
-
-    It waits for the helpers' work, and not for their end. In the child of a fork, MKL can hold a
-    thread for ever as it ends.
-    """
+    """`function` of each item, on `workers` threads counting this one."""
     workers = min(workers, len(items))
     if workers <= 1 or in_worker():
         return [function(item) for item in items]
@@ -123,16 +124,42 @@ def parallel_map(
         finally:
             _local.working = False
             list(_drain(waiting))  # after a failure, the others start nothing new
-            finished.put(None)
 
     for _ in range(workers - 1):
-        start_new_thread(copy_context().run, (work,))  # the context holds NumPy's `errstate`
+        _hand_over(partial(copy_context().run, work), finished)  # with NumPy's `errstate`
     work()
-    for _ in range(workers):
+    for _ in range(workers - 1):
         finished.get()
     if failures:
         raise failures[0]
     return [outcomes[index] for index in range(len(items))]
+
+
+def _hand_over(work: Callable[[], None], finished: SimpleQueue[None]) -> None:
+    try:
+        inbox = _idle.pop()
+    except IndexError:
+        start_new_thread(_serve, (inbox := SimpleQueue[Any](),))
+    inbox.put((work, finished))
+
+
+def _serve(inbox: SimpleQueue[Any]) -> None:
+    """A helper. It outlasts a call, and ends by itself once it has been idle for a while.
+
+    MKL takes a lock of its own as a thread begins and ends. A fork at that moment leaves the child
+    waiting for ever, so with new threads for each call, one child in fifteen would hang.
+    """
+    while True:
+        try:
+            work, finished = inbox.get(timeout=IDLE_SECONDS)
+        except Empty:
+            with suppress(ValueError):  # a caller has just taken it
+                return _idle.remove(inbox)
+        else:
+            work()
+            del work  # which holds the caller's arrays
+            _idle.append(inbox)
+            finished.put(None)
 
 
 def _drain(queue: SimpleQueue[int]) -> Iterator[int]:
