@@ -37,8 +37,8 @@ check: .venv/ready
 # Then the tiles of AVX-512, which any processor can run on its own narrower vectors.
 test-kernels: .venv/ready
 	.venv/bin/cmake -S backends/kernels -B build/checked -DCHECKED=ON --log-level=WARNING \
-		-DPython_EXECUTABLE=$(CURDIR)/.venv/bin/python -DINSTRUCTION_SETS=$(BEST)
-	$(MAKE) -j 2 build/wide sanitized
+		-DCMAKE_RULE_MESSAGES=OFF -DPython_EXECUTABLE=$(CURDIR)/.venv/bin/python -DINSTRUCTION_SETS=$(BEST)
+	$(MAKE) --no-print-directory -j 2 build/wide sanitized
 	build/wide
 	TUCKERALT_CHECKED=build/checked ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD="$(RUNTIMES)" \
 		.venv/bin/python -m pytest -q --capture=sys tests/kernels/test_against_numpy.py

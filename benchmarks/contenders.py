@@ -167,15 +167,16 @@ def batches(target, array, rank):
         result = library.tucker_batch(array, rank, method=method)
         return Outcome(result.core, result.factors, round(result.sweeps.mean()))
 
-    def loop():
+    def loop(decompose):
         with _tensorly_on(target):
-            parts = [decomposition.tucker(item, rank) for item in array]
+            parts = [decompose(item, rank) for item in array]
             cores, *factors = zip(*([core, *rest] for core, rest in parts), strict=True)
             return Outcome(tensorly.stack(cores), [tensorly.stack(each) for each in factors])
 
     yield from ours("tuckeralt hooi", target, lambda lib: batch(lib, "hooi"))
     yield from ours("tuckeralt asi", target, lambda lib: batch(lib, "asi"))
-    yield Contender("TensorLy", target, loop)
+    yield Contender("tuckeralt loop", target, lambda: loop(ta.tucker))
+    yield Contender("TensorLy", target, lambda: loop(decomposition.tucker))
     if _has_tntorch(target, array):
         import tntorch
 

@@ -159,16 +159,9 @@ def hosvd(settings):
 
 def batch(settings):
     """A batch of small tensors, beside a loop over them."""
-    count = max(2, round(1000 * settings.scale**2))
-    for name, noise in ("low rank + noise", 0.05), ("pure noise", 1e3):
-        tensors = np.stack([random_tucker((16,) * 3, 4, noise, seed=i)[0] for i in range(count)])
-        yield from _races(
-            settings.one_precision(),
-            f"{count} of 16×16×16, {name}",
-            tensors,
-            (4, 4, 4),
-            contenders.batches,
-        )
+    for name, tensors, rank in workloads.batches(settings.scale, settings.data):
+        label = f"{len(tensors)} of {_label(tensors[0])}, {name}"
+        yield from _races(settings.one_precision(), label, tensors, rank, contenders.batches)
 
 
 def hard(settings):

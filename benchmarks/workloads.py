@@ -65,3 +65,25 @@ def every(scale, folder):
         patches = tiles.swapaxes(2, 3)[::4].reshape(-1, 16, 16)
         yield "Video, as patches", patches, (16, 6, 6)
         yield "Video", frames, (20, 40, 40)
+
+
+def batches(scale, folder):
+    """Name, items and rank."""
+    count = max(2, round(1000 * scale**2))
+    for side, rank, noise in (12, 3, 0.05), (16, 4, 0.05), (16, 4, 1e3):
+        items = [
+            ta.datasets.random_tucker((side,) * 3, rank, noise, seed=i)[0] for i in range(count)
+        ]
+        yield "low rank + noise" if noise < 1 else "pure noise", np.stack(items), (rank,) * 3
+    if scale < 0.1:
+        return
+    corners = [(i, j) for i in range(0, 134, 8) for j in range(0, 134, 8)][:count]
+    patches = [pines()[i : i + 11, j : j + 11] for i, j in corners]
+    yield "Indian Pines", np.ascontiguousarray(patches), (5, 5, 8)
+    if folder and scale >= 1:  # three sets of frames stand for the colours
+        clips = [video(folder)[20 * i :][:48, 150:262, 30 * i :][..., :112] for i in range(16)]
+        yield (
+            "video",
+            np.reshape(clips, (16, 16, 3, 112, 112)).swapaxes(1, 2).copy(),
+            (3, 8, 28, 28),
+        )

@@ -32,8 +32,12 @@ from ._core.state import Start, State, for_fewest_passes
 from ._core.stopping import Rule
 from ._noise.call import above_noise
 from ._sharded.collective import any_input, on_processes
+from ._tensors.base import Tensor
 
-BOUNDED = 0.03  # of the squared error: once a bound is met, further sweeps save no storage
+# Shares of the squared error, for `stopping.when_settled`.
+AT_ONCE = 1e-3  # where the singular values fall, all further sweeps together gain less than this
+BOUNDED = 0.03  # once a bound is met, further sweeps save no storage
+DEAR_WORK = 2**18  # real entries: up to here, a second sweep costs too little to be worth the risk
 
 
 @not_compiled
@@ -189,11 +193,12 @@ def decompose(problem: Problem) -> TuckerResult:
         free = [mode for mode in problem.free if mode in start.factors]
 
         # The sweeps: HOOI until the error has settled, and then the canonical form of the factors.
-        share, at_once = stopping.SETTLED, is_named * stopping.at_once_for(data.tensor)
+        settled = partial(stopping.when_settled, options.tol, epsilon(source.dtype))
         if problem.bound and is_large(source):
-            share = at_once = BOUNDED
-        settled = partial(stopping.when_settled, options.tol, epsilon(source.dtype), share)
-        rule = settled(at_once)
+            settled = partial(settled, BOUNDED)
+            rule = settled(at_once=BOUNDED)
+        else:
+            rule = settled(at_once=AT_ONCE if start.is_steep and _is_dear(data.tensor) else 0)
 
         def run(data: Data, start: Start, rule: Rule = rule) -> Fit:
             otherwise = updates.iterative(checks.generator(options.seed))
@@ -215,3 +220,8 @@ def decompose(problem: Problem) -> TuckerResult:
 
         report("tucker", problem, rule, fit)
         return result_of(problem, data.tensor, fit)
+
+
+def _is_dear(tensor: Tensor) -> bool:
+    """A complex entry takes four times the arithmetic of a real one."""
+    return tensor.size * (4 if tensor.dtype.kind == "c" else 1) > DEAR_WORK

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -206,6 +207,22 @@ def test_helpers_are_used_again_and_end_by_themselves(monkeypatch):
             break
         time.sleep(0.05)
     assert not is_alive
+
+
+@pytest.mark.parametrize("interrupted", [1, 2])
+def test_ctrl_c_while_a_setting_is_written_leaves_the_users_value(interrupted):
+    values, writes = ["theirs"] * 2, count(1)
+
+    def write(new):
+        values[0] = new[0]
+        if next(writes) == interrupted:
+            raise KeyboardInterrupt
+        values[1] = new[1]
+
+    setting = threads.SharedSetting(values.copy, write, ["ours"] * 2)
+    with pytest.raises(KeyboardInterrupt), setting.held():
+        assert values == ["ours"] * 2
+    assert values == ["theirs"] * 2
 
 
 def test_a_helpers_failure_surfaces():

@@ -129,6 +129,13 @@ def test_the_published_fits_of_thick_juice(data):
     assert ours[2, 3, 4] > fits[2, 3, 4] - 0.005
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_never_rises_however_long_the_steps(monkeypatch, seed):
+    monkeypatch.setattr("tuckeralt._core.acceleration._best_excess", lambda *_: 3.0)
+    result = ta.tucker(tb.gaussian((24, 22, 20), seed=seed), 5, tol=0, max_sweeps=12)
+    assert np.diff(result.history.objective).min() > -1e-10
+
+
 @pytest.mark.parametrize("size", [12, 40, 150])
 def test_given_factors_leave_an_invariant_subspace_that_is_not_the_top_one(size):
     matrix, start = np.diag(0.9 ** np.arange(size)), np.eye(size)[:, 5:7]

@@ -88,6 +88,35 @@ def test_the_error_is_that_of_exact_hooi_from_an_exact_start(family, mode):
     assert tb.true_error(exact, *result) <= 1.01 * best.relative_error
 
 
+@pytest.mark.parametrize(("mean", "dtype"), [(300, "f4"), (1e3, "f4"), (1e8, "f8")])
+def test_a_large_mean_does_not_pass_for_convergence(mean, dtype):
+    factors = np.random.default_rng(0).standard_normal((3, 20, 10))
+    tensor = (outer_sum(1, factors) + mean).astype(dtype)
+    best = ta.hooi(tensor.astype(float), 4, solver="svd", tol=0, max_sweeps=60).relative_error
+    for result in ta.tucker(tensor, 4), ta.tucker_batch(tensor[None], 4)[0]:
+        assert result.relative_error == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["waves", "noise under a mean"])
+def test_a_flat_spectrum_is_not_left_after_one_sweep(kind):
+    i, j, k = np.ogrid[:100, :90, :80]
+    frequencies = np.random.default_rng(7).uniform(0, 3, (8, 3))
+    tensor, rank = sum(np.cos(a * i + b * j + c * k) for a, b, c in frequencies), 5
+    if kind != "waves":
+        tensor, rank = 15 + tb.gaussian((200, 200, 8)), (9, 8, 3)
+    result = ta.tucker(tensor, rank)
+    assert result.relative_error <= ta.hooi(
+        tensor, rank, init=result, tol=0, max_sweeps=30
+    ).relative_error * (1 + 5e-4)
+
+
+def test_a_large_noisy_item_of_a_batch_is_not_left_after_one_sweep():
+    rng = np.random.default_rng(17)
+    tensor = rng.standard_normal((70, 70, 70)) * np.exp(1.5 * rng.standard_normal((70, 1)))
+    tensor += outer_sum(0.5, rng.standard_normal((3, 70, 3)))
+    assert ta.tucker_batch(tensor[None], 2).relative_error == pytest.approx([0.95015], abs=3e-4)
+
+
 def test_a_weekend_component_is_found():
     rng = np.random.default_rng(1)
     factors = [rng.standard_normal((n, 6)) for n in (364, 160, 164)]

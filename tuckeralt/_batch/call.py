@@ -29,7 +29,6 @@ from .._core import finish, stopping, sweeps, updates
 from .._core.data import Data
 from .._core.loop import Fit, HistoryEntry
 from .._core.state import Start, in_turn
-from .._core.stopping import Rule
 from .entries import entries_at
 from .loop import iterate_batch, on_small_gain
 from .search import BatchSearch
@@ -253,7 +252,7 @@ def _fit(problem: Problem, method: str) -> Fit:
     if is_inexact:
         update, rule = inexact_hooi, on_small_gain(eps)
 
-    def run(data: Data, start: Start, rule: Rule = rule) -> Fit:
+    def run(data: Data, start: Start) -> Fit:
         state = BatchState(start, in_turn(start, free)._replace(repeatable=method == "asi"))
         fit = iterate_batch(state, sweeps.gauss_seidel(update), rule, options.max_sweeps)
         return finish.canonical_fit(data, fit, problem.free)
@@ -261,9 +260,9 @@ def _fit(problem: Problem, method: str) -> Fit:
     with problem.source.backend.running():
         start = start_from_init(problem, rng)
         data = Data(start.products.tensor)
-        at_once = stopping.at_once_for(data.tensor)
-        fit = run(data, start, on_small_gain(eps, at_once) if is_inexact else rule)
-        fit = BatchSearch(data, fit, run, free, free, rng).best_of(0, BatchSearch.escape)
+        fit = BatchSearch(data, run(data, start), run, free, free, rng).best_of(
+            0, BatchSearch.escape
+        )
         report(method.upper(), problem, rule, fit)
         return in_users_units(problem, data.tensor, fit)
 

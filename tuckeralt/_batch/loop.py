@@ -11,25 +11,25 @@ from .._core.loop import Fit, HistoryEntry
 from .._core.measures import SweepReport
 from .._core.products import Products
 from .._core.state import Start, State, Sweep
-from .._core.stopping import Rule, later_gain, rounding
+from .._core.stopping import Rule, known_error, rounding
 from .state import BatchState
 from .tensor import Batch
 
 IDLE_SHARE = 0.2  # of the items: leaving them out then repays the copy and the lost products
 SMALL_GAIN = 2e-4  # of the squared error, which is 1e-4 of the error
-EARLY = 0.1  # of that, in the first two sweeps: TensorLy never stops so soon
+FIRST_GAIN = 2e-5  # the same in the first sweep, after which the gains may still rise
 
 
-def on_small_gain(eps: float, at_once: float = 0) -> Rule:
-    """A sweep that lowers the error by little. That is just stricter than TensorLy's rule.
+def on_small_gain(eps: float) -> Rule:
+    """A sweep that lowers the error by little, as in TensorLy.
 
     Among many items some always lie on a plateau, which `when_settled` would cross for each of
-    them at several times the sweeps. `at_once` is as it is there.
+    them at several times the sweeps.
     """
 
     def is_small(r: SweepReport, sweeps: int) -> Any:
-        allowed = SMALL_GAIN * (1 if sweeps > 2 else EARLY) * r.error + rounding(r, sweeps, eps)
-        return (r.gain <= allowed) | (sweeps == 1) & (later_gain(r) < at_once * r.error)
+        share = SMALL_GAIN if sweeps > 1 else FIRST_GAIN
+        return r.gain <= share * known_error(r, eps) + rounding(r, sweeps, eps)
 
     return Rule(np.inf, "KKT residual", lambda r: r.kkt, is_small)
 

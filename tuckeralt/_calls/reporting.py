@@ -101,9 +101,10 @@ def report(name: str, problem: Problem, rule: Rule, fit: Fit) -> None:
             if 0 < rule.tol < epsilon(problem.source.dtype):
                 advice = f"Raise tol, which is below the precision of {problem.source.dtype}."
         else:
+            small = f"the {rule.quantity} is small enough ({measure:.2e}), but "
             detail = (
-                f": the {rule.quantity} is small enough ({measure:.2e}), but the error was still "
-                f"falling. The last sweep changed its square by {change}"
+                f": {small if rule.tol < np.inf else ''}the error was still falling. "
+                f"The last sweep changed its square by {change}"
             )
             if problem.options.tol is None:
                 advice = f"Raise max_sweeps, or pass a tol to stop on the {rule.quantity}."

@@ -56,7 +56,9 @@ Step = tuple[Array, Array, Array, KktParts]
 def step_to(factor: Array, problem: Subproblem) -> Step:
     if problem.measured and problem.measured[0] is factor:
         gradient, image, before, after = problem.measured[1]
-        return after, after - before, after, (gradient, image, before)
+        # If C is precise, those came from its copy in double precision, and only C is rounded.
+        scale = abs((after - before) * after) ** 0.5 if problem.precise else after
+        return after, after - before, scale, (gradient, image, before)
     residual, after = parts_of(problem), problem.C.objective(factor)
     gain, rounding_scale = problem.gain(factor, residual[2], after)
     return after, gain, rounding_scale, residual

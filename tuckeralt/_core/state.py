@@ -31,6 +31,8 @@ class Start(NamedTuple):
     """The squared relative error to be prepared for, or None to measure the start's."""
     core: Array = None
     """For a method whose core is not the tensor times the factors."""
+    is_steep: bool = False
+    """Whether the singular values are known to fall beyond each rank. If not, sweeps may creep."""
 
 
 class Settings(NamedTuple):

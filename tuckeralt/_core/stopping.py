@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf, prod
+from math import inf
 from typing import Any
 
 import numpy as np
 
-from .._tensors.base import Tensor
 from .measures import SweepReport
 
 ROUNDING = 16  # a measured gain below this many ε may be rounding alone
@@ -17,8 +16,7 @@ DOUBLE_TOL = 1e-8  # the paper's
 SINGLE_TOL = 50  # in ε: rounding holds the residual at a tenth of this
 STRICT_GAIN = 1e-5  # of the squared error: under a large mean, this ends a run of `hooi` or `asi`
 SETTLED = 1.5e-4  # of the squared error: the gain that a run may leave to further sweeps
-AT_ONCE = 3e-3  # after the start of a large tensor, further sweeps gain about a quarter of this
-DEAR_ENTRIES = 2**18  # real ones: up to here, a second sweep costs too little to be worth the risk
+AT_ONCE_KKT = 1e-2  # a larger residual shows a start that one sweep does not mend
 RATES = 0.3, 0.9  # of one gain to the last: lower ones do not last, and higher ones are plateaus
 
 
@@ -70,8 +68,8 @@ def when_settled(tol: float | None, eps: float, share: float = SETTLED, at_once:
     """`on_kkt`, but by default an error that has settled.
 
     A run stops when the gains of further sweeps, taken to fall as the last two did, come to less
-    than this `share` of the squared error. Or it stops after its first sweep, if the later half of
-    that sweep's updates gained less than the share `at_once`.
+    than this `share` of the squared error. Or it stops after its first sweep, if the residual is
+    small and the later half of that sweep's updates gained less than the share `at_once`.
 
     The first sweeps mend the start, so their gains fall faster than later ones will. For the first
     three, the slowest rate is assumed. Both shares are of the smaller of the squared error and f,
@@ -82,23 +80,21 @@ def when_settled(tol: float | None, eps: float, share: float = SETTLED, at_once:
 
     def is_settled(r: SweepReport, sweeps: int) -> Any:
         least, most = (np.fmin, np.fmax) if isinstance(r.gain, np.ndarray) else (min, max)
-        scale, (fastest, slowest) = least(r.error, abs(r.objective)), RATES
+        scale, (fastest, slowest) = least(known_error(r, eps), abs(r.objective)), RATES
         rate = most(fastest, least(slowest, r.rate)) if sweeps > 3 else slowest
         settled = r.gain <= share * scale * (1 - rate) / rate + rounding(r, sweeps, eps)
-        return settled | (later_gain(r) <= at_once * scale) if sweeps == 1 and at_once else settled
+        if sweeps == 1 and at_once and r.kkt <= AT_ONCE_KKT:
+            later = r.gains[(len(r.gains) + 1) // 2 :] or r.gains
+            return settled or sum(later) <= at_once * scale
+        return settled
 
     return Rule(inf, "KKT residual", lambda r: r.kkt, is_settled)
 
 
-def later_gain(r: SweepReport) -> Any:
-    """That of the later half of a sweep's updates."""
-    return sum(r.gains[(len(r.gains) + 1) // 2 :]) if len(r.gains) > 1 else r.gain
-
-
-def at_once_for(tensor: Tensor) -> float:
-    """The `at_once` of a run from a good start. A complex entry takes four times the arithmetic."""
-    work = prod(tensor.shape[tensor.lead :]) * (4 if tensor.dtype.kind == "c" else 1)
-    return AT_ONCE if work > DEAR_ENTRIES and not tensor.is_sparse else 0
+def known_error(r: SweepReport, eps: float) -> Any:
+    """The squared error, less what may be only the rounding of ‖B‖² − f."""
+    error = r.error - ROUNDING * eps
+    return error * (error > 0)
 
 
 def rounding(r: SweepReport, sweeps: int, eps: float) -> Any:

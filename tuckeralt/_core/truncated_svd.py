@@ -62,6 +62,7 @@ class Approximation(NamedTuple):
     vectors: Array
     beyond: float
     """The first squared singular value that is dropped, or 0 if it is lost in rounding."""
+    is_flat: bool
     has_gap: bool
     """Whether all that is dropped is less than the last squared singular value that is kept."""
 
@@ -82,9 +83,8 @@ def approximate(
     A mode that is too long for a Gram matrix has subspace iteration in place of all but the first.
     """
     backend, dtype, matrix = tensor.backend, tensor.dtype, unfolding(tensor, mode)
-    for found, precision, is_estimate in _attempts(
-        tensor, mode, matrix, rank, width, working or dtype
-    ):
+    attempts = _attempts(tensor, mode, matrix, rank, width, working or dtype)
+    for found, precision, is_estimate in attempts:
         squares = found.squares
         count = min(rank, len(squares))
         rounding, last = RESOLVED * epsilon(precision) * squares[0], squares[count - 1]
@@ -95,7 +95,7 @@ def approximate(
     dropped = guards[0] if guards else 0.0
     has_gap = dropped * (min(matrix.shape) - rank) < last
     vectors = backend.asarray(found.leading(width), dtype)
-    return Approximation(vectors, dropped * (dropped >= rounding), has_gap)
+    return Approximation(vectors, dropped * (dropped >= rounding), is_flat, has_gap)
 
 
 class Leading(NamedTuple):
@@ -126,11 +126,8 @@ def _attempts(
         matrix = unfolding(tensor.in_precision(working), mode)
         yield by_gram(matrix, rank, width, exact_if_flat=True), working, False
     spectrum = Spectrum.of(matrix, True, width)
-    yield (
-        Leading(tensor.backend.to_numpy(spectrum.squares).tolist(), spectrum.leading),
-        working,
-        False,
-    )
+    squares = tensor.backend.to_numpy(spectrum.squares).tolist()
+    yield Leading(squares, spectrum.leading), working, False
 
 
 def by_passes(

@@ -52,7 +52,7 @@ def at_ranks(
     backend, dtype, (first, *others) = tensor.backend, tensor.dtype, hosvd_plan.modes
     widths = _widths(tensor.shape, ranks)
 
-    basis, beyond, _ = approximate(tensor, first, ranks[first], widths[first])
+    basis, beyond, is_flat, _ = approximate(tensor, first, ranks[first], widths[first])
     source = tensor.in_single_precision() if beyond > SINGLE_ERROR * tensor.energy() else tensor
     room = source.spare_entries / (tensor.size // tensor.shape[first])  # in columns
     if room < ranks[first]:
@@ -66,7 +66,8 @@ def at_ranks(
     bases = Factors()
     for mode in others:
         part = products.without(mode, bases)
-        bases[mode] = approximate(part, mode, ranks[mode], widths[mode], dtype).vectors
+        bases[mode], _, flat, _ = approximate(part, mode, ranks[mode], widths[mode], dtype)
+        is_flat |= flat
 
     # The first sweep begins with the mode along which its pass is cheapest.
     *settled, leading, _ = ending_with(first, tensor.shape, ranks)
@@ -93,7 +94,7 @@ def at_ranks(
     whole = Products(tensor)
     product = products.without(leading, bases).in_precision(dtype)
     whole.keep(product, {mode: factors[mode] for mode in (first, *settled)})
-    return Start(whole, factors, error and error / 2)  # the sweeps will lower it
+    return Start(whole, factors, error and error / 2, is_steep=not is_flat)  # sweeps will lower it
 
 
 def _classic(tensor: Tensor, ranks: Mapping[int, int]) -> Start:

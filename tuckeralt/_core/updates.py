@@ -71,9 +71,8 @@ def chebyshev(otherwise: Update, steps: int, excess: float, problem: Subproblem)
         if (dtype := backend.dtype(P)) == double(dtype):
             return otherwise(problem)
         C, P = C.in_double(), backend.asarray(P, double(dtype))
-        P = backend.less_product(
-            1.5 * P, P, backend.overlap(P, P), 0.5
-        )  # orthonormal in double too
+        # A Newton–Schulz step makes it orthonormal in double precision too.
+        P = backend.less_product(1.5 * P, P, backend.overlap(P, P), 0.5)
     factor, measures = C.improved(P, steps, excess)
     if _has_fallen(backend, P, *measures[2:]):
         factor, measures = C.improved(P, 1)

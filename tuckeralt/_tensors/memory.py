@@ -59,7 +59,7 @@ class InMemory(Tensor):
 
         if dtype == self.dtype:
             return self
-        if self.size <= CACHED_ENTRIES:
+        if self.size <= (CACHED_ENTRIES if self._is_read_in_place() else SMALL):
             array = self.backend.asarray(self._array, dtype)
             view = InMemory(self.backend, array, reference_size=self._reference_size)
         else:

@@ -44,37 +44,45 @@ class SharedSetting(Generic[Value]):
     ) -> None:
         self._read, self._write, self._ours = read, write, ours
         self._lock = threading.RLock()
-        self._holders: list[int] = []  # the thread of each
-        self._theirs = ours
+        self._holders: list[tuple[int, object]] = []  # each with its thread
+        self._theirs, self._is_changed = ours, False
         safe_to_fork(self._lock, self._forget_other_threads)
 
     def _forget_other_threads(self) -> None:
         """In the child of a fork, where they no longer exist."""
-        own = [thread for thread in self._holders if thread == threading.get_ident()]
-        if self._holders and not own:
-            self._write(self._theirs)
-        self._holders = own
+        self._holders = [each for each in self._holders if each[0] == threading.get_ident()]
+        self._release(None)
 
     def users_value(self) -> Value:
         """The setting as the user left it."""
         with self._lock:
-            return self._theirs if self._holders else self._read()
+            return self._theirs if self._is_changed else self._read()
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Our value, for the length of the block."""
-        with self._lock:
-            if not self._holders:
-                self._theirs = self._read()
-                self._write(self._ours)
-            self._holders.append(thread := threading.get_ident())
+        holder = threading.get_ident(), object()
         try:
+            with self._lock:
+                self._holders.append(holder)
+                if not self._is_changed:
+                    self._theirs = self._read()
+                    self._is_changed = True
+                    self._write(self._ours)
             yield
         finally:
-            with self._lock:
-                self._holders.remove(thread)
-                if not self._holders:
-                    self._write(self._theirs)
+            try:
+                self._release(holder)
+            finally:  # again, in case Ctrl-C came during the first
+                self._release(holder)
+
+    def _release(self, holder: object) -> None:
+        with self._lock:
+            if holder in self._holders:
+                self._holders = [each for each in self._holders if each is not holder]
+            if self._is_changed and not self._holders:
+                self._write(self._theirs)
+                self._is_changed = False
 
     @contextmanager
     def lifted(self) -> Iterator[None]:
