@@ -16,7 +16,7 @@ DOUBLE_TOL = 1e-8  # the paper's
 SINGLE_TOL = 50  # in ε: rounding holds the residual at a tenth of this
 STRICT_GAIN = 1e-5  # of the squared error: under a large mean, this ends a run of `hooi` or `asi`
 SETTLED = 1.5e-4  # of the squared error: the gain that a run may leave to further sweeps
-AT_ONCE_KKT = 1e-2  # a larger residual shows a start that one sweep does not mend
+PLATEAU = 0.25  # times the root of a share: with a larger residual, small gains may rise again
 RATES = 0.3, 0.9  # of one gain to the last: lower ones do not last, and higher ones are plateaus
 
 
@@ -68,8 +68,8 @@ def when_settled(tol: float | None, eps: float, share: float = SETTLED, at_once:
     """`on_kkt`, but by default an error that has settled.
 
     A run stops when the gains of further sweeps, taken to fall as the last two did, come to less
-    than this `share` of the squared error. Or it stops after its first sweep, if the residual is
-    small and the later half of that sweep's updates gained less than the share `at_once`.
+    than this `share` of the squared error. Or it stops after its first sweep, if the later half of
+    that sweep's updates gained less than the share `at_once`. Both ask for a small residual.
 
     The first sweeps mend the start, so their gains fall faster than later ones will. For the first
     three, the slowest rate is assumed. Both shares are of the smaller of the squared error and f,
@@ -83,7 +83,8 @@ def when_settled(tol: float | None, eps: float, share: float = SETTLED, at_once:
         scale, (fastest, slowest) = least(known_error(r, eps), abs(r.objective)), RATES
         rate = most(fastest, least(slowest, r.rate)) if sweeps > 3 else slowest
         settled = r.gain <= share * scale * (1 - rate) / rate + rounding(r, sweeps, eps)
-        if sweeps == 1 and at_once and r.kkt <= AT_ONCE_KKT:
+        settled &= r.kkt <= PLATEAU * share**0.5
+        if sweeps == 1 and at_once and r.kkt <= PLATEAU * at_once**0.5:
             later = r.gains[(len(r.gains) + 1) // 2 :] or r.gains
             return settled or sum(later) <= at_once * scale
         return settled

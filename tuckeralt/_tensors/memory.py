@@ -20,8 +20,8 @@ CACHED_ENTRIES = 2**17  # a permuted copy of so many stays in cache
 MIN_BLOCK = 2**18  # entries: smaller blocks cost more in calls than they save in memory
 BLOCK_PER_VALUE = 12  # a block this many times its value spends next to no time on adding that up
 BLOCKS_IN_FLIGHT = 64  # a block is this part of the tensor, so that several in work stay small
-DEVICE_BLOCKS = 8, 5
-"""The same on a device, where each block costs launches: for the input, and for a product of it."""
+DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and none stays in cache
+PRODUCT_BLOCKS = 4  # the same there for a product, whose size already counts as workspace
 
 
 class InMemory(Tensor):
@@ -103,9 +103,11 @@ class InMemory(Tensor):
         if size <= (SMALL if reduction.in_place and not self._converts else 2 * MIN_BLOCK):
             return reduction.of_block(backend, self._block(()), origin)
         # The blocks do not depend on the number of threads, since a sketch depends on the blocks.
-        is_product = reference_size == self._reference_size and not self.is_input
-        blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS[is_product]
-        entries = min(self._block_entries(), reference_size // blocks)
+        blocks = BLOCKS_IN_FLIGHT if backend.device == "cpu" else DEVICE_BLOCKS
+        entries = reference_size // blocks
+        if backend.device != "cpu" and reference_size == self._reference_size and not self.is_input:
+            entries = max(entries, size // PRODUCT_BLOCKS)
+        entries = min(entries, self._block_entries())
         ample = min(BLOCK_PER_VALUE * reduction.entries, reference_size // 16)
         entries = max(entries, MIN_BLOCK, 2 * reduction.entries, ample)
         most_workers = min(
