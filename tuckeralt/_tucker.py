@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from math import prod
 from typing import Any, Literal
+
+import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
@@ -32,7 +35,6 @@ from ._core.state import Start, State, for_fewest_passes
 from ._core.stopping import Rule
 from ._noise.call import above_noise
 from ._sharded.collective import any_input, on_processes
-from ._tensors.base import Tensor
 
 # Shares of the squared error, for `stopping.when_settled`.
 AT_ONCE = 1e-3  # where the singular values fall, all further sweeps together gain less than this
@@ -198,7 +200,8 @@ def decompose(problem: Problem) -> TuckerResult:
             settled = partial(settled, BOUNDED)
             rule = settled(at_once=BOUNDED)
         else:
-            rule = settled(at_once=AT_ONCE if start.is_steep and _is_dear(data.tensor) else 0)
+            may_stop = start.is_steep and is_dear(source.shape, source.dtype)
+            rule = settled(at_once=AT_ONCE if may_stop else 0)
 
         def run(data: Data, start: Start, rule: Rule = rule) -> Fit:
             otherwise = updates.iterative(checks.generator(options.seed))
@@ -222,6 +225,6 @@ def decompose(problem: Problem) -> TuckerResult:
         return result_of(problem, data.tensor, fit)
 
 
-def _is_dear(tensor: Tensor) -> bool:
-    """A complex entry takes four times the arithmetic of a real one."""
-    return tensor.size * (4 if tensor.dtype.kind == "c" else 1) > DEAR_WORK
+def is_dear(shape: Sequence[int], dtype: np.dtype[Any]) -> bool:
+    """Whether a sweep is worth saving. A complex entry takes four times the arithmetic."""
+    return prod(shape) * (4 if dtype.kind == "c" else 1) > DEAR_WORK

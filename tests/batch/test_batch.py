@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import tuckeralt as ta
 
@@ -36,3 +37,18 @@ def test_at_gives_the_entries_of_every_item():
     result = ta.tucker_batch(np.stack([G, 2 * G, G**2]), (2, 3), modes=(0, 2))
     coords = np.random.default_rng(0).integers(0, 3, (4, 20))
     assert np.allclose(result.at(coords), result.to_tensor()[tuple(coords)])
+
+
+@pytest.mark.parametrize("library", [np, torch])
+def test_large_items_take_the_default_call(library):
+    items = np.stack([tb.decaying((70, 66, 68), 1.0) * scale for scale in (1, 1e200, 0)])
+    batch = ta.tucker_batch(library.asarray(items), (5, 4), modes=(2, 0))
+    assert (type(batch.core), batch.modes) == (type(library.asarray(items)), (2, 0))
+    alone = ta.tucker(items[0], (5, 4), modes=(2, 0))
+    assert batch.relative_error == pytest.approx([alone.relative_error] * 2 + [0])
+    assert (batch.sweeps[0], batch[0].passes) == (alone.sweeps, alone.passes)
+    assert batch[0].history.objective == pytest.approx(alone.history.objective)
+    assert np.allclose(batch[1].to_tensor() / 1e200, alone.to_tensor())
+    items[1, 2, 3, 4] = np.nan
+    with pytest.raises(ValueError, match="item 1 holds NaN"):
+        ta.tucker_batch(items, 3)

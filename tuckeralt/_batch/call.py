@@ -29,6 +29,7 @@ from .._core import finish, stopping, sweeps, updates
 from .._core.data import Data
 from .._core.loop import Fit, HistoryEntry
 from .._core.state import Start, in_turn
+from . import large_items
 from .entries import entries_at
 from .loop import iterate_batch, on_small_gain
 from .search import BatchSearch
@@ -188,6 +189,8 @@ def tucker_batch(
         The rank of one item, as for `tucker`.
     method : {"hooi", "asi"}
         The iteration that each item runs. Without a `tol`, HOOI's updates are those of `tucker`.
+        On the CPU, items of over 2¹⁸ entries then take all of `tucker`, with its cheaper start in
+        place of "hosvd".
     modes : int or sequence of int, optional
         The modes of an item to compress; all by default.
     init : {"hosvd", "st-hosvd", "random"}
@@ -229,7 +232,9 @@ def tucker_batch(
     )
     checks.choice(method, "method", _METHODS)
     source = BatchInput(stacked(tensors), backend, device)
-    fit = _fit(build_problem(source, options, rank), method)
+    problem = build_problem(source, options, rank)
+    is_one_by_one = method == "hooi" and large_items.pays(problem)
+    fit = large_items.fit_each(problem) if is_one_by_one else _fit(problem, method)
     counts = np.zeros(len(fit.converged), np.intp)
     for each in fit.history:
         counts[each.items] += 1
