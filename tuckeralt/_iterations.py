@@ -24,6 +24,7 @@ from ._core import acceleration, finish, stopping, sweeps, updates
 from ._core.data import Data
 from ._core.loop import iterate
 from ._core.state import State, Sweep, in_turn
+from ._core.subspace_steps import SubspaceSteps
 from ._core.updates import Update
 from ._sharded.collective import any_input, on_processes
 
@@ -41,7 +42,7 @@ _ORDERS: dict[str, Callable[[Update], Sweep]] = {
     "gauss-seidel": sweeps.gauss_seidel,
     "jacobi": sweeps.jacobi,
 }
-_RULES = {"kkt": stopping.on_kkt, "objective": stopping.on_objective}
+_RULES = {"kkt": stopping.on_kkt, "objective": stopping.on_objective, "subspace": None}
 
 
 @not_compiled
@@ -53,7 +54,7 @@ def hooi(
     align: bool = False,
     order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
     accelerate: Literal["locg"] | None = None,
-    stop: Literal["kkt", "objective"] = "kkt",
+    stop: Literal["kkt", "objective", "subspace"] = "kkt",
     modes: Modes | None = None,
     init: Init = "auto",
     tol: float | None = None,
@@ -91,8 +92,9 @@ def hooi(
         With "jacobi" the error may rise or oscillate.
     accelerate : "locg", optional
         After each sweep, optimise within the span of the last three iterates.
-    stop : {"kkt", "objective"}
-        What `tol` bounds: the KKT residual, or the relative change of ‖core‖² in one sweep.
+    stop : {"kkt", "objective", "subspace"}
+        What `tol` bounds: the KKT residual; the relative change of ‖core‖² in one sweep; or the
+        estimated distance ‖sin Θ‖_F of each factor's span from its limit, down to about 1e-12.
     modes : int or sequence of int, optional
         The modes to compress; all by default. `rank` and the factors follow their order.
     init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
@@ -166,7 +168,7 @@ def asi(
     basis: Literal["polar", "qr"] = "polar",
     order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
     accelerate: Literal["locg"] | None = None,
-    stop: Literal["kkt", "objective"] = "kkt",
+    stop: Literal["kkt", "objective", "subspace"] = "kkt",
     modes: Modes | None = None,
     init: Init = "auto",
     tol: float | None = None,
@@ -198,8 +200,9 @@ def asi(
         With "jacobi" the error may rise or oscillate.
     accelerate : "locg", optional
         After each sweep, optimise within the span of the last three iterates.
-    stop : {"kkt", "objective"}
-        What `tol` bounds: the KKT residual, or the relative change of ‖core‖² in one sweep.
+    stop : {"kkt", "objective", "subspace"}
+        What `tol` bounds: the KKT residual; the relative change of ‖core‖² in one sweep; or the
+        estimated distance ‖sin Θ‖_F of each factor's span from its limit, down to about 1e-12.
     modes : int or sequence of int, optional
         The modes to compress; all by default. `rank` and the factors follow their order.
     init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
@@ -275,10 +278,14 @@ def _iterate(
     """Algorithm 4.1 or 5.1, as `update` decides. `settings` are fields of `Settings`."""
     source, options, watcher = problem.source, problem.options, watcher_for(problem, name)
     sweep = checks.choice(order, "order", _ORDERS)(watcher.noting(update) if watcher else update)
-    rule = checks.choice(stop, "stop", _RULES)(options.tol, epsilon(source.dtype))
     widen: Callable[[int], int] = int
     if checks.choice(accelerate, "accelerate", {None: False, "locg": True}):
         sweep, widen = acceleration.Locg(sweep), acceleration.widened
+    if not (make_rule := checks.choice(stop, "stop", _RULES)):
+        sweep = tracked = SubspaceSteps(sweep)
+        # A Gram matrix would leave an error of ε σ₁² over the gap in the squares.
+        make_rule, settings = tracked.rule, {"floor": inf, **settings}
+    rule = make_rule(options.tol, epsilon(source.dtype))
     with watcher or source.backend.running():
         start = start_from_init(problem, checks.generator(options.seed), widen)
         plain, data = in_turn(start, list(problem.truncated)), Data(start.products.tensor)

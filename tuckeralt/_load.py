@@ -6,11 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tuckeralt_backends import Backend, get_backend
 
-from ._base.arrays import converted_values, with_precision
 from ._base.tracing import not_compiled
 from ._calls import checks
 from ._calls.records import from_record
@@ -59,20 +56,15 @@ def load(
     >>> result.shape, result.core.dtype.name
     ((4, 5, 6), 'float32')
     """
-    target, precision = get_backend(backend, device), None
-    if dtype is not None:
-        precision = checks.precision(dtype)
+    target = get_backend(backend, device)
+    precision = None if dtype is None else checks.precision(dtype)
     record = unpacked(Path(path).read_bytes(), path) if is_packed(path) else saved.read(path)
-    return from_record(record if precision is None else _converted(record, precision), target)
-
-
-def _converted(record: saved.Record, precision: np.dtype[Any]) -> saved.Record:
-    dtype = with_precision(record.core.dtype, precision)
+    if precision is None:
+        return from_record(record, target)
     max_error = record.corrected and record.corrected[1].max_error
-    if max_error and dtype.itemsize < record.core.itemsize:
+    if max_error and precision.itemsize < record.core.real.itemsize:
         raise ValueError(
             f"the file's max_error={max_error} holds in {record.core.dtype}, and rounding to "
-            f"{dtype} could break it. Load it without dtype, and convert the values yourself."
+            f"{precision} could break it. Load it without dtype, and convert the values yourself."
         )
-    factors = [factor.astype(dtype, copy=False) for factor in record.factors]
-    return record._replace(core=converted_values(record.core, dtype), factors=factors)
+    return from_record(record, get_backend("numpy")).to(target, dtype=precision)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
@@ -17,6 +16,7 @@ from ._accelerator import OUT_OF_MEMORY, Accelerator, CsrProducts, in_chunks
 from ._cpu.kernels import kernels
 from ._cpu.threads import split
 from ._fallback import with_host_fallback
+from ._notices import ignoring
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend, BackendUnavailableError
 from ._torch_precision import full_precision
@@ -292,8 +292,7 @@ class TorchBackend(Accelerator):
 @cache
 def _silence_beta_notice() -> None:
     """PyTorch warns once in a process that CSR tensors are in beta. The user did not choose one."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with ignoring("Sparse CSR tensor support is in beta"):
         starts, columns = (torch.zeros(n, dtype=torch.int64, device="cpu") for n in (2, 0))
         torch.sparse_csr_tensor(
             starts, columns, columns.float(), (1, 1), device="cpu", check_invariants=False

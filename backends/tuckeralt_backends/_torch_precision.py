@@ -7,15 +7,15 @@ at any use of the older ones, so they are left alone unless the newer ones show 
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 
 from ._cpu.threads import SharedSetting
+from ._notices import ignoring
 
+_NOTICE = "Please use the new API settings to control TF32"
 _MATMULS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
@@ -35,22 +35,15 @@ def _read() -> Precision:
 
 def _older() -> str:
     older = "highest"
-    with _without_notice(), suppress(RuntimeError):  # the user's own flags disagree
+    with ignoring(_NOTICE), suppress(RuntimeError):  # the user's own flags disagree
         older = "high" if _MATMULS[0].allow_tf32 else older
         older = torch.get_float32_matmul_precision()
     return older
 
 
-@contextmanager
-def _without_notice() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Please use the new API settings to control TF32")
-        yield
-
-
 def _write(precision: Precision) -> None:
     if precision.older != _older():
-        with _without_notice():
+        with ignoring(_NOTICE):
             torch.set_float32_matmul_precision(precision.older)
     for matmul, newer in zip(_MATMULS, precision.newer, strict=True):
         # Reading gives the inherited value, so inherit again wherever that restores it.

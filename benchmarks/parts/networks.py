@@ -6,7 +6,6 @@ The full runs load models from Hugging Face, and need the extra tuckeralt[bench-
 import copy
 import io
 import time
-import warnings
 from functools import partial
 
 import numpy as np
@@ -14,6 +13,7 @@ import torch
 from torch import nn
 
 from tuckeralt.nn import compress
+from tuckeralt_backends._notices import ignoring
 
 from .. import resnet
 from ..measure import in_turn
@@ -128,8 +128,7 @@ def dinov2(full, folder):
 
 
 def _int8(model):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that it is deprecated
+    with ignoring("(?s).*deprecated"):
         return torch.ao.quantization.quantize_dynamic(model, {nn.Linear}, torch.qint8)
 
 
@@ -162,8 +161,7 @@ def _passages(tokenizers, name):
 
 def _compressed(model, **arguments):
     wall, processor = time.perf_counter(), time.process_time()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "keep without data|the compressed model's output is far")
+    with ignoring("keep without data|the compressed model's output is far"):
         small = compress(model, **arguments)
     report = small.tucker_report
     return small, {

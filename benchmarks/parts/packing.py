@@ -1,7 +1,6 @@
 """Packed files."""
 
 import tempfile
-import warnings
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import tuckeralt as ta
+from tuckeralt_backends._notices import ignoring
 
 from .. import workloads
 from ..measure import in_turn
@@ -83,8 +83,7 @@ def missing_values(full, folder):
             row = {"data": case, "error": error, "ours": f"{size:,}"}
             row |= {"saved result": "", "ours / saved": ""}
             if "corner" not in case:  # those cases are there for their times
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "no entry is observed")  # as on land
+                with ignoring("no entry is observed"):  # as on land
                     ta.tucker(tensor, error=error, mask=seen).save(saved)
                 whole = saved.stat().st_size
                 row |= {"saved result": f"{whole:,}", "ours / saved": f"{size / whole:.2f}"}

@@ -63,3 +63,48 @@ def test_version_1_opens_and_xarray_alone_can_expand_it():
 def test_another_dataset_is_refused(field, change, words):
     with pytest.raises(ValueError, match=words):
         analysis.from_dataset(change(analysis.fit(field, 2, center="time").to_dataset()))
+
+
+DAYS = pd.date_range("2021-03-20", periods=24)
+BINS = pd.cut(np.arange(24) + 0.5, np.arange(26))
+
+
+@pytest.mark.parametrize("store", ["netcdf", "zarr"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.period_range("2001", periods=24, freq="M"),
+        pd.period_range("2001", periods=24, freq="Q-MAR"),
+        DAYS.tz_localize("Europe/Oslo"),
+        DAYS.tz_localize("+05:30"),
+        pd.Index(DAYS.date),
+        pd.CategoricalIndex(BINS),
+        pd.interval_range(DAYS[0], periods=24, closed="left"),
+    ],
+    ids=["months", "quarters", "zone", "offset", "dates", "bins", "intervals"],
+)
+@pytest.mark.parametrize("form", ["plain", "stacked", "table"])
+def test_the_labels_of_pandas_survive(field, tmp_path, store, labels, form):
+    data = field.assign_coords(time=labels)
+    data = {"plain": data, "stacked": data.stack(p=["time", "lat"]), "table": data.to_series()}[
+        form
+    ]
+    model = analysis.fit(data, 2)
+    getattr(model.to_dataset(), f"to_{store}")(path := tmp_path / f"model.{store}")
+    with xr.open_dataset(path, engine=store.replace("cdf", "cdf4")) as dataset:
+        again = analysis.from_dataset(dataset)
+    xr.testing.assert_identical(again.reconstruct(), model.reconstruct())
+    xr.testing.assert_allclose(again.transform(data), model.transform(data))
+
+
+@pytest.mark.parametrize("name", ["entry_weights", "removed_mean", "residual_lat", "is_outlier"])
+@pytest.mark.parametrize("center", [None, "time"])
+def test_a_coordinate_may_have_the_name_of_a_part_of_the_model(field, name, center):
+    options = {"center": center, "weights": 1 + abs(field.lat) if center else None}
+    data, expected = field.assign_coords({name: field.lat / 7}), analysis.fit(field, 3, **options)
+    model = analysis.from_dataset(analysis.fit(data, 3, **options).to_dataset())
+    xr.testing.assert_allclose(
+        model.reconstruct(), expected.reconstruct().assign_coords(data.coords)
+    )
+    assert_allclose(model.transform(data), expected.core, atol=1e-3)
+    assert model.outliers is None

@@ -29,6 +29,15 @@ def test_a_result_moves_there_and_back(result):
     assert_allclose(back.to_tensor(), result.to_tensor(), atol=1e-6)
 
 
+def test_a_lower_precision_adds_its_rounding_to_the_error(tmp_path):
+    exact = tb.low_rank((12, 11, 10), (3, 2, 2), noise=1e-13)
+    (result := ta.tucker(exact, (3, 2, 2))).save(tmp_path / "x")
+    item = ta.tucker_batch(np.stack([exact, 2 * exact]), (3, 2, 2)).to(dtype="float32")[1]
+    for single in result.to(dtype="float32"), ta.load(tmp_path / "x", dtype="float32"), item:
+        scale = 2 if single is item else 1
+        assert single.relative_error == pytest.approx(tb.true_error(scale * exact, *single), 0.01)
+
+
 def test_a_precision_that_cannot_hold_it_is_refused(tmp_path):
     assert ta.tucker(X * 1j, 2).to(dtype="float32").core.dtype == np.complex64
     with pytest.raises(ValueError, match="out of the range"):

@@ -26,3 +26,12 @@ def test_it_is_the_least_squares_solution_of_each_sample(place, dtype, eps):
     seen[0, 0, 2:] = False
     with pytest.warns(UserWarning, match="1 of the 5 samples"):
         result.transform(holed, mask=seen)
+
+
+def test_samples_may_differ_by_thirty_decades(place, dtype, eps):
+    tensor = tb.low_rank((3, 9, 8), (3, 3, 2), dtype)
+    seen = np.random.default_rng(0).random(tensor.shape) < 0.7
+    result = ta.tucker(place.put(tensor), (3, 2), modes=(1, 2))
+    scales = np.array([1e15, 1, 1e-15])[:, None, None]
+    found = place.get(result.transform(place.put((scales * tensor).astype(dtype)), mask=seen))
+    assert_allclose(found / scales, place.get(result.core), atol=1000 * eps)

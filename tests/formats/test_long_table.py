@@ -1,10 +1,14 @@
 """Long tables with a header and labels, against pandas."""
 
 import json
+import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
@@ -18,6 +22,8 @@ LABELS = {
 VALUES = np.einsum("i,j,k", [1, 2, 3], [1, 5], [0.25, 1, 2, 400])
 SERIES = pd.Series(VALUES.ravel(), pd.MultiIndex.from_product(LABELS.values(), names=list(LABELS)))
 TABLE = SERIES.rename("level").reset_index().sample(frac=1, random_state=0)
+WIDE = pd.DataFrame(np.random.default_rng(0).random((20, 3)), columns=["lead", "zinc", "tin"])
+WIDE.insert(0, "site", [f"S{number}" for number in range(20)])
 
 
 @pytest.mark.parametrize(
@@ -40,7 +46,8 @@ def test_the_labels_are_sorted_however_it_was_written(tmp_path, capsys, options)
 
 def test_a_series_with_no_name_and_a_title(tmp_path):
     (path := tmp_path / "x.csv").write_text("Trial 7\n\n" + SERIES.to_csv(), "utf-8")
-    assert_array_equal(ta.read_tensor(path), VALUES)
+    with pytest.warns(UserWarning, match="left out: line 1$"):
+        assert_array_equal(ta.read_tensor(path), VALUES)
 
 
 def test_what_is_not_listed_is_unknown(tmp_path, capsys):
@@ -60,7 +67,14 @@ def test_what_is_not_listed_is_unknown(tmp_path, capsys):
         (pd.concat([TABLE, TABLE[:1]]), "lines 2 and 26 have the same labels"),
         (TABLE.assign(level=[1.0] * 23 + ["<0.1"]), "line 25 has '<0.1'"),
         (TABLE.assign(day=["", *TABLE.day[1:]]), "line 2 has no label in the column 'day'"),
-        (TABLE.assign(level=np.arange(24) / 7, error=0.1), "its own 'level'"),
+        (TABLE.assign(level=np.arange(24) / 7, error=0.1), "each variable.*'level'"),
+        (TABLE.assign(id=range(24))[["id", *TABLE]], "its own 'id'"),
+        (TABLE.assign(remarks="fine"), "last column, 'remarks', holds no numbers: line 2"),
+        (TABLE.assign(remarks=["", "redone", *[""] * 22]), "'remarks', holds no numbers: line 3"),
+        (TABLE.assign(remarks=""), "last column, 'remarks', holds no numbers"),
+        (WIDE, "each variable.*'lead', 'zinc'"),
+        (WIDE[:4].assign(zinc=[1, None, 2, 3]), "each variable.*'lead', 'zinc'"),
+        (WIDE.set_axis(["site", 2021, 2022, 2023], axis=1), "each of 2022, 2023"),
         (TABLE.rename(columns={"level": "value"}).assign(year=2024), "'value' seems to hold"),
     ],
 )
@@ -107,3 +121,89 @@ def test_a_second_column_of_values_that_repeat(tmp_path):
     TABLE.assign(ph=np.arange(24) % 3 + 6.5)[[*LABELS, "ph", "level"]].to_csv(tmp_path / "x.csv")
     with pytest.warns(UserWarning, match="'ph' is taken for labels"):
         ta.read_tensor(tmp_path / "x.csv")
+
+
+def read(folder, text, **options):
+    (folder / "x.csv").write_text(text, "utf-8")
+    return ta.read_tensor(folder / "x.csv", **options)
+
+
+@pytest.mark.parametrize("word", ["<0.1", "ND", "#DIV/0!"])
+def test_a_first_entry_that_has_no_number_is_not_taken_for_the_header(tmp_path, word):
+    with pytest.raises(ValueError, match=f"line 2 has '{word}'"):
+        read(tmp_path, f"site,month,lead\nA,Jan,{word}\nA,Feb,{word}\nB,Jan,2\nB,Feb,3\n")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("label", ["% fat", "%fat", "# of visits", "#3"])
+def test_a_label_may_begin_like_a_comment(tmp_path, label):
+    text = f"what,who,value\n{label},a,1\n{label},b,\nmass,a,3\nmass,b,4\n"
+    assert_array_equal(read(tmp_path, text), [[1, np.nan], [3, 4]])
+
+
+def test_comments_are_named(tmp_path):
+    text = "# by hand, in May, twice\nk,j,v\na,x,1\n# a,y,9\n% so, so, so\nb,x,3\n"
+    with pytest.warns(UserWarning, match="lines 1, 4, 5$"):
+        assert_array_equal(read(tmp_path, text), [[1], [3]])
+
+
+def test_numbers_are_one_label_only_if_they_are_equal(tmp_path):
+    assert read_with(tmp_path, [1234567890123456781, 1234567890123456782]) == [0, 1]
+    with pytest.warns(UserWarning, match="'1.1' and '1.10' are the same number"):
+        assert read(tmp_path, "version,os,n\n1.1,a,1\n1.10,b,2\n").shape == (1, 2)
+
+
+def test_whole_numbers_are_labels_on_request(tmp_path, capsys):
+    index = pd.MultiIndex.from_product([[2019, 2020], [0, 40, 80], [1, 2]], names=[*"yas"])
+    (table := pd.Series(range(12), index, name="n")).to_csv(path := tmp_path / "x.csv")
+    with pytest.warns(UserWarning, match=r"labels=True.*\(2, 3, 2\)"):
+        assert ta.read_tensor(path).shape == (2021, 81, 3)
+    assert_array_equal(ta.read_tensor(path, labels=True).ravel(), table)
+    assert main(["info", str(path), "--labels"]) == 0
+    assert "y: 2019, 2020" in capsys.readouterr().out
+    assert_array_equal(read(tmp_path, table.to_csv(header=False), labels=True).ravel(), table)
+    np.save(tmp_path / "x.npy", VALUES)
+    with pytest.raises(ValueError, match="a table in a text file"):
+        ta.read_tensor(tmp_path / "x.npy", labels=True)
+
+
+def test_a_name_beside_its_code_is_pointed_out(tmp_path):
+    table = TABLE.assign(code=TABLE.site.str[:2])[["site", "code", "day", "dose", "level"]]
+    with pytest.warns(UserWarning, match="'code' follows from 'site'.*66.7%"):
+        read(tmp_path, table.to_csv(index=False))
+
+
+ODD_LINES = ["Trial 7", "by A, B, C", "# note", "% a, b, c", "Total,,9999", ",,", "", "z,Jan,ND"]
+
+
+@given(
+    labels=st.lists(st.sampled_from(["A", "% fat", "# 1", "#2", "NA", "7", "é"]), unique=True),
+    words=st.dictionaries(
+        st.integers(0, 8), st.sampled_from(["<0.1", "ND", "#DIV/0!"]), max_size=3
+    ),
+    odd=st.lists(st.tuples(st.integers(0, 9), st.sampled_from(ODD_LINES)), max_size=3),
+)
+def test_every_line_is_used_refused_or_named(tmp_path_factory, labels, words, odd):
+    pairs = [(label, month) for label in [*labels, "Z"] for month in ("Jan", "Feb")]
+    lines = [f"{a},{b},{words.get(at, 1000 + at)}" for at, (a, b) in enumerate(pairs)]
+    lines.insert(0, header := "site,month,lead")
+    for at, line in odd:
+        lines.insert(at, line)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            tensor, refusal = read(tmp_path_factory.getbasetemp(), "\n".join(lines)), None
+        except ValueError as error:
+            refusal = str(error)
+    if refusal:
+        assert odd or words
+        assert re.search(r"lines? \d", refusal)
+        return
+    lists = re.findall(r"lines? ((?:\d+(?:, )?)+)", " ".join(str(w.message) for w in caught))
+    named = {int(number) for number in re.findall(r"\d+", " ".join(lists))}
+    unused = []
+    for number, line in enumerate(lines, 1):
+        value = line.rpartition(",")[2]
+        is_used = value.isdecimal() and int(value) in tensor
+        unused += [line] * (not (is_used or number in named or not line.strip(",")))
+    assert len(unused) <= 1  # the header
+    assert unused in ([], [header]) or named

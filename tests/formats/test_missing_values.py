@@ -4,6 +4,7 @@ import gzip
 import json
 import subprocess
 import sys
+import warnings
 
 import h5py
 import netCDF4
@@ -11,11 +12,13 @@ import numpy as np
 import pytest
 import spectral.io.envi
 import tifffile
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
 from tuckeralt._cli import main
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside its valid range")
 SCENE = np.einsum("i,j,k", np.arange(1, 13), np.arange(1, 12), np.arange(1, 6))
 BORDER = np.zeros(SCENE.shape, bool)
 BORDER[np.add.outer(np.arange(12), np.arange(11)) < 3] = True
@@ -156,3 +159,66 @@ def test_the_usual_hdf5_filters_are_read_and_a_missing_one_is_named(tmp_path):
     refusal = run("sys.modules['hdf5plugin'] = None").stderr
     assert "compressed with the HDF5 filter 320" in refusal
     assert "tuckeralt[hdf5]" in refusal
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("kind", ["ENVI", "GeoTIFF", "_FillValue"])
+@pytest.mark.parametrize("declared", ["-3.40282306073709653e+38", "-3.40282e+38"])
+def test_a_huge_fill_matches_however_it_was_rounded(tmp_path, kind, dtype, declared):
+    cube = np.where(BORDER, -3.40282306073709653e38, SCENE).astype(dtype)
+    assert_array_equal(ta.read_tensor(WRITERS[kind](tmp_path, cube, float(declared))), EXPECTED)
+
+
+def netcdf(folder, stored, **attributes):
+    with netCDF4.Dataset(path := folder / "x.nc", "w") as file:
+        names = [file.createDimension(*pair).name for pair in zip("ij", stored.shape, strict=True)]
+        (variable := file.createVariable("x", stored.dtype, names))[:] = stored
+        variable.setncatts(attributes)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes"),
+    [
+        (
+            np.uint16([[0, 7500], [15000, 9]]),
+            {"scale_factor": 0.02, "valid_range": [7500.0, 65535]},
+        ),
+        (
+            np.int16([[32767, -100], [16000, 5]]),
+            {"scale_factor": 1e-4, "valid_range": [-100.0, 16e3]},
+        ),
+        (np.int8([[-56, 100], [-1, 0]]), {"valid_range": np.int16([0, 255])}),
+    ],
+)
+def test_a_valid_range_is_of_the_packed_values_as_in_netcdf4(tmp_path, stored, attributes):
+    path = netcdf(tmp_path, stored, **attributes)
+    with netCDF4.Dataset(path) as file, warnings.catch_warnings(action="ignore"):
+        expected = file["x"][:].astype(float).filled(np.nan)
+    with pytest.warns(UserWarning, match="outside its valid range"):
+        assert_allclose(ta.read_tensor(path), expected)
+
+
+def test_a_range_that_would_leave_nothing_is_in_the_unpacked_units(tmp_path):
+    stored = np.uint16([[14000, 20000], [15000, 20000]])
+    path = netcdf(tmp_path, stored, scale_factor=0.02, valid_range=[150.0, 350.0])
+    with pytest.warns(UserWarning, match="unpacked units"):
+        assert_allclose(ta.read_tensor(path), [[280, np.nan], [300, np.nan]])
+    assert_allclose(ta.read_tensor(path, lazy=True)[:, :1], [[280], [300]])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_stale_range_of_anomalies(tmp_path, version):
+    field = xr.DataArray(1.0 * SCENE, name="t", attrs={"valid_range": [0.0, 999.0]})
+    anomalies = field.copy(data=SCENE - SCENE.mean(0))
+    anomalies.to_zarr(tmp_path / "x.zarr", zarr_format=version, consolidated=False)
+    assert_array_equal(ta.read_tensor(tmp_path / "x.zarr"), anomalies)
+    anomalies.to_netcdf(tmp_path / "x.nc")
+    with pytest.warns(UserWarning, match="0 to 999, that no fill value marks"):
+        ta.read_tensor(tmp_path / "x.nc")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_range_that_only_repeats_the_fill_is_silent(tmp_path):
+    path = hdf5(tmp_path, np.where(BORDER, -9, SCENE), _FillValue=-9, valid_min=0)
+    assert_array_equal(ta.read_tensor(path), EXPECTED)

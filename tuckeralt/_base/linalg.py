@@ -87,11 +87,11 @@ def dense(backend: Backend, array: Array) -> Array:
 
 
 def times_power_of_two(backend: Backend, array: Array, exponent: Any) -> Array:
-    """array · 2^exponent, exactly, with one exponent or one for each item of a batch."""
+    """array · 2^exponent, exactly. An array of exponents runs along the leading axes."""
     if not any_of(exponent):
         return array
     for half in exponent // 2, exponent - exponent // 2:  # the factor itself may overflow
-        factor = np.ldexp(1.0, half).reshape(-1, *[1] * (array.ndim - 1))
+        factor = np.ldexp(1.0, half).reshape(*np.shape(half), *[1] * (array.ndim - np.ndim(half)))
         array = array * backend.asarray(factor, np.finfo(backend.dtype(array)).dtype)
     return array
 
@@ -159,3 +159,17 @@ def gaussian(
     if np.dtype(dtype).kind == "c":
         draw = draw + 1j * rng.standard_normal(shape)
     return backend.asarray(draw, dtype)
+
+
+def in_common_bases(
+    backend: Backend, first: tuple[Array, Factors], second: tuple[Array, Factors]
+) -> tuple[Array, Array]:
+    """The cores of two models in orthonormal bases that hold the factors of both.
+
+    Their difference then loses no digits to cancellation, as one of inner products would.
+    """
+    left, right = Factors(), Factors()
+    for mode, factor in first[1].items():
+        R = backend.triangle(backend.concatenate([factor, second[1][mode]], -1))
+        left[mode], right[mode] = R[..., : factor.shape[-1]], R[..., factor.shape[-1] :]
+    return multiply(backend, first[0], left), multiply(backend, second[0], right)

@@ -10,6 +10,11 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _DISABLED: dict[Any, Any] = {}
+NOT_EXPORTED = (
+    "a decomposition cannot be traced or exported, since its steps depend on the values: the graph "
+    "would hold that of the example alone. What can be exported is a tuckeralt.nn.Projection, "
+    "whose factors are fitted beforehand, and a network from tuckeralt.nn.compress"
+)
 
 
 def not_compiled(function: Function) -> Function:
@@ -29,6 +34,7 @@ def not_compiled(function: Function) -> Function:
 
 def _never_inlined(function: Function) -> Function:
     vars(function)["_torchdynamo_disable"] = True  # as `torch.compiler.disable` marks its own
+    vars(function)["_torchdynamo_disable_msg"] = NOT_EXPORTED
     return function
 
 
@@ -45,3 +51,12 @@ def _disabled(function: Callable[..., Any], wrapper: Callable[..., Any]) -> Any:
 def is_traced(value: object) -> bool:
     """Whether it stands for an array inside `jax.jit`, `grad` or `vmap`."""
     return bool((jax := sys.modules.get("jax")) and isinstance(value, jax.core.Tracer))
+
+
+def refuse_export(tensor: object) -> None:
+    """Under `torch.jit.trace`, ONNX or `torch.export`, the result would become a constant."""
+    if not (torch := sys.modules.get("torch")) or not isinstance(tensor, torch.Tensor):
+        return
+    is_input = not isinstance(tensor, torch.nn.Parameter)
+    if torch.compiler.is_exporting() or (torch.jit.is_tracing() and is_input):
+        raise RuntimeError(NOT_EXPORTED)

@@ -134,8 +134,8 @@ class BatchResult(Pytree):
         Returns
         -------
         BatchResult
-            Its other fields are the same. It shares the arrays that need not change, and within
-            PyTorch it keeps their gradients.
+            Its other fields are the same, but a lower precision adds its rounding to the error. It
+            shares the arrays that need not change, and within PyTorch it keeps their gradients.
         """
         return self._with(**arrays_on(self, backend, device, dtype))
 

@@ -24,6 +24,7 @@ from .._base.arrays import (
 )
 from .._base.labels import Dims, dims_of, mask_for
 from .._base.linalg import Factors
+from .._base.tracing import refuse_export
 from .._tensors.base import NotFiniteError, Tensor
 from .._tensors.budget import Workspace, parse_bytes
 from .._tensors.converted import Converted
@@ -66,6 +67,7 @@ class Input:
         self.hidden: Any = None
         self._dask = stored = False
         if type(value) is not np.ndarray:
+            refuse_export(value)
             self.dims, self.mask = dims_of(value)[self.lead :], mask_for(value, mask)
             value = self._unwrapped(value)
             self._dask, stored = is_dask(value), _is_stored(value)

@@ -15,14 +15,14 @@ from .._base.log import logger
 from .._base.warn import warn
 from .._core import finish
 from .._core.loop import Fit, HistoryEntry
-from .._core.stopping import Rule
+from .._core.stopping import ROUNDING_FLOOR, Rule
 from .._tensors.base import Tensor
 from .problem import Problem
 from .result import History, TuckerResult
 
 
 class ConvergenceWarning(UserWarning):
-    """A run reached `max_sweeps` before its stopping rule was met."""
+    """A run ended before its stopping rule was met: at `max_sweeps`, or held up by rounding."""
 
 
 def in_users_units(problem: Problem, tensor: Tensor, fit: Fit) -> Fit:
@@ -98,8 +98,15 @@ def report(name: str, problem: Problem, rule: Rule, fit: Fit) -> None:
                 f": the {rule.quantity} is {measure:.2e} (tol {rule.tol:.1e}), "
                 f"and the last sweep changed the objective by {change}"
             )
-            if 0 < rule.tol < epsilon(problem.source.dtype):
-                advice = f"Raise tol, which is below the precision of {problem.source.dtype}."
+            dtype = problem.source.dtype
+            if rule.has_stalled() and measure > epsilon(dtype) ** 0.25:
+                advice = "The subspaces are not unique: singular values tie or vanish at this rank."
+            elif (
+                rule.has_stalled()
+                or measure < ROUNDING_FLOOR * epsilon(dtype)
+                or rule.tol < epsilon(dtype)
+            ):
+                advice = f"Raise tol, which is below the precision of {dtype} on this tensor."
         else:
             small = f"the {rule.quantity} is small enough ({measure:.2e}), but "
             detail = (
@@ -108,5 +115,5 @@ def report(name: str, problem: Problem, rule: Rule, fit: Fit) -> None:
             )
             if problem.options.tol is None:
                 advice = f"Raise max_sweeps, or pass a tol to stop on the {rule.quantity}."
-    sweeps = problem.options.max_sweeps
+    sweeps = len(fit.history) if rule.has_stalled() else problem.options.max_sweeps
     warn(f"{name} did not converge in {sweeps} sweeps{detail}. {advice}", ConvergenceWarning)

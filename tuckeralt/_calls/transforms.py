@@ -11,7 +11,7 @@ from tuckeralt_backends import Array, Backend, get_backend
 
 from .._base.arrays import dtype_of, held, moved, with_masks, working_dtype
 from .._base.coordinates import as_sparse
-from .._base.linalg import Factors, adjoint, epsilon, gaussian, multiply, times_power_of_two
+from .._base.linalg import Factors, adjoint, epsilon, gaussian, multiply, times_power_of_two, unfold
 from .._base.tracing import is_traced
 from .._base.warn import warn
 from .._core.products import Products
@@ -74,9 +74,12 @@ def core_for_observed(backend: Backend, array: Array, seen: Array, factors: Fact
     adjoints = {mode: adjoint(factor) for mode, factor in factors.items()}
     each = [1 if mode in factors else size for mode, size in enumerate(array.shape)]
     known = backend.where(seen, array, backend.zeros((1,) * array.ndim, dtype))
-    if not np.isfinite(peak := float(backend.to_numpy(backend.peak(known)))):
+    # Each problem gets its own scale, since one may be too small for the range that another leaves.
+    whole = [mode for mode in range(array.ndim) if mode not in factors]
+    peaks = backend.to_numpy(backend.peak(unfold(backend, known, whole), 1)).reshape(each)
+    if not np.isfinite(peaks).all():
         raise ValueError("the tensor holds NaN or infinity where mask says that it is observed")
-    exponent = -int(np.frexp(peak)[1])
+    exponent = -np.frexp(peaks)[1]
     slope = direction = multiply(backend, times_power_of_two(backend, known, exponent), adjoints)
     del known
 

@@ -65,7 +65,7 @@ def info(options: Namespace) -> None:
         facts = report.summary(paths.load_result(options.input))
         report.show(facts | {"bytes_out": options.input.stat().st_size}, options.json)
         return
-    with catalogue.opened(options.input, paths.raw_layout(options)) as entries:
+    with paths.opened(options.input, options) as entries:
         if options.json:
             arrays: list[Any] = [
                 {"name": e.name, "shape": e.shape, "dtype": e.dtype.name} for e in entries
@@ -99,7 +99,7 @@ def plot(options: Namespace) -> None:
     if options.original is None:
         draw(options.output, result)
         return
-    with catalogue.opened(options.original, paths.raw_layout(options)) as entries:
+    with paths.opened(options.original, options) as entries:
         fitting = [entry for entry in entries if entry.shape == result.shape and not options.var]
         entry = catalogue.choose(options.original, fitting or entries, options.var)
         draw(options.output, result, entry.sparse or entry)

@@ -52,7 +52,7 @@ def run(options: Namespace) -> None:
         raise InputFileError(f"{options.input} is already a result; to resume from it, use --start")
     interruption = _Interruption()
     decompose = _packing(options) if options.pack else _call(options, interruption)
-    with catalogue.opened(options.input, paths.raw_layout(options)) as entries:
+    with paths.opened(options.input, options) as entries:
         entry = catalogue.choose(options.input, entries, options.var)
         if options.var is None and len(entries) > 1 and not entry.sparse:
             print(f"tuckeralt: taking {catalogue.describe(entry)}", file=sys.stderr)

@@ -39,12 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a path may not fit the terminal's encoding
             stream.reconfigure(errors="backslashreplace")
     options = parser.build().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
+    show = warnings.showwarning
     try:
-        with warnings.catch_warnings():
-            _startup.finished()
-            warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
-            _COMMANDS[options.command](options)
-            sys.stdout.flush()
+        _startup.finished()
+        warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+        _COMMANDS[options.command](options)
+        sys.stdout.flush()
     except KeyboardInterrupt:
         _say("interrupted")
         return _startup.INTERRUPTED
@@ -57,6 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         named = isinstance(error, OSError) and error.filename
         _say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")  # type: ignore[attr-defined]
         return code
+    finally:
+        warnings.showwarning = show
     return 0
 
 

@@ -70,7 +70,7 @@ def build() -> ArgumentParser:
     info = command("info", "list the arrays of an input, or summarise a result")
     info.add_argument("input", type=Path, metavar="FILE")
     _json(info)
-    _raw(info)
+    _layout(info)
 
     plot = command("plot", "draw a result's convergence and spectra, and non-negative factors")
     _result_and_output(plot, "FIG.png")
@@ -78,7 +78,7 @@ def build() -> ArgumentParser:
         "--original", type=Path, metavar="IN", help="also draw a slice beside its approximation"
     )
     _var(plot)
-    _raw(plot)
+    _layout(plot)
 
     backends = command("backends", "show what this machine can run, and why not the rest")
     backends.add_argument(
@@ -140,7 +140,7 @@ def _compress(parser: ArgumentParser) -> None:
     )
     _json(parser)
     _var(parser)
-    _raw(parser)
+    _layout(parser)
 
 
 def _result_and_output(parser: ArgumentParser, output: str) -> None:
@@ -167,7 +167,12 @@ def _var(parser: ArgumentParser) -> None:
     parser.add_argument("--var", metavar="NAME", help="the array to take, if the file has several")
 
 
-def _raw(parser: ArgumentParser) -> None:
+def _layout(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--labels",
+        action="store_true",
+        help="read a text file as a long table, even if its labels are whole numbers",
+    )
     add = parser.add_argument_group("raw binary input").add_argument
     add("--shape", type=values.integers, help="such as 2048x256x256")
     add("--dtype", type=values.dtype, help="such as float32 or '>f8'")

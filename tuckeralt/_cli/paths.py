@@ -6,12 +6,13 @@ import os
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from .._calls.result import TuckerResult
+from .._formats import catalogue
 from .._formats.catalogue import Raw
-from .._formats.entry import InputFileError
+from .._formats.entry import Entry, InputFileError
 from .._load import load
 
 
@@ -56,7 +57,12 @@ def load_result(path: Path) -> TuckerResult:
         raise InputFileError(str(error)) from error
 
 
-def raw_layout(options: Namespace) -> Raw | None:
+def opened(path: Path, options: Namespace) -> AbstractContextManager[list[Entry]]:
+    """The arrays of an input, read as the flags say."""
+    return catalogue.opened(path, _raw_layout(options), options.labels)
+
+
+def _raw_layout(options: Namespace) -> Raw | None:
     """The layout that the flags give for a raw binary file, if they give one."""
     dtype = options.dtype
     if options.shape is None and dtype is None and (options.byte_order or options.order != "C"):

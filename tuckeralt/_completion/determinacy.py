@@ -1,9 +1,8 @@
 """Whether the observed entries determine a model.
 
 There are two signs that they do not. A fit uses its freedom where nothing is observed, and grows
-or leaves the range of the data there.
- And sweeps converge most slowly along the change of the model that the observed entries see
-least, so the last sweeps show that change, as a power iteration would.
+or leaves the range of the data there. And sweeps converge most slowly along the change of the model
+that the observed entries see least, so the last sweeps show that change, as in a power iteration.
 """
 
 from __future__ import annotations
@@ -14,7 +13,7 @@ from typing import NamedTuple
 
 from tuckeralt_backends import Array
 
-from .._base.linalg import Factors, adjoint, dot, multiply
+from .._base.linalg import Factors, adjoint, dot, in_common_bases, multiply
 from .._core.loop import Fit
 from .._core.measures import SweepStatistics
 from .._core.state import State, Sweep
@@ -112,10 +111,7 @@ class Remembered:
             return 1.0
         data, backend = self._data, self._data.known.backend
         (old_core, old), _, (new_core, new) = self._models
-        # In a basis for both models, their difference loses no digits to cancellation.
-        both = {m: backend.triangle(backend.concatenate([old[m], new[m]], 1)) for m in new}
-        before = multiply(backend, old_core, {m: R[:, : old[m].shape[1]] for m, R in both.items()})
-        after = multiply(backend, new_core, {m: R[:, old[m].shape[1] :] for m, R in both.items()})
+        before, after = in_common_bases(backend, (old_core, old), (new_core, new))
         whole = float(backend.to_numpy(backend.squared_norm(after - before)))
         seen = data.observed_change((old_core, old), (new_core, new)) + data.ridge * whole
         return float((data.density + data.ridge) * whole / seen) ** 0.5 if seen else 1.0

@@ -53,7 +53,7 @@ def iterate(
     """Sweep until the rule, `watch` or `max_sweeps` says stop."""
     history: list[HistoryEntry] = []
     report, converged, interrupted = None, False, False
-    while len(history) < max_sweeps and not (converged or interrupted):
+    while len(history) < max_sweeps and not (converged or interrupted or rule.has_stalled()):
         began = perf_counter()
         report = state.advance(sweep)
         converged = rule.met(report, len(history) + 1)

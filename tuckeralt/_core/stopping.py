@@ -12,6 +12,7 @@ import numpy as np
 from .measures import SweepReport
 
 ROUNDING = 16  # a measured gain below this many ε may be rounding alone
+ROUNDING_FLOOR = 100  # in ε: rounding may hold a residual anywhere below this
 DOUBLE_TOL = 1e-8  # the paper's
 SINGLE_TOL = 50  # in ε: rounding holds the residual at a tenth of this
 STRICT_GAIN = 1e-5  # of the squared error: under a large mean, this ends a run of `hooi` or `asi`
@@ -28,6 +29,8 @@ class Rule:
     quantity: str
     measure: Callable[[SweepReport], Any]
     also: Callable[[SweepReport, int], Any] = lambda report, sweeps: True
+    has_stalled: Callable[[], bool] = lambda: False
+    """Whether rounding holds the measure above `tol`, so that the run ends without meeting it."""
 
     def met(self, report: SweepReport, sweeps: int) -> Any:
         if (also := self.also(report, sweeps)) is False:
@@ -42,7 +45,7 @@ def on_kkt(tol: float | None, eps: float) -> Rule:
     not. Both are relative to ‖B‖², which a large mean inflates, so by default the gain must also
     be small beside the error.
     """
-    bound = _default(eps) if tol is None else tol
+    bound = default_tol(eps) if tol is None else tol
 
     def gain_is_small(r: SweepReport, sweeps: int) -> Any:
         settled = tol is not None or r.gain <= STRICT_GAIN * r.error + rounding(r, sweeps, eps)
@@ -61,7 +64,7 @@ def on_objective(tol: float | None, eps: float) -> Rule:
     def change(r: SweepReport) -> Any:
         return np.maximum(abs(r.objective - r.previous), r.gain) / np.maximum(r.objective, 1e-300)
 
-    return Rule(_default(eps) if tol is None else tol, "objective's relative change", change)
+    return Rule(default_tol(eps) if tol is None else tol, "objective's relative change", change)
 
 
 def when_settled(tol: float | None, eps: float, share: float = SETTLED, at_once: float = 0) -> Rule:
@@ -104,5 +107,5 @@ def rounding(r: SweepReport, sweeps: int, eps: float) -> Any:
     return noise * (r.rounding_scale + 4 * noise)
 
 
-def _default(eps: float) -> float:
+def default_tol(eps: float) -> float:
     return max(DOUBLE_TOL, SINGLE_TOL * eps)

@@ -87,6 +87,7 @@ def read_tensor(
     dtype: DTypeLike | None = None,
     order: Literal["C", "F"] = "C",
     lazy: bool = False,
+    labels: bool = False,
 ) -> Any:
     """Read the tensor in a file.
 
@@ -109,6 +110,9 @@ def read_tensor(
         Whether the last or the first index varies fastest in a raw binary file.
     lazy : bool
         Whether to leave the data in the file, so that a decomposition reads it in slabs.
+    labels : bool
+        Whether a text file is a long table, even if all its labels are whole numbers, such as
+        years, or it has no header. Such numbers are otherwise the indices of a sparse tensor.
 
     Returns
     -------
@@ -133,7 +137,8 @@ def read_tensor(
     SparseTensor(shape=(2, 3, 4), nnz=2, dtype=float64)
     """
     with ExitStack() as stack:
-        entry = choose(Path(path), _entries(Path(path), Raw.of(shape, dtype, order), stack), var)
+        entries = _entries(Path(path), Raw.of(shape, dtype, order), labels, stack)
+        entry = choose(Path(path), entries, var)
         if var is None and Path(path).is_file() and reading.is_result(path):
             warn(f"{path} is a saved result, and this is one of its arrays. Use load() instead.")
         if entry.sparse:
@@ -149,10 +154,10 @@ def read_tensor(
 
 
 @contextmanager
-def opened(path: Path, raw: Raw | None = None) -> Iterator[list[Entry]]:
+def opened(path: Path, raw: Raw | None = None, labels: bool = False) -> Iterator[list[Entry]]:
     """The arrays of a file."""
     with ExitStack() as stack:
-        yield _entries(path, raw, stack)
+        yield _entries(path, raw, labels, stack)
 
 
 def choose(path: Path, entries: list[Entry], var: str | None) -> Entry:
@@ -193,13 +198,17 @@ def _plausibility(entry: Entry) -> int:
     return 2 + min(3, sum(size > 1 for size in entry.shape))
 
 
-def _entries(path: Path, raw: Raw | None, stack: ExitStack) -> list[Entry]:
+def _entries(path: Path, raw: Raw | None, labels: bool, stack: ExitStack) -> list[Entry]:
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     with naming(path):
         if not (path.is_dir() or path.is_file()):
             raise ValueError("it is not a regular file")
         reader = chunked.zarr if path.is_dir() else _by_content(path)
+        if labels and (raw or reader or _by_banner(path)):
+            raise ValueError("labels=True (--labels) is for a table in a text file, such as CSV")
+        if labels:
+            return coordinate_text.long_table(path, stack)
         if raw and reader is tiff.tiff:  # raw numbers may begin as a TIFF file does
             reader = None
         if raw and reader:

@@ -18,6 +18,7 @@ from .._saving import npy
 from .._tensors.blocks import Region
 from . import conventions
 from .entry import Entry, refused
+from .missing import RANGE_KEYS
 
 
 def hdf5(path: Path, stack: ExitStack) -> list[Entry]:
@@ -121,8 +122,11 @@ def _zarr_entry(path: Path, name: str, array: Any) -> Entry:
     if "pickle" in json.dumps(codecs, default=repr).lower():
         return refused(path, name, array.shape, array.dtype, npy.PICKLED)
     entry = Entry(path, name, array.shape, array.dtype, array.__getitem__, array.chunks)
-    if "_ARRAY_DIMENSIONS" in array.attrs:  # xarray's mark in version 2, where fill means missing
-        fill = {"_FillValue": array.fill_value} if array.metadata.zarr_format == 2 else {}
-        return conventions.unpacked(entry, fill | dict(array.attrs))
-    has_names = getattr(array.metadata, "dimension_names", None)
-    return (conventions.unpacked if has_names else conventions.with_missing)(entry, array.attrs)
+    is_of_xarray = "_ARRAY_DIMENSIONS" in array.attrs
+    if not (is_of_xarray or getattr(array.metadata, "dimension_names", None)):
+        return conventions.with_missing(entry, array.attrs)
+    # xarray ignores a valid range, and keeps one through arithmetic that outdates it.
+    attributes = {key: value for key, value in array.attrs.items() if key not in RANGE_KEYS}
+    if is_of_xarray and array.metadata.zarr_format == 2:  # where its fill value means missing
+        attributes.setdefault("_FillValue", array.fill_value)
+    return conventions.unpacked(entry, attributes)

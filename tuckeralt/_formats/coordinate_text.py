@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import ExitStack
 from itertools import islice
+from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,12 +20,15 @@ from .._base.coordinates import Coords, SparseTensor
 from .._base.warn import warn
 from .entry import Entry, sparse_entry
 from .labels import MISSING_MARKS
-from .long_table import VALUE_NAMES, has_labels, labelled_entry
+from .long_table import has_labels, labelled_entry, refuse_numbers_as_names
+from .table_columns import VALUE_NAMES
+from .table_lines import Layout
 from .text import SAMPLE_LINES, Row, Table, counted_fields, is_number
 
 LARGEST_INDEX = 2**53 - 1  # indices are read as doubles
 MOST_CSV_MODES = 8  # a wider table of whole numbers is a dense matrix, such as an image
 MANY_ENTRIES = 20  # among as many, what looks like a size line or row numbers is seldom chance
+_CSV_DELIMITERS = (*";\t|,", None)
 _LAYOUT = "each line must hold two indices or more, and then a value"
 
 
@@ -42,10 +46,31 @@ def tns(path: Path, _: ExitStack) -> list[Entry]:
 
 
 def csv(path: Path, _: ExitStack) -> list[Entry]:
-    table = Table.detect(path, [*";\t|,", None])
-    if has_labels(table):
-        return [labelled_entry(table, name_of(path))]
-    return [sparse_entry(path, name_of(path), _read(table, MOST_CSV_MODES))]
+    layout = Layout(Table.detect(path, _CSV_DELIMITERS))
+    if layout.header and has_labels(layout):
+        return [labelled_entry(layout, name_of(path))]
+    try:
+        tensor = _read(layout.table, MOST_CSV_MODES)
+    except ValueError:
+        refuse_numbers_as_names(layout)
+        raise
+    _warn_of_numbers_as_labels(path, tensor)
+    return [sparse_entry(path, name_of(path), tensor)]
+
+
+def long_table(path: Path, _: ExitStack) -> list[Entry]:
+    return [labelled_entry(Layout(Table.detect(path, _CSV_DELIMITERS)), name_of(path))]
+
+
+def _warn_of_numbers_as_labels(path: Path, tensor: SparseTensor) -> None:
+    """Years or ages leave most indices unused, and most combinations of the others are listed."""
+    used = tuple(len(np.unique(indices)) for indices in tensor.coords)
+    if 2 * tensor.nnz > prod(used) > max(used) and used != tensor.shape:
+        warn(
+            f"{path} is read as a sparse tensor of shape {tensor.shape}, with its whole numbers as "
+            f"indices. If they are labels, such as years, pass labels=True (--labels) for a full "
+            f"table of shape {used}"
+        )
 
 
 def name_of(path: Path) -> str:
@@ -256,7 +281,10 @@ def _warn(table: Table, row: Row, meaning: str) -> None:
 def _check_numbers(table: Table, line: int, numbers: NDArray[np.float64], order: int) -> None:
     indices, values = numbers[:, :order], numbers[:, order:]
     whole = (indices >= 0) & (indices <= LARGEST_INDEX) & (indices == np.floor(indices))
-    reason = f"but indices are whole numbers, counted from 0 or 1; {_LAYOUT}"
+    reason = (
+        f"but indices are whole numbers below 2⁵³, counted from 0 or 1; {_LAYOUT}. If these "
+        "are labels, pass labels=True (--labels)"
+    )
     _refuse_first(table, line, ~whole, indices, "index", reason)
     _refuse_first(table, line, ~np.isfinite(values), values, "value", "but values must be finite")
 

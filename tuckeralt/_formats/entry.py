@@ -89,12 +89,15 @@ class Entry:
         native = array.dtype.newbyteorder("=") if dtype is None else dtype
         return array.astype(native, copy=self.mapped is not None)
 
-    def count_missing(self) -> int:
-        """How many entries are NaN. It reads the whole array, in slabs if it can."""
+    def slabs(self, entries: int) -> Iterator[NDArray[Any]]:
+        """The whole array, in parts of about this many entries if it can be read so."""
         order = range(len(self.shape))[:: 1 if self.order == "C" else -1]
-        block = block_shape(self.shape, SLAB_ENTRIES, order) if self.in_slabs else self.shape
-        regions = tiles(everything(self.shape), block, order)
-        return sum(int(np.count_nonzero(np.isnan(self[region]))) for region in regions)
+        block = block_shape(self.shape, entries, order) if self.in_slabs else self.shape
+        return map(self.__getitem__, tiles(everything(self.shape), block, order))
+
+    def count_missing(self) -> int:
+        """How many entries are NaN."""
+        return sum(int(np.count_nonzero(np.isnan(slab))) for slab in self.slabs(SLAB_ENTRIES))
 
     def for_streaming(self) -> Any:
         return self if self.mapped is None else self.mapped

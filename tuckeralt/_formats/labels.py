@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import datetime
+from decimal import Decimal
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 from unicodedata import normalize
 
+import numpy as np
+
 from .._base.warn import first_few, warn
-from .text import is_spreadsheet_error, number
+from .text import is_spreadsheet_error, number, ungrouped
 
 MISSING_MARKS = {"na", "n/a", "#n/a", "null", "none", "?", "-", ".", ""}
 NO_NUMBERS = MISSING_MARKS - {"none"} | {"nan"}  # "none" may be a dose
@@ -26,31 +29,48 @@ _DATES = [*map("".join, product(_DAYS, _TIMES)), "%m %Y", "%Y %m", "%b %Y", "%Y 
 _MONTHS = "january|february|march|april|june|july|august|september|sept|october|november|december"
 
 
-def coded(
-    words: Sequence[str], lines: Sequence[int], name: str, marks: str
-) -> tuple[list[str], list[int]]:
-    """The sorted labels of a column, and the position among them of each word.
+class Column(NamedTuple):
+    """A column of labels, as they are spelt."""
+
+    name: str
+    words: list[str]
+    """Each once, in the order in which they come."""
+    codes: Any
+    """For each entry, the position of its word."""
+
+
+def coded(column: Column, lines: Any, marks: str) -> tuple[list[str], Any]:
+    """The sorted labels of a column, and the position among them of each entry's.
 
     `marks` are the decimal marks, the likelier first.
     """
-    first = dict(zip(reversed(words), reversed(lines), strict=True))
-    absent = {word for word in first if word.casefold() in NO_NUMBERS}
+    name, words, codes = column
+    absent = {word for word in words if word.casefold() in NO_NUMBERS}
     # Among other words, "NA" may be a country.
-    are_numbers = _as_numbers(first.keys() - absent, marks)
-    for word, line in first.items():
-        if not word or is_spreadsheet_error(word) or (are_numbers and word in absent):
+    numbers = _as_numbers([word for word in words if word not in absent], marks)
+    for code, word in enumerate(words):
+        if not word or is_spreadsheet_error(word) or (numbers and word in absent):
+            line = lines[(codes == code).argmax()]
             raise ValueError(f"line {line} has {word or 'no label'} in the column {name!r}")
-    keys = _as_numbers(first, marks) or _as_dates(first, name) or _as_text(words, name)
-    spellings = {key: word for word, key in keys.items()}
+    keys = numbers or _as_dates(words, name) or _as_text(column)
+    spellings = {keys[word]: word for word in reversed(words)}
+    if numbers and (other := next((w for w in words if spellings[keys[w]] != w), None)):
+        warn(
+            f"in the column {name!r}, {spellings[keys[other]]!r} and {other!r} are the same "
+            "number, and are taken for one label. If they are two, add a letter to each"
+        )
     places = {key: place for place, key in enumerate(sorted(spellings))}
-    return [spellings[key] for key in places], [places[keys[word]] for word in words]
+    positions = np.array([places[keys[word]] for word in words], codes.dtype)
+    return [spellings[key] for key in places], positions[codes]
 
 
 def _as_numbers(words: Collection[str], marks: str) -> dict[str, Any]:
+    """Exact ones, since a serial number may have more digits than a double."""
+    plain = {word: normalize("NFKC", word) for word in words}
     for mark in marks:
-        numbers = {word: number(normalize("NFKC", word), mark) for word in words}
-        if all(value is not None and value == value for value in numbers.values()):
-            return numbers
+        values = (number(text, mark) for text in plain.values())
+        if all(value is not None and value == value for value in values):
+            return {word: Decimal(ungrouped(text, mark)) for word, text in plain.items()}
     return {}
 
 
@@ -72,9 +92,11 @@ def _as_dates(words: Collection[str], name: str) -> dict[str, Any]:
     return next(iter(readings.values())) if len(readings) == 1 else {}
 
 
-def _as_text(words: Sequence[str], name: str) -> dict[str, Any]:
-    keys = {word: normalize("NFKC", word) for word in dict.fromkeys(words)}
-    counts = Counter(keys[word] for word in words)
+def _as_text(column: Column) -> dict[str, Any]:
+    keys = {word: normalize("NFKC", word) for word in column.words}
+    counts, name = Counter[str](), column.name
+    for label, count in zip(keys.values(), np.bincount(column.codes).tolist(), strict=True):
+        counts[label] += count
     folded = Counter(label.casefold().rstrip(".") for label in counts)
     odd = [label for label in counts if folded[label.casefold().rstrip(".")] > 1]
     rare = [label for label, count in counts.items() if count < WELL_USED]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -10,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from tuckeralt_backends._notices import ignoring
 
 from .._base.coordinates import SparseTensor, as_sparse
 from .._saving import npy
@@ -22,8 +23,7 @@ _OBJECT = "it is a MATLAB object or function, and not an array"
 def version_5(path: Path, _: ExitStack) -> list[Entry]:
     from scipy.io import matlab
 
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("error", "Unreadable variable")
+    with path.open("rb") as file, ignoring("Unreadable variable"):
         is_version_4 = matlab.matfile_version(file)[0] == 0
         # One by one, since SciPy cannot list a file that holds a string or a table.
         parts: list[Any] = [file] if is_version_4 else [p for _, p in matlab.varmats_from_mat(file)]
@@ -31,6 +31,8 @@ def version_5(path: Path, _: ExitStack) -> list[Entry]:
         while parts:
             _check_sizes(path, part := parts.pop(0))
             for name, value in matlab.loadmat(part).items():
+                if isinstance(value, str) and value.startswith("Read error"):
+                    raise ValueError(f"its variable {name!r} is damaged ({value})")
                 if isinstance(value, matlab.MatlabOpaque) and name == "None":
                     name = value.flat[0][0].decode("latin1")
                 if not name.startswith("__"):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -11,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from tuckeralt_backends._notices import ignoring
+
 from .._base.arrays import working_dtype
 from .._base.extras import require
 from .._saving import npy
@@ -18,8 +19,9 @@ from .._tensors.blocks import Region
 from .._tensors.sources import NETCDF_LOCK, Locked
 from . import conventions
 from .entry import Entry, refused
+from .missing import RANGE_KEYS
 
-_MARKS_MISSING = {"_FillValue", "missing_value", "valid_min", "valid_max", "valid_range"}
+_MARKS_MISSING = {"_FillValue", "missing_value", *RANGE_KEYS}
 
 
 class _File:
@@ -55,7 +57,7 @@ def _check_classic(path: Path, root: Any) -> None:
         npy.check_holds(available, variable.shape, variable.dtype)
         available -= int(variable.size) * variable.dtype.itemsize
     if root.data_model != "NETCDF3_64BIT_DATA":  # SciPy maps the others, and so finds the exact end
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        with path.open("rb") as file, ignoring("Cannot close a netcdf_file"):
             try:
                 netcdf_file(file, mmap=True).close()
             except ValueError as error:

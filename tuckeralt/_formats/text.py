@@ -64,13 +64,20 @@ def decoded(path: Path, errors: str = "replace") -> IO[str]:
 
 def number(word: str, mark: str = ".") -> float | None:
     """The value of a word with this decimal mark and any thousands separators, or None."""
-    word, group = _SPACES_IN_DIGITS.sub("", word.replace("−", "-")), "," if mark == "." else "."
-    if "_" in word or (group in word and not _GROUPED[mark].fullmatch(word)):
-        return None
     try:
-        return float(word.replace(group, "").replace(mark, "."))
+        return float(ungrouped(word, mark))
     except ValueError:
         return None
+
+
+def ungrouped(word: str, mark: str) -> str:
+    """A number as Python writes it. The word's thousands separators must be in their places."""
+    group = "," if mark == "." else "."
+    if not word.isascii() or " " in word or "'" in word:
+        word = _SPACES_IN_DIGITS.sub("", word.replace("−", "-"))
+    if "_" in word or (group in word and not _GROUPED[mark].fullmatch(word)):
+        raise ValueError(f"{word!r} is not a number")
+    return word.replace(group, "").replace(mark, ".")
 
 
 def is_number(word: str) -> bool:
@@ -242,6 +249,6 @@ def parsed(word: str, mark: str, line: int) -> float:
         raise ValueError(f"line {line} has {word[:40]!r}, which is not a number")
     raise ValueError(
         f"line {line} has {word[:40]!r}, which is not a number. Each line must hold the indices "
-        "of an entry and then its value. A CSV file may have labels for indices, if it has a "
-        "header and its values are in the last column"
+        "of an entry and then its value. A CSV file may have labels for indices, if its values "
+        "are in the last column, and it has a header or you pass labels=True (--labels)"
     )

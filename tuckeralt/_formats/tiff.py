@@ -16,8 +16,9 @@ import numpy as np
 
 from .._base.extras import require
 from .._tensors.blocks import Region, extent
-from .conventions import Missing, with_missing
+from .conventions import with_missing
 from .entry import Entry
+from .missing import fill_values
 
 GDAL_NODATA = 42113  # the tag in which a GeoTIFF names the value of its missing entries
 _LOSSES = (
@@ -42,9 +43,9 @@ def tiff(path: Path, stack: ExitStack) -> list[Entry]:
             names = [f"series{number}" for number in range(len(every))]
         marks = [{"_FillValue": series.keyframe.tags.valueof(GDAL_NODATA)} for series in every]
         for series, mark in zip(every, marks, strict=True):
-            if missing := Missing.of(mark, series.dtype):  # which fills the tiles that are omitted
-                with suppress(OverflowError):
-                    series.keyframe.nodata = series.dtype.type(missing.fills[0])
+            if series.dtype.kind != "b" and (fills := fill_values(mark, *[series.dtype] * 2)):
+                with suppress(OverflowError):  # this fills the tiles that are omitted
+                    series.keyframe.nodata = series.dtype.type(fills[0])
         entries = [_entry(path, name, series) for name, series in zip(names, every, strict=True)]
     if not entries:
         raise ValueError("it is truncated: it holds no image")

@@ -26,11 +26,17 @@ class Unfolded(NamedTuple):
     values: Any
     rows: int
     columns: int
+    rest: float = 0.0
+    """The sum of the squares of those that are left out, if only the largest are listed."""
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.values) == min(self.rows, self.columns)
 
     def level_below(self, rank: int) -> tuple[float, int]:
         """σ, if all values but the first `rank` are noise, and its degrees of freedom."""
         freedom = (self.rows - rank) * (self.columns - rank)
-        return sqrt(np.sum(self.values[rank:] ** 2) / freedom), freedom
+        return sqrt((np.sum(self.values[rank:] ** 2) + self.rest) / freedom), freedom
 
     def above(self, level: float) -> int:
         """How many values stand above noise of this level."""
@@ -47,8 +53,11 @@ def noise_level(modes: Sequence[Unfolded]) -> float:
     """σ, from the mode that gives least, since signal can only raise an estimate."""
     if not (modes := [mode for mode in modes if len(mode.values) > 1]):
         return 0.0
-    rough = min(map(_from_quartile, modes))
-    if (gap := _below_gaps(modes)) is not None and gap < rough:
+    rough = min(
+        _from_quartile(mode) if mode.is_whole else mode.level_below(len(mode.values))[0]
+        for mode in modes
+    )
+    if (gap := _below_gaps([mode for mode in modes if mode.is_whole])) is not None and gap < rough:
         rough = gap
     return min((_refined(mode, rough) for mode in modes), default=rough)
 

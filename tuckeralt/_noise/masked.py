@@ -20,9 +20,12 @@ from .._completion.imputing import Imputing, Observed
 from .._core import finish, starts, stopping, sweeps, updates
 from .._core.loop import Fit, iterate
 from .._core.state import State, in_turn
+from .._core.truncated_svd import accurate, by_passes
 from .._core.workspace import HosvdPlan
+from .._tensors.base import Tensor
+from .._tensors.matrices import unfolding
 from .._tensors.memory import InMemory
-from .ranks import ROUNDING, Signal, signal_in, worth_keeping
+from .ranks import ROUNDING, Signal, is_long, signal_in, worth_keeping
 
 MOST_ROUNDS, MOST_SWEEPS = 40, 200
 # Of the strongest component that the model lacks. A weaker one may only be that one's trace in the
@@ -81,7 +84,13 @@ def _without_last(data: Observed, fit: Fit, mode: int, exact: float) -> Fit | No
 def _fitted(data: Observed, ranks: Mapping[int, int]) -> Fit:
     """From the guesses that the last fit has left, which it then replaces."""
     thin = {mode: rank for mode, rank in ranks.items() if rank < data.known.shape[mode]}
-    start = starts.hosvd(data.tensor, HosvdPlan(list(thin)), starts.at_ranks(thin))
+
+    def truncate(tensor: Tensor, mode: int) -> tuple[Array, Any]:
+        if not is_long(tensor, mode) or 8 * thin[mode] > min(unfolding(tensor, mode).shape):
+            return accurate(tensor, mode, thin[mode])
+        return by_passes(tensor, unfolding(tensor, mode), thin[mode]).leading(thin[mode]), 0.0
+
+    start = starts.hosvd(data.tensor, HosvdPlan(list(thin)), truncate)
     state = State(start, in_turn(start, list(thin)), data.energy())
     sweep = Imputing(sweeps.gauss_seidel(updates.hooi), data)
     fit = iterate(state, sweep, stopping.when_settled(None, epsilon(data.known.dtype)), MOST_SWEEPS)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.linalg import Factors, epsilon
+from tuckeralt_backends import Array
+
+from .._base.linalg import Factors, adjoint, epsilon
+from .._core.finish import squared_error
 from .._core.products import Products
-from .._core.spectrum import Spectrum, whole_spectrum
+from .._core.spectrum import whole_spectrum
+from .._core.truncated_svd import by_passes
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
 from .level import Unfolded, edge, noise_level
@@ -18,6 +22,7 @@ from .level import Unfolded, edge, noise_level
 ROUNDING = 20  # in ε of the norm: a singular value below this is rounding, which need not be white
 RESOLVED = 300  # in ε λ₁: a Gram matrix has two digits of a larger eigenvalue
 OF_MATRIX_THRESHOLD = 0.9  # a mode that loses a component also loses it for the other modes
+LONG_SIDE, FEW = 256, 12  # a longer mode tries so many singular values first
 CHEAP_SIDE = 512  # a mode that is not compressed tells of the noise too, if its spectrum is cheap
 
 
@@ -37,6 +42,14 @@ class Signal(NamedTuple):
         return {mode: factor.shape[1] for mode, factor in self.factors.items()}
 
 
+class _Spectrum(NamedTuple):
+    """The leading vectors for a rank, and `values` and `rest` as in `Unfolded`."""
+
+    leading: Callable[[int], Array]
+    values: Any
+    rest: float = 0.0
+
+
 def signal_in(tensor: Tensor, modes: Sequence[int], eps: float) -> Signal:
     """Truncate each unfolding at the edge of the noise, and then again with the others truncated.
 
@@ -47,21 +60,21 @@ def signal_in(tensor: Tensor, modes: Sequence[int], eps: float) -> Signal:
     spectra, unfolded = _spectra(tensor, modes, floor)
     level = noise_level(list(unfolded.values()))
     ranks = {mode: unfolded[mode].above(level) for mode in modes}
-    if not any(ranks.values()) and all(spectra[mode][1][-1] <= floor for mode in modes):
+    if not any(ranks.values()) and all(spectra[mode].values[-1] <= floor for mode in modes):
         # An exact model with a random core looks like noise, apart from its zeros.
         level, ranks = 0.0, {mode: unfolded[mode].above(0.0) for mode in modes}
-    factors = {mode: spectra[mode][0].leading(max(1, ranks[mode])) for mode in modes}
+    factors = {mode: spectra[mode].leading(max(1, ranks[mode])) for mode in modes}
     if not any(ranks.values()):
         return Signal(factors, level, is_absent=True)
     products, kept = Products(tensor), {}
     for mode in sorted(modes, key=lambda m: -ranks[m] / tensor.shape[m]):
         thin = {m: f for m, f in factors.items() if f.shape[1] < f.shape[0]}
-        spectrum, values = spectra[mode]
+        spectrum = spectra[mode]
         if (product := products.without(mode, thin)) is not tensor:
-            spectrum, values = _spectrum(product, mode, level)
+            spectrum = _spectrum(product, mode, level)
         sides = unfolded[mode].rows, min(unfolded[mode].columns, product.columns(mode))
         threshold = max(level * worth_keeping(*sides), floor)
-        kept[mode] = values[values > threshold]
+        kept[mode] = spectrum.values[spectrum.values > threshold]
         factors[mode] = spectrum.leading(max(1, len(kept[mode])))
     return Signal(factors, level, False, kept)
 
@@ -77,7 +90,7 @@ def worth_keeping(rows: int, columns: int) -> float:
     return max(OF_MATRIX_THRESHOLD * float(square * long) ** 0.5, edge(rows, columns))
 
 
-def _spectrum(tensor: Tensor, mode: int, level: float | None = None) -> tuple[Spectrum, Any]:
+def _spectrum(tensor: Tensor, mode: int, level: float | None = None) -> _Spectrum:
     """That of an unfolding, with singular values that are resolved down to the noise."""
     matrix = unfolding(tensor, mode)
     spectrum, squares = whole_spectrum(matrix, precise=False)
@@ -87,19 +100,44 @@ def _spectrum(tensor: Tensor, mode: int, level: float | None = None) -> tuple[Sp
         least = level**2 * max(matrix.shape)
     if least < RESOLVED * epsilon(tensor.dtype) * squares[0]:
         spectrum, squares = whole_spectrum(matrix, precise=True)
-    return spectrum, np.sqrt(squares)
+    return _Spectrum(spectrum.leading, np.sqrt(squares))
+
+
+def is_long(tensor: Tensor, mode: int) -> bool:
+    """Whether all eigenvectors of a mode would take longer than many passes over the tensor."""
+    short, long = sorted([tensor.shape[mode], tensor.columns(mode)])
+    return short > LONG_SIDE and short**2 > 4 * long
+
+
+def _down_to_noise(tensor: Tensor, mode: int, floor: float) -> _Spectrum:
+    """Of a long mode, ever more singular values until the last are noise. Or else all of them."""
+    matrix, count = unfolding(tensor, mode), FEW
+    while is_long(tensor, mode) and 8 * count <= min(matrix.shape):
+        squares, leading = by_passes(tensor, matrix, count, precise=True)
+        values, basis = np.sqrt(squares[:count], dtype=np.float64), leading(count)
+        if values[-1] <= floor:
+            return _Spectrum(leading, values)
+        core = tensor.times(adjoint(basis), mode).array()
+        rest = float(squared_error(tensor, core, {mode: basis}) * tensor.energy())
+        level, _ = Unfolded(values, *matrix.shape, rest).level_below(count - 2)
+        if values[-2] <= level * edge(*matrix.shape):
+            return _Spectrum(leading, values, rest)
+        count *= 4
+    return _spectrum(tensor, mode)
 
 
 def _spectra(
     tensor: Tensor, modes: Sequence[int], floor: float
-) -> tuple[dict[int, tuple[Spectrum, Any]], Mapping[int, Unfolded]]:
+) -> tuple[dict[int, _Spectrum], Mapping[int, Unfolded]]:
     """Each mode's spectrum, and its values without those of slices that are all zero."""
     sides = [min(size, tensor.columns(mode)) for mode, size in enumerate(tensor.shape)]
     cheap = max(CHEAP_SIDE, *(sides[mode] for mode in modes))
-    spectra = {m: _spectrum(tensor, m) for m, side in enumerate(sides) if side <= cheap}
-    resolved = {mode: values * (values > floor) for mode, (_, values) in spectra.items()}
+    spectra = {m: _down_to_noise(tensor, m, floor) for m, n in enumerate(sides) if n <= cheap}
+    resolved = {mode: each.values * (each.values > floor) for mode, each in spectra.items()}
     sizes = list(tensor.shape)
-    for mode in (mode for mode, values in resolved.items() if not values[-1]):
+    for mode in (mode for mode, values in resolved.items() if spectra[mode].rest or not values[-1]):
         sizes[mode] = max(1, int(np.count_nonzero(tensor.slice_energies(mode))))
     shapes = {mode: (sizes[mode], prod(sizes) // sizes[mode]) for mode in spectra}
-    return spectra, {m: Unfolded(resolved[m][: min(shapes[m])], *shapes[m]) for m in spectra}
+    return spectra, {
+        m: Unfolded(resolved[m][: min(shapes[m])], *shapes[m], spectra[m].rest) for m in spectra
+    }

@@ -12,8 +12,8 @@ VARIMAX_SWEEPS, VARIMAX_GAIN = 1000, 1e-15  # the least gain of a rotation, for 
 
 
 def times(tensor: Any, matrices: Mapping[int, Any]) -> Any:
-    """The tensor times a matrix along each of some axes."""
-    for axis, matrix in matrices.items():
+    """The tensor times a matrix along each of some axes, those that shrink it most first."""
+    for axis, matrix in sorted(matrices.items(), key=lambda m: len(m[1]) / max(1, m[1].shape[1])):
         tensor = np.moveaxis(np.tensordot(matrix, tensor, (1, axis)), 0, axis)
     return tensor
 
@@ -78,7 +78,12 @@ def varimax(loadings: Any) -> Any:
     return columns[:, size:].T
 
 
+def span(matrix: Any) -> Any:
+    """An orthonormal basis of the columns, without what is only rounding."""
+    left, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return left[:, values > max(matrix.shape) * np.finfo(float).eps * values[0]]
+
+
 def leverages(scores: Any) -> Any:
     """The diagonal of the hat matrix, which projects on the span of the columns."""
-    left, values, _ = np.linalg.svd(scores, full_matrices=False)
-    return (abs(left[:, values > max(scores.shape) * np.finfo(float).eps * values[0]]) ** 2).sum(1)
+    return (abs(span(scores)) ** 2).sum(1)

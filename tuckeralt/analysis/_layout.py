@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._base.warn import warn
+from . import _coordinates
 from ._components import Components
 
 MARK, VERSION = "tuckeralt_analysis_version", 1
 CORE, OBSERVED_CORE, OUTLIERS = "tucker_core", "observed_core", "is_outlier"
+UNDETERMINED, RENAMED, TYPES = "is_undetermined", "renamed_coords", "coord_types"
 PARTS = "real_and_imaginary"
 KEPT_ATTRIBUTES = "units", "long_name", "standard_name"
 
@@ -21,6 +23,26 @@ KEPT_ATTRIBUTES = "units", "long_name", "standard_name"
 def dims_in(dataset: xr.Dataset, key: str = "dims") -> list[str]:
     """A list of dimensions. It is stored as JSON, since NetCDF's lists of text are not portable."""
     return list(json.loads(dataset.attrs[key]))
+
+
+def with_coords(
+    variables: Mapping[str, Any], array: xr.DataArray, compressed: Sequence[str]
+) -> xr.Dataset:
+    """Our variables on the data's coordinates. One that has the name of a variable gets another."""
+    own = {*variables, CORE, OBSERVED_CORE, *(f"{dim}_component" for dim in compressed)}
+    own |= {f"{part}_{dim}" for dim in compressed for part in ("factor", "explained_variance")}
+    if taken := sorted(own.intersection(map(str, array.dims))):
+        raise ValueError(f"the model needs the name {taken[0]!r}, so rename that dimension")
+    renamed = {name: f"data_{name}" for name in map(str, array.coords) if name in own}
+    coords = array.coords.to_dataset().copy(deep=True).rename(renamed).coords
+    return xr.Dataset(variables, coords, {RENAMED: json.dumps(renamed)} if renamed else {})
+
+
+def for_user(dataset: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
+    """An array on the dataset's coordinates, with these under the names that the data gave them."""
+    renamed = json.loads(dataset.attrs.get(RENAMED, "{}"))
+    names = {new: old for old, new in renamed.items() if new in array.coords}
+    return array.rename(names) if names else array
 
 
 def with_components(dataset: xr.Dataset, components: Components) -> xr.Dataset:
@@ -51,7 +73,8 @@ def stored(dataset: xr.Dataset) -> xr.Dataset:
     """A copy that any NetCDF file can hold: complex variables get an axis for their two parts."""
     if slashed := [dim for dim in dims_in(dataset) if "/" in dim]:
         warn(f"NetCDF and Zarr cannot store {slashed[0]!r}, since it has a slash. Rename it first")
-    dataset = dataset.copy(deep=True)
+    dataset, notes = _coordinates.plain(dataset.copy(deep=True))
+    dataset.attrs |= {TYPES: json.dumps(notes)} if notes else {}
     for name, array in list(dataset.data_vars.items()):
         if array.dtype.kind == "c":
             dataset[name] = (*array.dims, PARTS), np.stack([array.real, array.imag], -1)
@@ -79,4 +102,7 @@ def restored(dataset: Any) -> xr.Dataset:
     lacking = [name for name in needed if name not in copy]
     if lacking := lacking + [a for a in (*attributes, "non_negative") if a not in copy.attrs]:
         raise ValueError(f"the model is damaged: it lacks {lacking[0]!r}")
-    return copy
+    try:
+        return _coordinates.with_types(copy, json.loads(copy.attrs.pop(TYPES, "{}")))
+    except KeyError as error:
+        raise ValueError(f"the model is damaged: it lacks a coordinate ({error})") from error

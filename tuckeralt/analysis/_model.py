@@ -14,7 +14,7 @@ from . import _layout, _preprocessing
 from ._components import leverages, times, unfolded, varimax
 from ._labels import labelled, named
 from ._plot import draw_factors
-from ._transform import transformed
+from ._transform import scores, transformed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,37 +47,46 @@ class Model:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset, self._dims = dataset, _layout.dims_in(dataset)
         compressed = _layout.dims_in(dataset, "compressed_dims")
-        self.core = dataset[_layout.CORE]
-        self.factors = {dim: dataset[f"factor_{dim}"] for dim in compressed}
-        self.explained_variance = {dim: dataset[f"explained_variance_{dim}"] for dim in compressed}
+        shown = {name: _layout.for_user(dataset, x) for name, x in dataset.data_vars.items()}
+        self.core = shown[_layout.CORE]
+        self.factors = {dim: shown[f"factor_{dim}"] for dim in compressed}
+        self.explained_variance = {dim: shown[f"explained_variance_{dim}"] for dim in compressed}
         self.relative_error = float(dataset.attrs["relative_error"])
-        self.outliers = dataset.get(_layout.OUTLIERS)
+        self.outliers = shown.get(_layout.OUTLIERS)
 
     def __repr__(self) -> str:
         rank = {dim: factor.shape[1] for dim, factor in self.factors.items()}
         return f"Model(rank={rank}, relative_error={self.relative_error:.6g})"
 
     @not_compiled
-    def reconstruct(self) -> xr.DataArray:
+    def reconstruct(self, *, fill: bool = False) -> xr.DataArray:
         """Form the approximation, in the data's own units.
+
+        Parameters
+        ----------
+        fill : bool
+            Whether to fill in the points that are never observed too, such as a visit at which
+            nothing was measured. By default they stay NaN, as land should in a map of the sea.
 
         Returns
         -------
         xarray.DataArray
-            Holes are filled in. But a slice or a point that is never observed, such as land, stays
-            NaN, and so does an entry of weight zero.
+            Holes are filled in. But one whose value the model does not determine always stays NaN,
+            and so do an empty slice and an entry of weight zero.
         """
         dataset, (core, factors, _) = self._dataset, _layout.components_in(self._dataset)
-        steps = {name: dataset.variables[name] for name in _preprocessing.STEPS if name in dataset}
+        steps = {name: step.variable for name, step in _preprocessing.steps_in(dataset).items()}
         values = _preprocessing.undone(steps, xr.Variable(self._dims, times(core, factors)))
         for dim in self._dims:
             values = values.where(dataset.variables[f"residual_{dim}"].notnull())
-            if (never := dataset.variables.get(f"never_observed_along_{dim}")) is not None:
-                values = values.where(never == 0)
+        never = [] if fill else [f"never_observed_along_{dim}" for dim in self._dims]
+        for name in dataset.data_vars.keys() & {_layout.UNDETERMINED, *never}:
+            values = values.where(dataset.variables[name] == 0)
         about = {key.removeprefix("data_"): text for key, text in dataset.attrs.items()}
         attributes = {key: about[key] for key in _layout.KEPT_ATTRIBUTES if key in about}
         coords = dataset.drop_dims([f"{dim}_component" for dim in self.factors]).coords
-        return xr.DataArray(values, coords, name=about.get("name"), attrs=attributes)
+        array = xr.DataArray(values, coords, name=about.get("name"), attrs=attributes)
+        return _layout.for_user(dataset, array)
 
     @not_compiled
     def transform(self, new: Any) -> xr.DataArray:
@@ -94,9 +103,34 @@ class Model:
         -------
         xarray.DataArray
             A dimension of new samples stays whole, and so does a part of the one that was centred
-            over. If no other dimension has a factor, this holds the samples' rows of that factor.
+            over. If no other dimension has a factor, this holds the `scores` of those samples.
         """
         return transformed(self._dataset, labelled(new, "the new data", self._dims))
+
+    @not_compiled
+    def scores(self, new: Any, dim: str) -> xr.DataArray:
+        """Express each sample of new data in the components of one dimension.
+
+        The scores are the row that the factor of `dim` would have for that sample, by least squares
+        on its observed entries. So the data of the fit gives that factor back.
+
+        Parameters
+        ----------
+        new : xarray.DataArray, array or pandas.Series
+            Its slices along `dim` are the samples, whatever their labels. Along the other
+            dimensions it is matched by its labels. NaN is missing, and so is a label that it lacks.
+        dim : str
+            A dimension that has a factor.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `dim`, any further dimensions of `new`, and the components of `dim`.
+        """
+        (dim,) = named([dim], self._dims, "dim")
+        if dim not in self.factors:
+            raise ValueError(f"{dim!r} stayed whole, so it has no components. Call transform")
+        return scores(self._dataset, labelled(new, "the new data", self._dims), dim)
 
     @not_compiled
     def slices(self, dim: str) -> pd.DataFrame:

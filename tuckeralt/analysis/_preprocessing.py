@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._base.warn import withholding
 from ._components import times
 from ._labels import first_place, labelled, named, taken_like, unknown_labels
 
@@ -22,6 +22,18 @@ ROUNDED_WEIGHT = 1e-6  # of the largest: in single precision, that cosine is neg
 
 Steps = Mapping[str, Any]
 """Some of `STEPS`, each a `Variable` over the dimensions along which it varies."""
+
+
+def counted(data: xr.DataArray, weights: Any) -> xr.DataArray:
+    """With NaN for the entries of weight zero, which count for nothing, not even for the mean."""
+    if weights is None:
+        return data
+    return data.copy(data=data.variable.where(_weights(weights, data) > 0).values)
+
+
+def steps_in(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Those of a model. A coordinate of the data may have the name of one that it lacks."""
+    return {name: dataset[name] for name in STEPS if name in dataset.data_vars}
 
 
 def steps_for(
@@ -65,15 +77,14 @@ def with_fitted_mean(
     if not dims:
         return steps
     others = [dim for dim in data.dims if dim not in dims]
-    counted = data.notnull().any(dims) & data.notnull().any(others)
+    fitted_at = data.notnull().any(dims) & data.notnull().any(others)
     values = applied(steps, data)
-    if not (counted & data.isnull()).any() or not (energy := np.nansum(abs(values) ** 2)):
+    if not (fitted_at & data.isnull()).any() or not (energy := np.nansum(abs(values) ** 2)):
         return steps
     for _ in range(MEAN_ROUNDS):
-        with warnings.catch_warnings():  # the last fit gives them
-            warnings.simplefilter("ignore", UserWarning)
+        with withholding():  # the last fit gives its warnings
             model = times(*fitted(values))
-        filled = undone(steps, xr.Variable(data.dims, model)).where(counted)
+        filled = undone(steps, xr.Variable(data.dims, model)).where(fitted_at)
         mean = (filled.mean(dims) + (data - filled).mean(dims)).fillna(steps[MEAN])
         moved = applied(trial := steps | {MEAN: mean}, data)
         if np.nansum(abs(moved) ** 2) > WILD_MEAN * energy:
@@ -112,18 +123,25 @@ def _weights(weights: Any, data: xr.DataArray) -> Any:
         raise ValueError("weights must be real, and some must be positive")
     observed = data.notnull().any([dim for dim in data.dims if dim not in values.dims])
     if (wrong := observed & ~(values >= -ROUNDED_WEIGHT * largest)).any():
-        raise ValueError(f"weights are negative or NaN at {first_place(wrong)}, where data is not")
+        raise ValueError(
+            f"weights are negative or NaN at {first_place(wrong)}, where there is data. In single "
+            "precision the cosine of a pole is just below zero, so clip it before you take its "
+            "root: np.sqrt(np.cos(np.deg2rad(lat)).clip(0))"
+        )
     return values.where(values > ZERO_WEIGHT * largest, 0)
+
+
+def gains(steps: Steps) -> Any:
+    """What multiplies the centred data. It is NaN where the weight is zero."""
+    weights = steps.get(WEIGHTS)
+    return (1 if weights is None else weights.where(weights > 0)) / steps.get(SCALE, 1)
 
 
 def applied(steps: Steps, values: xr.Variable) -> Any:
     """The array that the model is fitted to."""
-    centred = values - steps.get(MEAN, 0)
-    return (centred / steps.get(SCALE, 1) * steps.get(WEIGHTS, 1)).transpose(*values.dims).values
+    return ((values - steps.get(MEAN, 0)) * gains(steps)).transpose(*values.dims).values
 
 
 def undone(steps: Steps, values: xr.Variable) -> Any:
     """In the data's units. Where the weight is zero, the model knows nothing."""
-    if (weights := steps.get(WEIGHTS)) is not None:
-        values = values / weights.where(weights > 0)
-    return values * steps.get(SCALE, 1) + steps.get(MEAN, 0)
+    return values / gains(steps) + steps.get(MEAN, 0)

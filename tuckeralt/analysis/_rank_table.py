@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -16,8 +15,9 @@ import xarray as xr
 
 from .. import TuckerResult, hosvd, tucker
 from .._base.tracing import not_compiled
+from .._base.warn import withholding
 from . import _preprocessing
-from ._fit import occupied
+from ._decomposing import occupied
 from ._labels import labelled, ranks_by_name
 
 SPARE_COLUMNS = 10  # at least, beyond the limit, in the core on which every fit runs
@@ -70,7 +70,7 @@ def rank_table(
     >>> table["rank"][table["suggested"]].tolist()
     [(3, 2, 2)]
     """
-    array = labelled(data)
+    array = _preprocessing.counted(labelled(data), weights)
     steps = _preprocessing.steps_for(array, center, scale, weights)
     values = _preprocessing.applied(steps, array.variable)
     values = values[np.ix_(*occupied(values))]
@@ -80,8 +80,7 @@ def rank_table(
     whole = prod(size for axis, size in enumerate(values.shape) if axis not in limits)
     candidates = product(*(range(1, limit + 1) for limit in limits.values()))
     ranks = [rank for rank in candidates if max(rank) ** 2 <= whole * prod(rank)]
-    with warnings.catch_warnings():  # most of these ranks are wrong, and are meant to be
-        warnings.simplefilter("ignore", UserWarning)
+    with withholding():  # most of these ranks are wrong, and are meant to be
         fits = _on_observed_entries if np.isnan(values).any() else _on_one_core
         explained = dict(fits(values, limits, ranks))
     for rank in ranks:  # a smaller model is one of this rank too, should a fit have ended badly

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,20 @@ import xarray as xr
 from .. import History, TuckerResult, non_negative_tucker
 from .._base.warn import warn
 from . import _layout, _preprocessing
-from ._components import unfolded
+from ._components import times, unfolded
 from ._labels import reindexed, taken_like, unknown_labels
 
 OTHER_DATA = 0.01  # of the core: the data of the fit gives it back more closely than this
 
 
 def transformed(dataset: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
-    dims, compressed = _layout.dims_in(dataset), _layout.dims_in(dataset, "compressed_dims")
+    compressed = _layout.dims_in(dataset, "compressed_dims")
     samples = _sample_dims(dataset, array)
     projected = [dim for dim in compressed if dim not in samples]
-    has_scores = not projected and len(compressed) == 1 and samples == compressed
-    for dim in set(dims) - set(samples) if has_scores else projected:
-        array = reindexed(array, dataset, dim)
-    array = array.transpose(..., *(dim for dim in dims if dim in array.dims))
-    values = _preprocessing.applied(_steps(dataset, array, samples), array.variable)
-    if np.isnan(values).all():
-        raise ValueError("the new data has no observed entry where the model has one")
-    if has_scores:
-        return _scores(dataset, array.copy(data=values), compressed[0])
+    if samples == compressed and len(samples) == 1:
+        return scores(dataset, array, samples[0])
+    array = _prepared(dataset, array, samples, projected)
+    values = array.values
     core = _core_of(dataset, values, {array.dims.index(dim): dim for dim in projected})
     names = [f"{dim}_component" if dim in projected else dim for dim in array.dims]
     coords = {name: c for name, c in array.coords.items() if not set(c.dims) & set(projected)}
@@ -46,12 +42,25 @@ def transformed(dataset: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(core, coords, names, _layout.CORE)
 
 
+def _prepared(
+    dataset: xr.Dataset, array: xr.DataArray, samples: list[str], matched: list[str]
+) -> xr.DataArray:
+    """With the model's labels along the `matched` dimensions, and centred, scaled and weighted."""
+    for dim in matched:
+        array = reindexed(array, dataset, dim)
+    array = array.transpose(..., *(dim for dim in _layout.dims_in(dataset) if dim in array.dims))
+    values = _preprocessing.applied(_steps(dataset, array, samples), array.variable)
+    if np.isnan(values).all():
+        raise ValueError("the new data has no observed entry where the model has one")
+    return array.copy(data=values)
+
+
 def _sample_dims(dataset: xr.Dataset, array: xr.DataArray) -> list[str]:
     """Those along which the data has other samples than the fit had."""
     centred, found = _layout.dims_in(dataset, "centred_dims"), []
     for dim in _layout.dims_in(dataset):
         unknown = unknown_labels(array, dataset, dim) if dim in array.dims else f"no {dim!r}"
-        if unknown and f"factor_{dim}" in dataset and dim not in centred:
+        if unknown and f"factor_{dim}" in dataset.data_vars and dim not in centred:
             raise ValueError(
                 f"the new data has {unknown}, which does not match the model. New samples go "
                 "along a dimension that the fit left out of its rank, or centred over"
@@ -62,7 +71,7 @@ def _sample_dims(dataset: xr.Dataset, array: xr.DataArray) -> list[str]:
 
 
 def _steps(dataset: xr.Dataset, array: xr.DataArray, samples: list[str]) -> _preprocessing.Steps:
-    steps = {name: dataset[name] for name in _preprocessing.STEPS if name in dataset}
+    steps = _preprocessing.steps_in(dataset)
     for name, step in steps.items():
         for dim in set(step.dims) & set(samples):
             unknown = unknown_labels(array, dataset, dim) if dim in array.dims else f"no {dim!r}"
@@ -93,19 +102,53 @@ def _core_of(dataset: xr.Dataset, values: Any, dims: dict[int, str]) -> Any:
     return np.where(is_empty, np.nan, core)
 
 
-def _scores(dataset: xr.Dataset, array: xr.DataArray, dim: str) -> xr.DataArray:
-    """Where only the samples have a factor: the rows that it would have for the new ones."""
-    from scipy.optimize import nnls
-
-    dims = _layout.dims_in(dataset)
-    patterns = unfolded(_layout.components_in(dataset).core, dims.index(dim)).T
-    array = array.transpose(..., *(others := [other for other in dims if other != dim]))
-    rows = array.values.reshape(-1, len(patterns))
-    scores = np.full((len(rows), patterns.shape[1]), np.nan, np.result_type(rows, patterns))
-    for score, row in zip(scores, rows, strict=True):
-        if (seen := ~np.isnan(row)).any():
-            solve: Any = nnls if dataset.attrs["non_negative"] else np.linalg.lstsq
-            score[:] = solve(patterns[seen], row[seen])[0]
+def scores(dataset: xr.Dataset, array: xr.DataArray, dim: str) -> xr.DataArray:
+    """The rows that the factor of `dim` would have for the slices of `array` along it."""
+    dims, (core, factors, _) = _layout.dims_in(dataset), _layout.components_in(dataset)
+    axis, others = dims.index(dim), [other for other in dims if other != dim]
+    for other in others:
+        if (
+            unknown := unknown_labels(array, dataset, other)
+            if other in array.dims
+            else f"no {other!r}"
+        ):
+            raise ValueError(
+                f"the new data has {unknown}, which does not match the model. The samples go "
+                f"along {dim!r}"
+            )
+    array = _prepared(dataset, array, [dim], others).transpose(..., *others)
+    for other in others:  # where the fit had no data, the model's values are no pattern to match
+        array = array.where(dataset.variables[f"residual_{other}"].notnull())
+    if (never := dataset.data_vars.get(f"never_observed_along_{dim}")) is not None:
+        array = array.where(never.variable == 0)
+    patterns = unfolded(times(core, {a: P for a, P in factors.items() if a != axis}), axis).T
+    found = _solved(
+        patterns, array.values.reshape(-1, len(patterns)), dataset.attrs["non_negative"]
+    )
     kept, name = array.isel(dict.fromkeys(others, 0), drop=True), f"{dim}_component"
     coords = {**kept.coords, name: dataset.indexes[name]}
-    return xr.DataArray(scores.reshape(*kept.shape, -1), coords, (*kept.dims, name), "scores")
+    return xr.DataArray(found.reshape(*kept.shape, -1), coords, (*kept.dims, name), "scores")
+
+
+def _solved(patterns: Any, rows: Any, non_negative: bool) -> Any:
+    """Least squares on the entries that are not NaN, once for all rows with the same holes."""
+    from scipy.optimize import nnls
+
+    found = np.full((len(rows), patterns.shape[1]), np.nan, np.result_type(rows, patterns))
+    alike, rank, too_few = defaultdict(list), np.linalg.matrix_rank(patterns), 0
+    for at, row in enumerate(rows):
+        alike[np.packbits(np.isnan(row)).tobytes()].append(at)
+    for members in alike.values():
+        if (seen := ~np.isnan(rows[members[0]])).any():
+            matrix, values = patterns[seen], rows[members][:, seen]
+            solution, _, seen_rank, _ = np.linalg.lstsq(matrix, values.T)
+            found[members] = (
+                [nnls(matrix, row)[0] for row in values] if non_negative else solution.T
+            )
+            too_few += len(members) * (seen_rank < rank)
+    if too_few:
+        warn(
+            f"the observed entries do not determine the scores of {too_few:,} of the {len(rows):,} "
+            "samples: they are too few. Do not trust those"
+        )
+    return found

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array
 
 from .._base.arrays import dtype_of, held, moved, to_host
+from .._base.labels import dims_of
 from .._base.linalg import aligned
 from .._base.tracing import not_compiled
 from .._calls import checks
@@ -26,7 +27,8 @@ def canonical_angles(x: Array, y: Array) -> NDArray[np.float64]:
     Parameters
     ----------
     x, y : array, shape (n, k)
-        Two matrices, each with linearly independent columns. These need not be orthonormal.
+        Two matrices, each with linearly independent columns. These need not be orthonormal. If both
+        have labels, as the factors of `analysis` do, their rows are matched by those.
 
     Returns
     -------
@@ -92,7 +94,7 @@ def align(x: Array, y: Array) -> Array:
     >>> align(np.array([[-0.6], [-0.8]]), np.array([[1.0], [0.0]])).T
     array([[0.6, 0.8]])
     """
-    _bases(x, y)
+    _bases(x, y := _matched(y, x))
     backend, dtype = held(x)[0], np.result_type(dtype_of(x), dtype_of(y))
     with backend.running():
         return aligned(backend, moved(x, backend, dtype), moved(y, backend, dtype))
@@ -108,8 +110,35 @@ def matrices_of(problem: Subproblem) -> tuple[NDArray[Any], NDArray[Any]]:
         return double(problem.C.array), double(problem.P)
 
 
+def _matched(y: Any, x: Any) -> Any:
+    """`y` with its rows in the order of the labels of `x`, if both have some."""
+    if dims_of(x) and dims_of(x)[:1] == dims_of(y)[1:]:
+        y = y.T
+    ours, theirs = _row_labels(x), _row_labels(y)
+    if ours is None or theirs is None or ours.equals(theirs):
+        return y
+    if not (ours.is_unique and theirs.is_unique):
+        raise ValueError("x and y have different labels, and some twice, so no row can be matched")
+    if len(odd := ours.symmetric_difference(theirs, sort=False)):
+        raise ValueError(
+            f"only one of x and y has the label {odd.tolist()[0]!r}. Select the labels that they "
+            "share or, to compare them row by row, pass their .values"
+        )
+    return to_host(y)[theirs.get_indexer(ours)]
+
+
+def _row_labels(matrix: Any) -> Any:
+    """Those of a DataArray or a DataFrame, unless they are the latter's default."""
+    if dims := dims_of(matrix):
+        return matrix.indexes.get(dims[0])
+    if not type(matrix).__module__.startswith("pandas"):
+        return None
+    is_default = getattr(matrix.index, "step", None) == 1 and matrix.index.start == 0
+    return None if is_default else matrix.index
+
+
 def _bases(x: Array, y: Array) -> list[NDArray[Any]]:
-    pair = double(x), double(y)
+    pair = double(x), double(_matched(y, x))
     if pair[0].shape != pair[1].shape or pair[0].ndim != 2 or not pair[0].size:
         raise ValueError(f"x and y must both be n × k; got {pair[0].shape} and {pair[1].shape}")
     for name, matrix in zip("xy", pair, strict=True):

@@ -12,7 +12,7 @@ from torch import nn
 from .._base.tracing import not_compiled
 from .._base.warn import warn
 from .._calls import checks
-from ._hugging_face import as_linear, is_conv1d
+from ._hugging_face import as_linear, is_conv1d, note_buffer_dtypes
 from ._layers import copied, count_parameters
 from ._measures import Usage
 from ._modes import ordinary_modes
@@ -105,6 +105,7 @@ def compress(
         if named is None and keep is not None and _needs_linear_layers(model, keep):
             selection = of_kind(model, linear=True)
         small = _compressed(model, selection, rank, error, keep, data, progress, autocasts)
+    note_buffer_dtypes(small)
     return adapt_to_chains(small)
 
 

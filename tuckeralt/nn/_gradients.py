@@ -13,7 +13,7 @@ from tuckeralt_backends import Backend
 from .. import _tucker
 from .._base.arrays import dtype_of, held
 from .._base.linalg import adjoint, epsilon, multiply, unfold
-from .._base.tracing import not_compiled
+from .._base.tracing import not_compiled, refuse_export
 from .._batch import call
 from .._batch.call import BatchResult
 from .._calls import checks
@@ -164,6 +164,7 @@ def tucker_batch(
 def _check(tensor: object, options: Mapping[str, object]) -> None:
     if not isinstance(tensor, torch.Tensor) or tensor.layout != torch.strided:
         raise TypeError(f"gradients need a dense torch.Tensor; got {type(tensor).__name__}")
+    refuse_export(tensor)
     for name, value in options.items():
         if name not in ("mask", "backend", "device"):
             raise TypeError(f"got an unexpected keyword argument {name!r}")

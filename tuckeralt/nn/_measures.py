@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from math import inf, sqrt
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ._moments import Moments, rows_of
 from ._runner import Batch, Runner, tensors_in, widened
+
+CONSTANT = 1e-10  # of an output's sum of squares: a smaller variation is rounding
 
 
 class OutputMeans:
@@ -52,21 +55,40 @@ def _pooled(totals: Tensor, shape: Sequence[int]) -> Tensor:
     return totals.sum(axes, keepdim=True) if axes else totals
 
 
+class Variations:
+    """How much each of a model's outputs has varied about its mean, as a sum of squares."""
+
+    def __init__(self, means: OutputMeans) -> None:
+        self._means = means
+        self._varied, self._whole = defaultdict[int, float](float), defaultdict[int, float](float)
+
+    def add(self, outputs: Sequence[Tensor]) -> None:
+        for index, y in enumerate(outputs):
+            y, counted = widened(y), y.isfinite()
+            self._varied[index] += _energy((y - self._means.of(index, y)).where(counted, 0))
+            self._whole[index] += _energy(y.where(counted, 0))
+
+    def __getitem__(self, index: int) -> float:
+        """A constant output among others has its own size in place of that."""
+        varied, whole = self._varied[index], self._whole[index]
+        return whole if len(self._whole) > 1 and varied <= CONSTANT * whole else varied
+
+
 def output_change(
     runner: Runner, batches: Iterable[Batch], chains: Mapping[str, Any], means: OutputMeans
 ) -> float | None:
-    """The change in the model's output over its variation, or None if nothing can be compared."""
-    lost, total, compared = 0.0, 0.0, False
+    """The largest change in an output over its variation, or None if nothing can be compared."""
+    lost, variations = defaultdict[int, float](float), Variations(means)
     for batch in batches:
         old, new = runner.outputs(batch, {}), runner.outputs(batch, chains)
         if [y.shape for y in old] != [y.shape for y in new]:
             return None
+        variations.add(old)
         for index, (before, after) in enumerate(zip(old, new, strict=True)):
-            counted = before.isfinite()
-            lost += _energy((widened(after) - before).where(counted, 0))
-            total += _energy((widened(before) - means.of(index, before)).where(counted, 0))
-            compared = compared or bool(counted.any())
-    return _ratio(lost, total) if compared else None
+            if (counted := before.isfinite()).any():
+                lost[index] += _energy((widened(after) - before).where(counted, 0))
+    changes = [_ratio(each, variations[index]) for index, each in lost.items()]
+    return float(np.max(changes)) if changes else None  # which keeps a NaN
 
 
 def layer_errors(

@@ -48,8 +48,9 @@ class Report:
         Of the whole model.
     output_change : float or None
         ‖new output − old output‖ / ‖old output − its mean‖, on samples of `data` that were held
-        out of the fit. It covers the finite entries of the floating-point outputs. None without
-        `data`, if it had nothing to hold out, or if the outputs are empty or change shape.
+        out of the fit. It covers the finite entries of a floating-point output, and of several
+        outputs the one that changed most. None without `data`, if it had nothing to hold out, or
+        if the outputs are empty or change shape.
     """
 
     layers: list[LayerReport]

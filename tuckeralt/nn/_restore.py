@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -12,8 +11,7 @@ import torch
 from torch import nn
 
 from .._base.tracing import not_compiled
-from .._base.warn import first_few
-from . import _hugging_face
+from . import _hugging_face, _loading
 from ._layers import copied, stand_in
 from ._modes import ordinary_modes
 from ._parents import adapt_to_chains
@@ -38,8 +36,14 @@ def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor] | str | Pat
     Returns
     -------
     torch.nn.Module
-        A copy of `model` with the compressed layers and the saved values. It has no report. What
-        was on the meta device is now where the saved tensors are.
+        A copy of `model` with the compressed layers and the saved values, in their saved dtypes.
+        Weights stay tied only if their saved values are the same. It has no report. What was on
+        the meta device is now where the saved tensors are.
+
+    Raises
+    ------
+    ValueError
+        If a tensor would be left without its value.
 
     Examples
     --------
@@ -53,18 +57,23 @@ def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor] | str | Pat
     model, prefix = unwrapped(model)
     state = _hugging_face.with_own_keys(model, without_prefix(prefix, _checked(state_dict)))
     folder = None if isinstance(state_dict, Mapping) else Path(state_dict)
+    device = next((x.device for x in state.values() if isinstance(x, torch.Tensor)), "cpu")
+    fixed = _hugging_face.left_out(model, state) if folder else set()
     with ordinary_modes(model.parameters()), torch.device("cpu"):  # the caller's may be meta
-        model, memo = _with_storage(model, state), dict[int, Any]()
+        model, memo = _with_unsaved(model, state, fixed, device), dict[int, Any]()
         for name, layer in model.named_modules():
             prefix, is_conv1d = f"{name}.".lstrip("."), _hugging_face.is_conv1d(layer)
             if (is_conv1d or isinstance(layer, PLAIN)) and _saved_channels(state, f"{prefix}1."):
                 plain = _hugging_face.as_linear(layer) if is_conv1d else layer
                 memo[id(layer)] = _rebuilt(plain, state, prefix, memo)
         small = copied(model, memo)
-        state = _with_tied(small, state)
+        own = small.state_dict()
+        state = _loading.with_tied(
+            small, {**state, **{k: own[k] for k in fixed}} if fixed else state
+        )
         if folder:
-            state = _hugging_face.completed(small, state, folder)
-        small.load_state_dict(state)
+            _hugging_face.finish(small, state, folder)
+        _loading.load(small, state, device)
     return adapt_to_chains(small)
 
 
@@ -84,36 +93,31 @@ def _checked(state: Any) -> Mapping[str, Any]:
     return state
 
 
-def _with_storage(model: nn.Module, state: Mapping[str, Any]) -> Any:
-    """With memory for its tensors on the meta device. Those that are tied stay so."""
-    if not (empty := [x for x in (*model.parameters(), *model.buffers()) if x.is_meta]):
+def _with_unsaved(model: nn.Module, state: Mapping[str, Any], fixed: set[str], device: Any) -> Any:
+    """With values for the `fixed` weights, and for the buffers that no state holds.
+
+    A model that was cast as a whole had those in its new dtype too, so here they take it.
+    """
+    tensors, keys = _loading.named_tensors(model), model.state_dict().keys()
+    unsaved = {name: x for name, x in tensors.items() if name not in keys or name in fixed}
+    dtypes = _hugging_face.buffer_dtypes(model, state)
+    casts = {(x.dtype, state[n].dtype) for n, x in tensors.items() if n in state}
+    cast = {old: new for old, new in casts if (old, old) not in casts}
+    for name, x in unsaved.items():
+        # Transformers leaves its buffers in single precision, whatever the dtype of the weights.
+        stays = name not in fixed and _hugging_face.is_pretrained(model)
+        dtypes.setdefault(name, x.dtype if stays else cast.get(x.dtype, x.dtype))
+    lost = [name for name, x in unsaved.items() if x.is_meta or name in fixed]
+    if not lost and all(dtypes[name] == x.dtype for name, x in unsaved.items()):
         return model
-    device = next((x.device for x in state.values() if isinstance(x, torch.Tensor)), "cpu")
-    memo: dict[int, Any] = {}
-    for tensor in empty:
-        made = torch.empty_like(tensor, device=device)
-        is_parameter = isinstance(tensor, nn.Parameter)
-        memo[id(tensor)] = nn.Parameter(made, tensor.requires_grad) if is_parameter else made
-    saved = model.state_dict().keys()
-    lost = [name for name, x in model.named_buffers() if x.is_meta and name not in saved]
-    filled = copied(model, memo)
-    owners = [filled.get_submodule(name.rpartition(".")[0]) for name in lost]
-    if not all(_hugging_face.compute_buffers(filled, module) for module in owners):
-        raise ValueError(
-            f"no state_dict holds the buffers {first_few(lost)}, and on the meta device they have "
-            "no values. Build the model on a real device, or set those buffers first"
-        )
-    return filled
-
-
-def _with_tied(model: nn.Module, state: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A safetensors file holds a tensor that has several names under one of them."""
-    names = defaultdict(list)
-    for name, tensor in model.state_dict(keep_vars=True).items():
-        names[id(tensor)].append(name)
-    twins = {new: old for same in names.values() for old in same if old in state for new in same}
-    missing = {new: state[old] for new, old in twins.items() if new not in state}
-    return {**state, **missing} if missing else state
+    model = copied(model, {})
+    values = unsaved | _hugging_face.computed(model, lost)
+    if lost := [name for name, x in values.items() if x.is_meta]:
+        raise _loading.without_values(lost)
+    for name, x in unsaved.items():
+        new = values[name].to(device if x.is_meta else x.device, dtypes[name], copy=True)
+        _loading.put(model, [name], x, new)
+    return model
 
 
 def _rebuilt(layer: Any, state: Mapping[str, Any], prefix: str, memo: dict[int, Any]) -> Any:

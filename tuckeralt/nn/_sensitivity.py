@@ -7,13 +7,14 @@ from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from statistics import geometric_mean
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 
-from ._measures import OutputMeans
+from ._measures import OutputMeans, Variations
 from ._modes import ordinary_modes
 from ._moments import Moments, channels_last, patches, rows_of
 from ._runner import Batch, Runner, widened
@@ -124,8 +125,9 @@ def _snapshot(tensor: Tensor) -> Tensor:
 def _one_pass(
     runner: Runner, batches: Iterable[Batch], names: list[str], gradients: bool
 ) -> Survey:
-    """The gradient is that of a random projection of the output."""
+    """The gradient is that of a random projection of the outputs, which all count alike."""
     found, calls = Survey(), Counter[str]()
+    variations = Variations(found.means)
     generator = torch.Generator().manual_seed(0)
     previous: Tensor | None = None
     previous_version = 0
@@ -157,8 +159,18 @@ def _one_pass(
         with torch.set_grad_enabled(gradients):
             outputs = runner.outputs(batch, {name: partial(watched, name) for name in names})
         found.means.add(outputs)
-        if outputs := [output for output in outputs if output.requires_grad]:
+        weights = [1.0]
+        if len(outputs) > 1:
+            variations.add(outputs)
+            weights = _weights([variations[index] for index in range(len(outputs))])
+        if pairs := [(y, w) for y, w in zip(outputs, weights, strict=True) if y.requires_grad]:
             draw = partial(torch.randn, generator=generator, device="cpu")
-            probes = [draw(y.shape, dtype=y.dtype).to(y.device) for y in outputs]
-            torch.autograd.backward(outputs, probes)
+            probes = [w * draw(y.shape, dtype=y.dtype).to(y.device) for y, w in pairs]
+            torch.autograd.backward([y for y, _ in pairs], probes)
     return found
+
+
+def _weights(variations: list[float]) -> list[float]:
+    """One over each output's deviation, scaled to lie around 1, since half precision is narrow."""
+    typical = geometric_mean([each for each in variations if each > 0] or [1])
+    return [(typical / each) ** 0.5 if each > 0 else 1.0 for each in variations]
