@@ -53,3 +53,13 @@ def test_the_search_on_a_small_core_goes_on_while_it_saves(data):
     enough = ta.tucker(images, (36, 4, 2, 4, 2, 2))
     assert enough.relative_error < 0.2
     assert ta.tucker(images, error=0.2).compression_ratio >= 0.98 * enough.compression_ratio
+
+
+@pytest.mark.parametrize("error", [3e-7, 5e-7, 1e-6, 2e-6])
+@pytest.mark.parametrize("shape", [(36, 34, 24), (70, 66, 60)])
+def test_noise_just_above_a_tiny_bound_costs_what_it_does_at_a_large_one(shape, error):
+    clean, noise = tb.low_rank(shape, (5, 5, 5)), tb.gaussian(shape, seed=3)
+    noise *= 1.1 * np.linalg.norm(clean) / np.linalg.norm(noise)
+    tiny, large = (ta.tucker(clean + e * noise, error=e) for e in (error, 1e-3))
+    assert tb.true_error(clean + error * noise, *tiny) <= error
+    assert tiny.compression_ratio > 0.9 * large.compression_ratio

@@ -15,7 +15,7 @@ RANK = 9, 9, 6
 def case(pines):
     tensor = np.ascontiguousarray(pines[:40, :40, ::5])
     factors = ta.hosvd(tensor, RANK).factors
-    for mode in [0, 1, 2] * 150:
+    for mode in [0, 1, 2] * 260:
         product = tensor
         for other in {0, 1, 2} - {mode}:
             product = np.moveaxis(np.tensordot(factors[other].T, product, (1, other)), 0, other)
@@ -41,7 +41,7 @@ def test_a_start_at_the_limit_is_recognised(case):
 @pytest.mark.parametrize(("stop", "tol"), [("subspace", 1e-15), ("kkt", 3e-17), ("kkt", 1e-17)])
 def test_at_the_rounding_floor_more_sweeps_are_not_advised(case, stop, tol):
     with pytest.warns(ta.ConvergenceWarning, match="below the precision") as caught:
-        ta.hooi(case[0], RANK, stop=stop, tol=tol, max_sweeps=200)
+        ta.hooi(case[0], RANK, stop=stop, tol=tol, max_sweeps=500)
     assert "max_sweeps" not in str(caught[0].message)
 
 

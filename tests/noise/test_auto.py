@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import tuckeralt as ta
 from tuckeralt._cli import main
+from tuckeralt_backends import get_backend
 
 from .. import textbook as tb
 
@@ -90,3 +91,48 @@ def test_many_strong_components_are_not_taken_for_noise(shape, rank):
     left, right = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in shape)
     noisy = left @ right.T + 1e-3 * rng.standard_normal(shape)
     assert ta.hosvd(noisy, "auto").rank == (rank, rank)
+
+
+PLANTED = tb.low_rank((30, 28, 26), (3, 3, 3))
+PLANTED /= PLANTED.std()
+SEEN = np.random.default_rng(0).random(PLANTED.shape) < 0.7
+WHITE = np.random.default_rng(1).standard_normal(PLANTED.shape)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_large_offset_does_not_hide_the_components_under_a_mask(noise):
+    assert ta.tucker(PLANTED + 1e6 + noise * WHITE, "auto", mask=SEEN).rank == (4, 4, 4)
+
+
+@pytest.mark.parametrize("mask", [None, SEEN])
+@pytest.mark.parametrize("half", ["float16", "bfloat16"])
+def test_the_rounding_of_half_precision_is_no_signal(half, mask):
+    torch = pytest.importorskip("torch")
+    tensor = torch.tensor(PLANTED).to(getattr(torch, half))
+    assert ta.tucker(tensor, "auto", mask=mask).rank == (3, 3, 3)
+    assert ta.tucker(PLANTED.astype("f2"), "auto", mask=mask).rank == (3, 3, 3)
+
+
+@pytest.mark.parametrize(
+    ("tensor", "words"),
+    [
+        (np.random.default_rng(0).poisson(9 * np.exp(np.indices((30,) * 3).sum(0) / 9)), "counts"),
+        (np.where(np.arange(26) < 9, 2, PLANTED + 0.1 * WHITE), "9 slices along mode 2 are const"),
+        (PLANTED + 0.01 * WHITE.cumsum(0).cumsum(1).cumsum(2), "correlated"),
+    ],
+)
+def test_a_nearly_full_rank_comes_with_its_likely_cause(tensor, words):
+    with pytest.warns(UserWarning, match=f"keeps nearly everything.*{words}"):
+        ta.tucker(tensor, "auto")
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_low_rank_needs_no_eigenproblem_of_a_long_mode(monkeypatch, masked):
+    kind, sides = type(get_backend("numpy")), []
+    eigh = kind.eigh
+    monkeypatch.setattr(kind, "eigh", lambda s, H, k: sides.append(len(H)) or eigh(s, H, k))
+    matrix = tb.low_rank((700, 600), (3, 3))
+    matrix += 0.01 * matrix.std() * np.random.default_rng(0).standard_normal(matrix.shape)
+    mask = np.random.default_rng(1).random(matrix.shape) < 0.9 if masked else None
+    assert ta.tucker(matrix, "auto", mask=mask).rank == (3, 3)
+    assert max(sides) < 100

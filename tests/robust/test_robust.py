@@ -113,3 +113,16 @@ def test_a_fill_value_in_single_precision_is_an_outlier(fill):
     result, outliers = ta.robust_tucker(np.where(hit, np.float32(fill), clean), (4, 3, 2))
     assert np.array_equal(outliers, hit)
     assert np.linalg.norm(result.to_tensor() - clean) < 1e-4 * np.linalg.norm(clean)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5, 6, 19, 25])
+def test_spikes_that_share_rows_do_not_keep_a_weak_component(seed):
+    rng, (clean, _) = (
+        np.random.default_rng(seed),
+        ta.datasets.random_tucker((60, 50), 3, 0, seed=seed),
+    )
+    matrix = (clean := clean / clean.std()) + 0.02 * rng.standard_normal(clean.shape)
+    hit = rng.random(clean.shape) < 0.03
+    matrix[hit] += 6
+    result, _ = ta.robust_tucker(matrix, 3)
+    assert np.linalg.norm(result.to_tensor() - clean) < 0.012 * np.linalg.norm(clean)

@@ -264,3 +264,21 @@ def test_two_long_modes_need_less_than_the_tensor():
     assert tb.peak_bytes(lambda: ta.tucker(source, (8, 8, 2), memory="11MB")) < 11e6
     result = ta.tucker(source, (8, 8, 2), memory="11MB")
     assert result.relative_error == pytest.approx(ta.tucker(tensor, (8, 8, 2)).relative_error)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_file_with_a_chunk_for_each_snapshot_is_read_five_times_at_most(dtype):
+    t, x, y, z = np.ix_(np.linspace(0, 1, 96), *[np.linspace(0, 1, 40)] * 3)
+    squares = (x - 0.3 - 0.4 * t) ** 2 + (y - 0.5 - 0.2 * np.sin(6 * t)) ** 2 + (z - t / 2) ** 2
+    tensor, reads = np.exp(-squares / 0.1).astype(dtype), np.zeros(96, int)
+
+    class Snapshots:
+        shape, dtype, chunks = tensor.shape, tensor.dtype, (1, 40, 40, 40)
+
+        def __getitem__(self, region):
+            reads[region[0]] += 1
+            return tensor[region]
+
+    result = ta.tucker(Snapshots(), error=1e-3, memory=tensor.nbytes // 3)
+    assert tb.true_error(tensor, *result) <= 1e-3
+    assert reads.max() <= 5

@@ -167,8 +167,10 @@ def _wide_bases(tensor: Tensor, hosvd_plan: HosvdPlan, allowed: float, rounded: 
 
 
 def _longest_first(problem: Problem) -> HosvdPlan:
-    """A long mode tends to shrink most. But one that is longer than its unfolding is wide waits."""
-    shape = problem.source.shape
+    """A long mode tends to shrink most. But it waits if it is longer than its unfolding is wide,
+    or if it runs across the chunks of a file.
+    """
+    shape, late = problem.source.shape, problem.source.across_chunks
     longest = min(prod(shape) ** 0.5, MAX_GRAM_SIDE)
-    order = sorted(problem.ranks, key=lambda m: (shape[m] > longest, -shape[m]))
+    order = sorted(problem.ranks, key=lambda m: (m in late, shape[m] > longest, -shape[m]))
     return HosvdPlan(order, sequential=True)

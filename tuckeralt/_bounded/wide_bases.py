@@ -13,14 +13,14 @@ from .._base.linalg import Factors, epsilon
 from .._core import subspace, truncated_svd
 from .._core.finish import squared_error
 from .._core.products import Products
-from .._core.spectrum import gram_floor, whole_spectrum
+from .._core.spectrum import whole_spectrum
 from .._core.state import Start
 from .._core.subspace import GUARDS
 from .._core.workspace import HosvdPlan, workspace_for
 from .._tensors.base import Tensor
 from .._tensors.matrices import Matrix, in_single_precision, sketched, unfolding
 
-ROUNDING = 400  # in ε: a larger share of ‖B‖² keeps two digits as a difference of squared norms
+COARSE = 0.14  # in √ε: a bound keeps 4√ε of its square spare, which from here on is over ε / 2
 MOST_SPENT = 0.7  # of what is left of the bound: no mode drops more
 WIDENING = 2.5  # times the rank at which a mode would drop that: the search never goes so far
 WHOLE_SIDE = 256  # up to this side, all eigenvectors cost little more than a few
@@ -32,8 +32,8 @@ Tails = tuple[Callable[[int], Array], Any]
 
 
 def is_coarse(allowed: float, dtype: Any) -> bool:
-    """Whether this share of ‖B‖² is far above the rounding of a squared norm in `dtype`."""
-    return allowed > ROUNDING * epsilon(dtype)
+    """Whether a bound on this share of ‖B‖² has room for the rounding of a norm in `dtype`."""
+    return bool(allowed > COARSE * epsilon(dtype) ** 0.5)
 
 
 def dropped_by(tensor: Tensor, core: Array, factors: Factors, allowed: float) -> float:
@@ -76,6 +76,8 @@ def wide_bases(
             is_kept = tensor.size // tensor.shape[mode] * ranks[mode] <= tensor.spare_entries
             products = Products(tensor.in_single_precision() if is_kept else tensor)
         bases[mode] = tensor.backend.asarray(leading(ranks[mode]), products.tensor.dtype)
+    if not is_coarse(allowed, tensor.dtype):  # the tails are exact, and measuring takes a pass
+        return Start(products, bases, allowed - left)
     return Start(products, bases, dropped_by(products.tensor, products.core(bases), bases, allowed))
 
 
@@ -95,7 +97,7 @@ def leading_until(
     """
     matrix: Matrix = unfolding(tensor, mode)
     side, count = min(matrix.shape), FEW
-    precise = not is_coarse(share, tensor.dtype) and share < gram_floor(tensor.dtype, 1 + side // 8)
+    precise = not is_coarse(share, tensor.dtype)
     cheaper = None if exact or precise else sketched(matrix, LEAST_GROUP)
     if not (cheaper or exact) and is_coarse(share, np.float32):
         cheaper = in_single_precision(matrix)

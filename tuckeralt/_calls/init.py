@@ -43,7 +43,9 @@ def hosvd_plan_for(problem: Problem) -> HosvdPlan:
     if source.is_sparse or not is_large(source):
         logger.info("start: the classic HOSVD, since the tensor is small or sparse")
         return HosvdPlan(list(ranks))
-    order = starts.cheapest_order(source.shape, ranks)
+    order = sorted(
+        starts.cheapest_order(source.shape, ranks), key=source.across_chunks.__contains__
+    )
     logger.info("start: the sequentially truncated HOSVD, in its cheapest order %s", order)
     return HosvdPlan(order, sequential=True)
 

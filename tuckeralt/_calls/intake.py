@@ -30,7 +30,7 @@ from .._tensors.budget import Workspace, parse_bytes
 from .._tensors.converted import Converted
 from .._tensors.memory import SMALL, InMemory
 from .._tensors.sources import Unloaded, sliceable
-from .._tensors.streamed import Streamed
+from .._tensors.streamed import Streamed, modes_across_chunks
 from . import checks
 from .masks import checked_mask
 
@@ -46,6 +46,10 @@ class Input:
 
     is_sparse = is_masked = is_sharded = False
     lead = 0
+    """As for a `Tensor`."""
+    stored_as: Any = None
+    """The dtype in the terms of the tensor's own library."""
+    across_chunks: frozenset[int] = frozenset()
     """As for a `Tensor`."""
     dims: Dims = ()
     """The names of the modes, if the tensor has any."""
@@ -71,6 +75,7 @@ class Input:
             self.dims, self.mask = dims_of(value)[self.lead :], mask_for(value, mask)
             value = self._unwrapped(value)
             self._dask, stored = is_dask(value), _is_stored(value)
+        self.stored_as = getattr(value, "dtype", None)
         if self._dask or stored:
             holder, self.dtype = get_backend("numpy"), working_dtype(value.dtype)
         else:
@@ -95,6 +100,8 @@ class Input:
         self.given_dtype = np.dtype(value.dtype) if self._dask or stored else holder.dtype(value)
         # PyTorch's halves pass for float32.
         self.itemsize = getattr(value, "itemsize", None) or self.given_dtype.itemsize
+        if stored and (memory := self._budget()):
+            self.across_chunks = modes_across_chunks(value, self.dtype.itemsize, memory)
 
     def _unwrapped(self, value: Any) -> Any:
         """What can be sliced, without its labels, and without its mask, which is kept."""

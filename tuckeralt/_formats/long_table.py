@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from math import isinf, nan
 from typing import Any
 
@@ -87,6 +88,11 @@ def _values(body: Body, name: str, delimiter: str | None) -> Any:
             "The values must come last, so drop a column of remarks or units"
         )
     mark = decimal_mark(words(), delimiter)
+    if mark == "." and not (np.strings.find(body.values, "_") >= 0).any():
+        with suppress(ValueError):  # plain numbers, of which NumPy reads all at once
+            is_blank = body.values == ""
+            if not np.isinf(plain := np.where(is_blank, "nan", body.values).astype(float)).any():
+                return plain
     return np.fromiter((_value(word, mark, line, name) for line, word in words()), float)
 
 

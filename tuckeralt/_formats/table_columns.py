@@ -53,7 +53,9 @@ def _variables(columns: Sequence[Column]) -> list[Column]:
     for at, column in enumerate(columns[:-1], 1):
         distinct, keys = np.unique(_pairs(keys, column), return_inverse=True)
         if len(distinct) == lines and all(map(_holds_numbers, rest := columns[at:])):
-            return list(rest) if any(len(each.words) > 1 for each in rest) else []
+            # After a column that numbers the lines, any others would look so.
+            is_numbered = at > 1 and len(columns[0].words) == lines
+            return [] if is_numbered or all(len(each.words) == 1 for each in rest) else list(rest)
     return []
 
 

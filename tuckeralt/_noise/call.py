@@ -17,6 +17,8 @@ from .._calls.intake import Input
 from .._calls.problem import Problem
 from .._completion.intake import filled
 from .._core.workspace import HosvdPlan
+from .._tensors.base import Tensor
+from .causes import is_nearly_full, likely_cause
 from .masked import signal_among
 from .ranks import Signal, signal_in
 
@@ -34,12 +36,14 @@ def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcom
     if not isinstance(options.init, str):
         raise ValueError('rank="auto" chooses the ranks, so init cannot give factors')
     with source.backend.running():
-        signal, exponent = _signal(problem)
+        signal, tensor = _signal(problem)
+        is_suspect = not signal.is_absent and is_nearly_full(source.shape, signal.ranks)
+        cause = likely_cause(tensor) if is_suspect else None
         if options.init == "auto" and not source.is_masked:
             options = replace(
                 options, init=[*map(source.backend.to_numpy, signal.factors.values())]
             )
-    ranks, level = tuple(signal.ranks.values()), ldexp(signal.level, -exponent)
+    ranks, level = tuple(signal.ranks.values()), ldexp(signal.level, -int(tensor.exponent))
     logger.info("rank: %s components stand above noise of deviation %.3g", ranks, level)
     if signal.is_absent:
         warn(
@@ -48,21 +52,30 @@ def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcom
             if level
             else "the tensor is zero, so the result has rank 1"
         )
+    elif cause:
+        warn(
+            f'rank="auto" keeps nearly everything, at rank {ranks}. It looks for noise that is '
+            "independent and of one level everywhere, and takes any other for signal. "
+            f"{cause} Or give a rank or an error."
+        )
     return solve(problem._replace(ranks=signal.ranks, options=options))
 
 
-def _signal(problem: Problem) -> tuple[Signal, int]:
-    """The signal, and the power of two by which the tensor was scaled for it."""
+def _signal(problem: Problem) -> tuple[Signal, Tensor]:
+    """The signal, and the scaled tensor that it was found in."""
     source, modes = problem.source, list(problem.ranks)
     if source.is_masked:
         data, seen = filled(source)
         rng = checks.generator(problem.options.seed)
-        return signal_among(data, seen, modes, stored_eps(source), rng), int(data.known.exponent)
+        return signal_among(data, seen, modes, stored_eps(source), rng), data.known
     tensor = problem.open(HosvdPlan(modes))
-    return signal_in(tensor, modes, stored_eps(source)), int(tensor.exponent)
+    return signal_in(tensor, modes, stored_eps(source)), tensor
 
 
 def stored_eps(source: Input) -> float:
-    """Entries that were stored in single precision have its rounding, whatever the work's."""
-    is_single = source.given_dtype.char in "fF"
-    return epsilon(np.dtype(np.float32) if is_single else source.dtype)
+    """Entries that were stored in a lower precision have its rounding, whatever the work's."""
+    name = str(source.stored_as).removeprefix("torch.")
+    if name == "bfloat16":
+        return 2.0**-7
+    stored = np.dtype(np.float16) if name == "float16" else source.given_dtype
+    return epsilon(stored if stored.char in "efF" else source.dtype)

@@ -99,4 +99,4 @@ def _refined(mode: Unfolded, rough: float) -> float:
         level, freedom = mode.level_below(rank)
         if mode.values[rank] <= level * edge(mode.rows - rank, mode.columns - rank):
             return level * (1 + 1 / sqrt(freedom))
-    return np.inf
+    return np.inf if mode.is_whole else mode.level_below(len(mode.values))[0]

@@ -25,13 +25,13 @@ from .._core.workspace import HosvdPlan
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
 from .._tensors.memory import InMemory
-from .ranks import ROUNDING, Signal, is_long, signal_in, worth_keeping
+from .ranks import Signal, is_long, rounding_level, signal_in, worth_keeping
 
 MOST_ROUNDS, MOST_SWEEPS = 40, 200
 # Of the strongest component that the model lacks. A weaker one may only be that one's trace in the
 # holes, and a rank that is too high lets the model learn its own guesses.
 COMPARABLE = 0.7
-LOOSE_FIT = 1e-6  # a smaller relative error may be that of the sweeps, and not of the model
+LOOSE_FIT = 1e-5  # of the error at the ranks before: less may be that of the sweeps, not the model
 
 
 def signal_among(
@@ -40,16 +40,18 @@ def signal_among(
     """Fit models of rising rank until nothing more shows, and then drop what is not needed."""
     backend, shape, dtype = data.backend, data.known.shape, data.known.dtype
     draws = gaussian(backend, rng, shape, dtype) * (seen == 0) / sqrt(1 + (dtype.kind == "c"))
-    exact, fit = max(LOOSE_FIT, ROUNDING * eps) ** 2, _fitted(data, dict.fromkeys(modes, 1))
+    exact, fit = rounding_level(eps) ** 2, _fitted(data, dict.fromkeys(modes, 1))
     if _is_noise(data, fit):
         return Signal(fit.factors, _level(data, fit), is_absent=True)
     for _ in range(MOST_ROUNDS):
         if fit.error <= exact:
             break
         noisy = InMemory(backend, data.tensor.array() + _level(data, fit) * draws)
-        ranks = _raised(_ranks(fit), signal_in(noisy, modes, eps).values)
+        most = 2 * max(_ranks(fit).values()) + 2
+        ranks = _raised(_ranks(fit), signal_in(noisy, modes, eps, most).values)
         if ranks == _ranks(fit) or data.count < AMPLE_OBSERVATIONS * unknowns(shape, ranks):
             break
+        exact = max(rounding_level(eps) ** 2, LOOSE_FIT**2 * fit.error)
         fit = _fitted(data, ranks)
     for mode in modes:
         while (lower := _without_last(data, fit, mode, exact)) is not None:

@@ -20,6 +20,7 @@ from .._tensors.matrices import unfolding
 from .level import Unfolded, edge, noise_level
 
 ROUNDING = 20  # in ε of the norm: a singular value below this is rounding, which need not be white
+HALF_ROUNDING = 0.3  # the same for half precision, in which entries are stored but not computed
 RESOLVED = 300  # in ε λ₁: a Gram matrix has two digits of a larger eigenvalue
 OF_MATRIX_THRESHOLD = 0.9  # a mode that loses a component also loses it for the other modes
 LONG_SIDE, FEW = 256, 12  # a longer mode tries so many singular values first
@@ -50,19 +51,21 @@ class _Spectrum(NamedTuple):
     rest: float = 0.0
 
 
-def signal_in(tensor: Tensor, modes: Sequence[int], eps: float) -> Signal:
+def signal_in(tensor: Tensor, modes: Sequence[int], eps: float, most: float = np.inf) -> Signal:
     """Truncate each unfolding at the edge of the noise, and then again with the others truncated.
 
     A product with the other factors holds less noise, so it shows weaker components. `eps` is that
-    of the stored entries.
+    of the stored entries. A long mode need show no more than the `most` components.
     """
-    floor = ROUNDING * eps * float(tensor.energy()) ** 0.5
-    spectra, unfolded = _spectra(tensor, modes, floor)
+    norm = float(tensor.energy()) ** 0.5
+    floor, zero = rounding_level(eps) * norm, ROUNDING * min(eps, epsilon(np.float32)) * norm
+    spectra, unfolded = _spectra(tensor, modes, floor, zero, most)
     level = noise_level(list(unfolded.values()))
     ranks = {mode: unfolded[mode].above(level) for mode in modes}
-    if not any(ranks.values()) and all(spectra[mode].values[-1] <= floor for mode in modes):
+    if not any(ranks.values()) and all(spectra[mode].values[-1] <= zero for mode in modes):
         # An exact model with a random core looks like noise, apart from its zeros.
         level, ranks = 0.0, {mode: unfolded[mode].above(0.0) for mode in modes}
+    ranks = {mode: min(k, int((spectra[mode].values > floor).sum())) for mode, k in ranks.items()}
     factors = {mode: spectra[mode].leading(max(1, ranks[mode])) for mode in modes}
     if not any(ranks.values()):
         return Signal(factors, level, is_absent=True)
@@ -77,6 +80,11 @@ def signal_in(tensor: Tensor, modes: Sequence[int], eps: float) -> Signal:
         kept[mode] = spectrum.values[spectrum.values > threshold]
         factors[mode] = spectrum.leading(max(1, len(kept[mode])))
     return Signal(factors, level, False, kept)
+
+
+def rounding_level(eps: float) -> float:
+    """The share of the norm that may be the rounding of entries with this ε."""
+    return (HALF_ROUNDING if eps > epsilon(np.float32) else ROUNDING) * eps
 
 
 def worth_keeping(rows: int, columns: int) -> float:
@@ -109,7 +117,7 @@ def is_long(tensor: Tensor, mode: int) -> bool:
     return short > LONG_SIDE and short**2 > 4 * long
 
 
-def _down_to_noise(tensor: Tensor, mode: int, floor: float) -> _Spectrum:
+def _down_to_noise(tensor: Tensor, mode: int, floor: float, most: float) -> _Spectrum:
     """Of a long mode, ever more singular values until the last are noise. Or else all of them."""
     matrix, count = unfolding(tensor, mode), FEW
     while is_long(tensor, mode) and 8 * count <= min(matrix.shape):
@@ -120,20 +128,20 @@ def _down_to_noise(tensor: Tensor, mode: int, floor: float) -> _Spectrum:
         core = tensor.times(adjoint(basis), mode).array()
         rest = float(squared_error(tensor, core, {mode: basis}) * tensor.energy())
         level, _ = Unfolded(values, *matrix.shape, rest).level_below(count - 2)
-        if values[-2] <= level * edge(*matrix.shape):
+        if values[-2] <= level * edge(*matrix.shape) or count >= most:
             return _Spectrum(leading, values, rest)
         count *= 4
     return _spectrum(tensor, mode)
 
 
 def _spectra(
-    tensor: Tensor, modes: Sequence[int], floor: float
+    tensor: Tensor, modes: Sequence[int], floor: float, zero: float, most: float
 ) -> tuple[dict[int, _Spectrum], Mapping[int, Unfolded]]:
     """Each mode's spectrum, and its values without those of slices that are all zero."""
     sides = [min(size, tensor.columns(mode)) for mode, size in enumerate(tensor.shape)]
     cheap = max(CHEAP_SIDE, *(sides[mode] for mode in modes))
-    spectra = {m: _down_to_noise(tensor, m, floor) for m, n in enumerate(sides) if n <= cheap}
-    resolved = {mode: each.values * (each.values > floor) for mode, each in spectra.items()}
+    spectra = {m: _down_to_noise(tensor, m, floor, most) for m, n in enumerate(sides) if n <= cheap}
+    resolved = {mode: each.values * (each.values > zero) for mode, each in spectra.items()}
     sizes = list(tensor.shape)
     for mode in (mode for mode, values in resolved.items() if spectra[mode].rest or not values[-1]):
         sizes[mode] = max(1, int(np.count_nonzero(tensor.slice_energies(mode))))

@@ -143,7 +143,8 @@ def truncated_hosvd(tensor: Tensor, share: float, most: float = 0.0) -> tuple[An
 
     Long modes also drop noise, where no vector is worth its bits, up to the share `most` in all.
     """
-    modes = sorted(range(len(tensor.shape)), key=lambda mode: tensor.shape[mode])
+    late, shape = tensor.across_chunks, tensor.shape
+    modes = sorted(range(len(shape)), key=lambda mode: (mode in late, shape[mode]))
     truncate = partial(
         _leading_vectors, share, (1 - most) * float(tensor.energy()) if most else np.inf
     )

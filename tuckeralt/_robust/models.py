@@ -32,6 +32,13 @@ def distances(backend: Backend, array: Array, model: Model) -> Array:
     return abs(array - multiply(backend, *model))
 
 
+def leading_part(model: Model, count: int) -> Model:
+    """Without the last `count` components of each mode, but with at least one."""
+    factors = {m: f[:, : max(1, f.shape[1] - count)] for m, f in model.factors.items()}
+    kept = (factors[m].shape[1] if m in factors else None for m in range(model.core.ndim))
+    return Model(model.core[tuple(map(slice, kept))], factors)
+
+
 def fitted(
     backend: Backend, array: Array, kept: Array, ranks: Mapping[int, int], old: Model | None = None
 ) -> Model:

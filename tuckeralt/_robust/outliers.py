@@ -13,7 +13,7 @@ from tuckeralt_backends import Array, Backend
 from .._base.linalg import multiply
 from .._base.log import logger
 from .._completion.imputing import Observed
-from .models import Model, distances, fitted
+from .models import Model, distances, fitted, leading_part
 from .scales import Scales
 
 NORMAL_MEDIAN = 0.6745  # of |z|, for a standard normal z
@@ -21,6 +21,9 @@ CLIPS = 0.99, 0.9, 0.5  # quantiles of the entries' distances from their median
 CLIP_MARGIN = 2  # times those distances
 HUBER_STEPS, FRESH_STARTS = 8, 4
 HIGH_LEVERAGE = 0.3
+FEW_MORE = 0.3  # of the outliers: more new ones than that are the peaks of a true component
+SPIKE_SHARE = 0.25  # of the typical outlier: a smaller entry may belong to a true component
+MOST_SPENT = 2  # weak components that spikes may have taken for themselves
 ROUNDING = 100  # in ε of a large entry: a smaller deviation is rounding
 EXACT = 1e-10  # of a large entry: the last fit comes this near to exact data
 SMALL_RISE = 1.015  # of the error over all entries
@@ -105,7 +108,32 @@ class Search:
             is_good = self._misfit(start).median < FAR_BETTER * typical
             last = self._rounds(start, typical if is_good else CLIP_MARGIN * self._quantiles[1])
             best = self._better(best, last)
+        for count in range(1, min(max(self._ranks.values(), default=0), MOST_SPENT + 1)):
+            best = self._without_weakest(best, count)
         return best
+
+    def _without_weakest(self, best: tuple[Model, Array], count: int) -> tuple[Model, Array]:
+        """Start again without the entries that only the weakest components of the model explain.
+
+        A few spikes that share rows can hold such a component, though none has a high leverage.
+        """
+        backend, (model, outliers) = self._backend, best
+        found = backend.to_numpy(outliers.sum())
+        if not found or (median := self._misfit(model).median) <= self._floor:
+            return best
+        strongest = leading_part(model, count)
+        limit = self._threshold * self._misfit(strongest).median / NORMAL_MEDIAN
+        sizes = distances(backend, self._array, strongest)
+        limit = max(limit, SPIKE_SHARE * float(np.median(backend.to_numpy(sizes[outliers]))))
+        suspects = self._seen & (sizes > limit)
+        if not backend.to_numpy((suspects & (outliers == 0)).sum()):
+            return best
+        start = fitted(backend, self._array, self._seen & (suspects == 0), self._ranks)
+        other = self._rounds(start, limit)
+        is_alike = backend.to_numpy(other[1].sum()) <= (1 + FEW_MORE) * found
+        return (
+            other if is_alike and CLEARLY_BETTER * self._misfit(other[0]).median < median else best
+        )
 
     def beyond_rounding(self, model: Model) -> Array:
         """The last fit of exact data may explain entries that the search had set aside."""
@@ -128,16 +156,19 @@ class Search:
 
         A true peak has neighbours that agree with it, so it grows back from step to step.
         """
-        backend, array = self._backend, self._array
         model, values = None, self._centre
         for _ in range(HUBER_STEPS):
-            sizes = abs(residuals := array - values)
-            clipped = values + residuals * (limit / (sizes + (sizes == 0)))
-            clipped = backend.where(sizes < limit, array, clipped)
-            model = fitted(backend, clipped, self._seen, self._ranks, model)
-            values = multiply(backend, *model)
+            clipped = self._clipped(values, limit)
+            model = fitted(self._backend, clipped, self._seen, self._ranks, model)
+            values = multiply(self._backend, *model)
         assert model
         return self._rounds(model, limit)
+
+    def _clipped(self, values: Array, limit: float) -> Array:
+        """The entries, each brought to within `limit` of these values."""
+        sizes = abs(residuals := self._array - values)
+        clipped = values + residuals * (limit / (sizes + (sizes == 0)))
+        return self._backend.where(sizes < limit, self._array, clipped)
 
     def _rounds(self, model: Model, limit: float) -> tuple[Model, Array]:
         """Set aside the residuals beyond both the threshold and a `limit` that halves each round.

@@ -79,6 +79,8 @@ class Tensor(ABC):
     """The size up to which a product is comfortable to keep."""
     matrix_entries: int
     """The size up to which a product may be unfolded and copied like any small matrix."""
+    across_chunks: frozenset[int] = frozenset()
+    """The modes whose Gram matrices would read each chunk of a file many times."""
     gram_side = MAX_GRAM_SIDE
     spare_entries = np.inf
     """The size up to which a product may be decomposed like a tensor of its own."""

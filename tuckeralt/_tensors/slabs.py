@@ -27,9 +27,7 @@ class Slabs:
         """For a device, host data is read as NumPy arrays, which keep a narrower dtype."""
         self._source, self._dtype, self._for_device = source, dtype, for_device
         self.shape = tuple(int(size) for size in source.shape)
-        chunks = getattr(source, "chunks", None)
-        regular = chunks and all(isinstance(size, int | np.integer) for size in chunks)
-        self.chunks = tuple(map(int, chunks or ())) if regular else (1,) * len(self.shape)
+        self.chunks = chunks_of(source)
         self._holder = owner(source)
         holder = self._holder
         self.on_host = (
@@ -96,6 +94,13 @@ class Slabs:
                 target[start : start + step] = source[start : start + step]
             pages.madvise(mmap.MADV_DONTNEED)
         return slab
+
+
+def chunks_of(source: Any) -> tuple[int, ...]:
+    """The shape of the parts that are read whole, or ones if there are none."""
+    chunks = getattr(source, "chunks", None)
+    regular = chunks and all(isinstance(size, int | np.integer) for size in chunks)
+    return tuple(map(int, chunks or ())) if regular else (1,) * len(source.shape)
 
 
 def _shared_map(array: Any) -> mmap.mmap | None:

@@ -17,11 +17,18 @@ from .._base.arrays import moved
 from .._base.linalg import Factors, dense, multiply, times_power_of_two
 from .base import Reduction, Tensor
 from .blocks import Region, block_shape, everything, extent, shifted, tiles
-from .budget import SUM_COPIES, Budget, Workspace
+from .budget import SLAB_COPIES, SUM_COPIES, Budget, Workspace
 from .memory import BLOCKS_IN_FLIGHT, InMemory
-from .slabs import Slabs
+from .slabs import Slabs, chunks_of
 
 SHRINKAGE = 8  # a slab is this many times thicker than its product, so that adding up is cheap
+
+
+def modes_across_chunks(source: Any, itemsize: int, memory: int) -> frozenset[int]:
+    """The modes along which a row of whole chunks is larger than a slab within this budget."""
+    chunks, slab = chunks_of(source), memory // (3 * SLAB_COPIES * itemsize)
+    rows = (prod(chunks) // step * size for step, size in zip(chunks, source.shape, strict=True))
+    return frozenset(mode for mode, row in enumerate(rows) if row > max(slab, prod(chunks)))
 
 
 class Streamed(Tensor):
@@ -35,6 +42,7 @@ class Streamed(Tensor):
         self._slabs = Slabs(source, dtype, for_device=backend.device != "cpu")
         self._pending: Factors = {}
         self.shape = self._slabs.shape
+        self.across_chunks = modes_across_chunks(source, dtype.itemsize, memory)
         self._unchecked = True
 
     def reserve(self, workspace: Workspace) -> None:

@@ -14,6 +14,7 @@ from tuckeralt_backends import owner
 from .. import TuckerResult, robust_tucker
 from .._base.warn import warn, withholding
 from . import _preprocessing
+from ._turns import holding
 
 ROBUST_OPTIONS = "threshold", "modes", "seed", "backend", "device", "dtype"
 
@@ -22,7 +23,8 @@ def fitted(
     method: Callable[..., TuckerResult], dims: list[str], rank: Any, values: Any
 ) -> tuple[Any, dict[int, Any]]:
     part, places, arguments = _without_empty_slices(values, dims, rank)
-    return _on_host(method(part, **arguments), places, values.shape)
+    with holding(False):
+        return _on_host(method(part, **arguments), places, values.shape)
 
 
 def fitted_above_noise(
@@ -59,7 +61,8 @@ def outliers(
     part, places, arguments = _without_empty_slices(values, list(map(str, array.dims)), rank)
     chosen = {name: options[name] for name in ROBUST_OPTIONS if name in options}
     found = np.zeros(values.shape, bool)
-    found[np.ix_(*places)] = _to_numpy(robust_tucker(part, **arguments, **chosen)[1])
+    with holding(False):
+        found[np.ix_(*places)] = _to_numpy(robust_tucker(part, **arguments, **chosen)[1])
     return xr.Variable(array.dims, found)
 
 

@@ -12,19 +12,19 @@ import numpy as np
 import xarray as xr
 
 from .. import non_negative_tucker, tucker
-from .._base.tracing import not_compiled
 from .._base.warn import warn, withholding
 from .._calls.checks import is_auto
 from . import _decomposing, _holes, _layout, _preprocessing
 from ._components import Components, times
 from ._labels import labelled, named, ranks_by_name
 from ._model import Model
+from ._turns import in_turn
 
-OF_ALL_HOLES = re.compile("the model is not determined|too few .* in slice")
+OF_ALL_HOLES = re.compile("the model is not determined|too few ")
 OWN_OPTIONS = "mask", "init", "fixed", "memory"
 
 
-@not_compiled
+@in_turn
 def fit(
     data: Any,
     rank: Any = None,

@@ -70,7 +70,9 @@ def _from_series(series: Any, what: str) -> xr.DataArray:
     levels = [pd.factorize(index.get_level_values(i), sort=True) for i in range(index.nlevels)]
     array = np.full([len(labels) for _, labels in levels], np.nan, values.dtype)
     array[tuple(codes for codes, _ in levels)] = values
-    return xr.DataArray(array, [np.asarray(labels) for _, labels in levels], names, series.name)
+    plain = (np.asarray(labels) for _, labels in levels)
+    coords = [pd.Index(x.tolist(), tupleize_cols=False) if x.dtype == object else x for x in plain]
+    return xr.DataArray(array, coords, names, series.name)
 
 
 def named(value: Any, dims: Sequence[Any], what: str) -> list[str]:

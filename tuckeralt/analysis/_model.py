@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._base.tracing import not_compiled
 from . import _layout, _preprocessing
 from ._components import leverages, times, unfolded, varimax
 from ._labels import labelled, named
 from ._plot import draw_factors
 from ._transform import scores, transformed
+from ._turns import in_turn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +58,7 @@ class Model:
         rank = {dim: factor.shape[1] for dim, factor in self.factors.items()}
         return f"Model(rank={rank}, relative_error={self.relative_error:.6g})"
 
-    @not_compiled
+    @in_turn
     def reconstruct(self, *, fill: bool = False) -> xr.DataArray:
         """Form the approximation, in the data's own units.
 
@@ -88,7 +88,7 @@ class Model:
         array = xr.DataArray(values, coords, name=about.get("name"), attrs=attributes)
         return _layout.for_user(dataset, array)
 
-    @not_compiled
+    @in_turn
     def transform(self, new: Any) -> xr.DataArray:
         """Find the core of new data, after centring, scaling and weighting it as the fit did.
 
@@ -107,7 +107,7 @@ class Model:
         """
         return transformed(self._dataset, labelled(new, "the new data", self._dims))
 
-    @not_compiled
+    @in_turn
     def scores(self, new: Any, dim: str) -> xr.DataArray:
         """Express each sample of new data in the components of one dimension.
 
@@ -132,7 +132,7 @@ class Model:
             raise ValueError(f"{dim!r} stayed whole, so it has no components. Call transform")
         return scores(self._dataset, labelled(new, "the new data", self._dims), dim)
 
-    @not_compiled
+    @in_turn
     def slices(self, dim: str) -> pd.DataFrame:
         """Measure how far each slice pulls the model, and how badly the model fits it.
 
@@ -155,7 +155,7 @@ class Model:
         columns = {"leverage": np.where(residual.isnull(), np.nan, leverage), "residual": residual}
         return pd.DataFrame(columns, residual.get_index(dim))
 
-    @not_compiled
+    @in_turn
     def rotate(self, dims: str | Sequence[str] | None = None) -> Model:
         """Rotate factors by varimax, so that each component is large on few labels.
 
@@ -181,7 +181,7 @@ class Model:
             components = components.rotated(axis, varimax(components.factors[axis][has_data]))
         return Model(_layout.with_components(self._dataset, components))
 
-    @not_compiled
+    @in_turn
     def plot(self) -> Figure:
         """Draw the leading components of each factor over its labels. It needs the extra `plot`.
 
@@ -195,7 +195,7 @@ class Model:
         figure: Figure = draw_factors(shown, self.explained_variance)
         return figure
 
-    @not_compiled
+    @in_turn
     def to_dataset(self) -> xr.Dataset:
         """Give the whole model as a `Dataset`, for NetCDF or Zarr. `from_dataset` is the inverse.
 
@@ -207,7 +207,7 @@ class Model:
         return _layout.stored(self._dataset)
 
 
-@not_compiled
+@in_turn
 def from_dataset(dataset: xr.Dataset) -> Model:
     """Rebuild a model from what its `to_dataset` gave.
 

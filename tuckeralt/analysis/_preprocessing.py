@@ -28,7 +28,8 @@ def counted(data: xr.DataArray, weights: Any) -> xr.DataArray:
     """With NaN for the entries of weight zero, which count for nothing, not even for the mean."""
     if weights is None:
         return data
-    return data.copy(data=data.variable.where(_weights(weights, data) > 0).values)
+    values: Any = data.variable
+    return data.copy(data=values.where(_weights(weights, data) > 0).values)
 
 
 def steps_in(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -81,10 +82,14 @@ def with_fitted_mean(
     values = applied(steps, data)
     if not (fitted_at & data.isnull()).any() or not (energy := np.nansum(abs(values) ** 2)):
         return steps
+    typical = {}
+    if WEIGHTS in steps:  # an entry of weight zero is a hole, and takes the weight of its fibre
+        positive = steps[WEIGHTS].where(steps[WEIGHTS] > 0)
+        typical[WEIGHTS] = positive.fillna(positive.mean([d for d in dims if d in positive.dims]))
     for _ in range(MEAN_ROUNDS):
         with withholding():  # the last fit gives its warnings
             model = times(*fitted(values))
-        filled = undone(steps, xr.Variable(data.dims, model)).where(fitted_at)
+        filled = undone(steps | typical, xr.Variable(data.dims, model)).where(fitted_at)
         mean = (filled.mean(dims) + (data - filled).mean(dims)).fillna(steps[MEAN])
         moved = applied(trial := steps | {MEAN: mean}, data)
         if np.nansum(abs(moved) ** 2) > WILD_MEAN * energy:

@@ -14,11 +14,11 @@ import pandas as pd
 import xarray as xr
 
 from .. import TuckerResult, hosvd, tucker
-from .._base.tracing import not_compiled
 from .._base.warn import withholding
 from . import _preprocessing
 from ._decomposing import occupied
 from ._labels import labelled, ranks_by_name
+from ._turns import in_turn
 
 SPARE_COLUMNS = 10  # at least, beyond the limit, in the core on which every fit runs
 CORE_ENTRIES = 2**18  # it has more of them if it stays this small, since noisy data needs them
@@ -31,7 +31,7 @@ Rank = tuple[int, ...]
 Explained = Iterator[tuple[Rank, float]]
 
 
-@not_compiled
+@in_turn
 def rank_table(
     data: Any,
     max_rank: Any,
