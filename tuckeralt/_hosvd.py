@@ -7,20 +7,19 @@ from typing import Any, Literal
 
 from tuckeralt_backends import Array, Backend
 
+from ._base.tolerances import allowance
 from ._base.tracing import not_compiled
 from ._bounded import truncation
 from ._bounded.start import of_rank_search
 from ._calls import checks
 from ._calls.checks import Modes, Rank, is_auto
 from ._calls.init import start_from_init
-from ._calls.options import Options
 from ._calls.problem import Problem, build_problem
 from ._calls.reporting import result_of
 from ._calls.result import TuckerResult
-from ._core import finish
-from ._core.data import Data
+from ._core.canonical import canonical_fit
+from ._core.choice import HosvdPlan
 from ._core.loop import Fit
-from ._core.workspace import HosvdPlan
 from ._noise.call import above_noise
 from ._sharded.collective import any_input, on_processes
 from ._tensors.budget import BudgetError
@@ -78,9 +77,13 @@ def hosvd(
     >>> hosvd(np.ones((4, 5, 6)), error=1e-6).rank
     (1, 1, 1)
     """
-    options = Options(modes=modes, init="st-hosvd" if sequential else "hosvd", dtype=dtype)
-    source = any_input(tensor, backend, device, memory)
-    problem = build_problem(source, options, 1 if is_auto(rank) else rank, error=error)
+    problem = build_problem(
+        any_input(tensor, backend, device, memory),
+        1 if is_auto(rank) else rank,
+        error=error,
+        modes=modes,
+        dtype=dtype,
+    )._replace(init="st-hosvd" if sequential else "hosvd")
     return on_processes(partial(above_noise, _truncate) if is_auto(rank) else _truncate, problem)
 
 
@@ -89,12 +92,11 @@ def _truncate(problem: Problem) -> TuckerResult:
         if problem.bound is None:
             start = start_from_init(problem, checks.generator(0))
         else:
-            hosvd_plan = HosvdPlan(list(problem.ranks), problem.options.init == "st-hosvd")
-            allowed = truncation.allowance(problem.bound, problem.source.dtype)
+            hosvd_plan = HosvdPlan(list(problem.ranks), problem.init == "st-hosvd")
+            allowed = allowance(problem.bound, problem.source.dtype)
             try:
                 start = truncation.within(problem.open(hosvd_plan), hosvd_plan, allowed)
             except BudgetError as error:
                 raise of_rank_search(error, problem) from None
-        data, core = Data(start.products.tensor), start.products.core(start.factors)
-        fit = finish.canonical_fit(data, Fit(core, start.factors), problem.free)
-        return result_of(problem, data.tensor, fit)
+        fit = Fit(start.products.tensor, start.products.core(start.factors), start.factors)
+        return result_of(problem, canonical_fit(fit, problem.free))

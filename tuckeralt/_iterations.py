@@ -9,21 +9,18 @@ from typing import Any, Literal
 
 from tuckeralt_backends import Array, Backend
 
-from ._base.linalg import epsilon, positive_qr
+from ._base.linalg import positive_qr
 from ._base.tracing import not_compiled
 from ._calls import checks
 from ._calls.checks import Modes, Rank, Seed
+from ._calls.driver import Method, solve
 from ._calls.init import start_from_init
-from ._calls.options import Options
 from ._calls.problem import Problem, build_problem
-from ._calls.reporting import report, result_of
 from ._calls.result import TuckerResult
 from ._calls.signatures import Callback, Init
-from ._calls.watching import watcher_for
-from ._core import acceleration, finish, stopping, sweeps, updates
-from ._core.data import Data
-from ._core.loop import iterate
-from ._core.state import State, Sweep, in_turn
+from ._core import locg, stopping, sweeps, updates
+from ._core.loop import Step
+from ._core.state import Start, State, Sweep
 from ._core.subspace_steps import SubspaceSteps
 from ._core.updates import Update
 from ._sharded.collective import any_input, on_processes
@@ -139,7 +136,13 @@ def hooi(
     >>> result.converged, result.history.kkt[-1] <= 1e-8
     (True, True)
     """
-    options = Options(
+    side, settings = checks.choice(solver, "solver", _SOLVERS)
+    update = updates.iterative(checks.generator(seed), side)
+    update = updates.greedy(update) if align else update
+    method = partial(Iteration, "HOOI", update, settings, order, accelerate, stop)
+    problem = build_problem(
+        any_input(tensor, backend, device, memory),
+        rank,
         modes=modes,
         init=init,
         tol=tol,
@@ -147,17 +150,10 @@ def hooi(
         seed=seed,
         callback=callback,
         progress=progress,
-        backend=backend,
-        device=device,
-        memory=memory,
         dtype=dtype,
     )
-    side, settings = checks.choice(solver, "solver", _SOLVERS)
-    update = updates.iterative(checks.generator(seed), side)
-    update = updates.greedy(update) if align else update
-    run = partial(_iterate, "HOOI", update, settings, order, accelerate, stop)
-    problem = build_problem(any_input(tensor, backend, device, memory), options, rank)
-    return on_processes(run, problem)
+    result: TuckerResult = on_processes(lambda problem: solve(method(problem)), problem)
+    return result
 
 
 @not_compiled
@@ -246,7 +242,12 @@ def asi(
     >>> asi(tensor, (2, 3, 4), accelerate="locg").converged
     True
     """
-    options = Options(
+    update = updates.asi(checks.choice(basis, "basis", _BASES))
+    settings = {"repeatable": accelerate is None}
+    method = partial(Iteration, "ASI", update, settings, order, accelerate, stop)
+    problem = build_problem(
+        any_input(tensor, backend, device, memory),
+        rank,
         modes=modes,
         init=init,
         tol=tol,
@@ -254,43 +255,40 @@ def asi(
         seed=seed,
         callback=callback,
         progress=progress,
-        backend=backend,
-        device=device,
-        memory=memory,
         dtype=dtype,
     )
-    update = updates.asi(checks.choice(basis, "basis", _BASES))
-    settings = {"repeatable": accelerate is None}
-    run = partial(_iterate, "ASI", update, settings, order, accelerate, stop)
-    problem = build_problem(any_input(tensor, backend, device, memory), options, rank)
-    return on_processes(run, problem)
+    result: TuckerResult = on_processes(lambda problem: solve(method(problem)), problem)
+    return result
 
 
-def _iterate(
-    name: str,
-    update: Update,
-    settings: dict[str, Any],
-    order: str,
-    accelerate: str | None,
-    stop: str,
-    problem: Problem,
-) -> TuckerResult:
-    """Algorithm 4.1 or 5.1, as `update` decides. `settings` are fields of `Settings`."""
-    source, options, watcher = problem.source, problem.options, watcher_for(problem, name)
-    sweep = checks.choice(order, "order", _ORDERS)(watcher.noting(update) if watcher else update)
-    widen: Callable[[int], int] = int
-    if checks.choice(accelerate, "accelerate", {None: False, "locg": True}):
-        sweep, widen = acceleration.Locg(sweep), acceleration.widened
-    if not (make_rule := checks.choice(stop, "stop", _RULES)):
-        sweep = tracked = SubspaceSteps(sweep)
-        # A Gram matrix would leave an error of ε σ₁² over the gap in the squares.
-        make_rule, settings = tracked.rule, {"floor": inf, **settings}
-    rule = make_rule(options.tol, epsilon(source.dtype))
-    with watcher or source.backend.running():
-        start = start_from_init(problem, checks.generator(options.seed), widen)
-        plain, data = in_turn(start, list(problem.truncated)), Data(start.products.tensor)
-        state = State(start, plain._replace(across_sweeps=order != "jacobi", **settings))
-        fit = iterate(state, sweep, rule, options.max_sweeps, watcher)
-        fit = finish.canonical_fit(data, fit, problem.free)
-        report(name, problem, rule, fit)
-        return result_of(problem, data.tensor, fit)
+class Iteration(Method):
+    """Algorithm 4.1 or 5.1, as `update` decides. `settings` are keywords of `State`."""
+
+    def __init__(
+        self,
+        name: str,
+        update: Update,
+        settings: dict[str, Any],
+        order: str,
+        accelerate: str | None,
+        stop: str,
+        problem: Problem,
+    ) -> None:
+        self.name = name
+        super().__init__(problem)
+        sweep = checks.choice(order, "order", _ORDERS)(self.watched(update))
+        self._settings = {"across_sweeps": order != "jacobi", **settings}
+        self._widen: Callable[[int], int] = int
+        if checks.choice(accelerate, "accelerate", {None: False, "locg": True}):
+            sweep, self._widen = locg.Locg(sweep), locg.widened
+        if not (rule_for := checks.choice(stop, "stop", _RULES)):
+            sweep = tracked = SubspaceSteps(sweep)
+            # A Gram matrix would leave an error of ε σ₁² over the gap in the squares.
+            rule_for, self._settings = tracked.rule, {"floor": inf, **self._settings}
+        self._step = Step(sweep, rule_for(problem.tol, self.eps))
+
+    def start(self) -> Start:
+        return start_from_init(self.problem, self.rng, self._widen)
+
+    def step(self, start: Start) -> tuple[State, Step]:
+        return State(start, self.free, **self._settings), self._step

@@ -13,7 +13,7 @@ from ._batch.call import BatchResult, tucker_batch
 from ._calls.reporting import ConvergenceWarning
 from ._calls.result import CorrectedModel, History, TuckerResult
 from ._completion.call import complete
-from ._core.loop import HistoryEntry
+from ._core.state import HistoryEntry
 from ._formats.catalogue import read_tensor
 from ._formats.entry import Entry, InputFileError
 from ._hosvd import hosvd

@@ -1,45 +1,23 @@
-"""The default call, from its arguments through its start and its sweeps to its result."""
+"""The default call. Its arguments choose the method that the driver runs."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from functools import partial
-from math import prod
 from typing import Any, Literal
-
-import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from ._base.dtensors import is_sharded
-from ._base.linalg import epsilon
 from ._base.tracing import not_compiled
-from ._bounded.start import meets_bound, require_bound, start_within_bound
-from ._calls import checks
+from ._bounded.method import WithinBound
 from ._calls.checks import Modes, Rank, Seed, is_auto
-from ._calls.init import hosvd_plan_for, is_large, start_from_init
-from ._calls.options import Options
+from ._calls.default import Default
+from ._calls.driver import solve
 from ._calls.problem import Problem, build_problem
-from ._calls.reporting import report, result_of
 from ._calls.result import TuckerResult
 from ._calls.signatures import Callback, Init
-from ._calls.sparse_input import input_of
-from ._calls.watching import Watcher
-from ._completion.fitting import fit_masked
-from ._core import finish, stopping, two_level, updates
-from ._core.acceleration import Overrelaxed
-from ._core.data import Data
-from ._core.loop import Fit, iterate
-from ._core.search import Search
-from ._core.state import Start, State, for_fewest_passes
-from ._core.stopping import Rule
+from ._completion.fitting import Masked
 from ._noise.call import above_noise
 from ._sharded.collective import any_input, on_processes
-
-# Shares of the squared error, for `stopping.when_settled`.
-AT_ONCE = 1e-3  # where the singular values fall, all further sweeps together gain less than this
-BOUNDED = 0.03  # once a bound is met, further sweeps save no storage
-DEAR_WORK = 2**18  # real entries: up to here, a second sweep costs too little to be worth the risk
 
 
 @not_compiled
@@ -96,7 +74,7 @@ def tucker(
     init : "auto", "hosvd", "st-hosvd", "random", sequence of arrays, or TuckerResult
         The start. "auto" is the one described above. "hosvd" and "st-hosvd" are those of
         `hosvd`, without and with `sequential`. Given factors are copied and orthonormalised.
-        "hosvd" and "random" need a `rank`.
+        "hosvd" and "random" need a `rank`. With `error`, "st-hosvd" is the same as "auto".
     tol : float, optional
         A bound on the KKT residual, for when the factors must be accurate and not only the error.
         With 0, exactly `max_sweeps` sweeps run, and there is no warning.
@@ -152,7 +130,12 @@ def tucker(
     >>> result.rank, result.relative_error < 1e-3
     ((4, 4, 4), True)
     """
-    options = Options(
+    problem = build_problem(
+        any_input(tensor, backend, device, memory, mask),
+        1 if is_auto(rank) else rank,
+        error=error,
+        fixed=fixed,
+        restarts=restarts,
         modes=modes,
         init=init,
         tol=tol,
@@ -160,71 +143,13 @@ def tucker(
         seed=seed,
         callback=callback,
         progress=progress,
-        backend=backend,
-        device=device,
-        memory=memory,
         dtype=dtype,
     )
-    intake = any_input if is_sharded(tensor) else input_of
-    source = intake(tensor, backend, device, memory, mask, shortcut=True)
-    asked = 1 if is_auto(rank) else rank
-    problem = build_problem(source, options, asked, error=error, fixed=fixed, restarts=restarts)
-    solve: Callable[[Problem], TuckerResult] = fit_masked if source.is_masked else decompose
-    if is_auto(rank):
-        solve = partial(above_noise, solve)
-    return on_processes(solve, problem) if source.is_sharded else solve(problem)
+    return on_processes(partial(above_noise, decompose) if is_auto(rank) else decompose, problem)
 
 
 def decompose(problem: Problem) -> TuckerResult:
-    """`tucker`, for a tensor that has no missing entries."""
-    source, options = problem.source, problem.options
-    rng, is_named = checks.generator(options.seed), isinstance(options.init, str)
-    watcher = Watcher(problem, "tucker") if options.callback or options.progress else None
-
-    with watcher or source.backend.running():
-        # The start: ranks that meet the bound, our own HOSVD, or what the user asks for.
-        if problem.bound:
-            start = start_within_bound(problem, rng)
-        elif is_named and options.init == "auto":
-            hosvd_plan = hosvd_plan_for(problem)
-            tensor = problem.open(hosvd_plan)
-            start = two_level.at_ranks(tensor, problem.truncated, hosvd_plan, rng)
-        else:
-            start = start_from_init(problem, rng)
-        data = Data(start.products.tensor)
-        free = [mode for mode in problem.free if mode in start.factors]
-
-        # The sweeps: HOOI until the error has settled, and then the canonical form of the factors.
-        settled = partial(stopping.when_settled, options.tol, epsilon(source.dtype))
-        if problem.bound and is_large(source):
-            settled = partial(settled, BOUNDED)
-            rule = settled(at_once=BOUNDED)
-        else:
-            may_stop = start.is_steep and is_dear(source.shape, source.dtype)
-            rule = settled(at_once=AT_ONCE if may_stop else 0)
-
-        def run(data: Data, start: Start, rule: Rule = rule) -> Fit:
-            otherwise = updates.iterative(checks.generator(options.seed))
-            sweep = Overrelaxed(otherwise, watcher.noting if watcher else None, not is_named)
-            state = State(start, for_fewest_passes(start, free))
-            fit = iterate(state, sweep, rule, options.max_sweeps, watcher)
-            return finish.canonical_fit(data, fit, problem.free)
-
-        fit = run(data, start)
-        if problem.bound and not meets_bound(problem, fit.error):  # rounding misled the search
-            start = start_within_bound(problem, rng, exact=True)
-            free = [mode for mode in problem.free if mode in start.factors]
-            fit = run(data := Data(start.products.tensor), start)
-            require_bound(problem, fit.error)
-
-        # Further runs: from a saddle point, if there are signs of one, and on request.
-        search = Search(data, fit, partial(run, rule=settled()), list(start.factors), free, rng)
-        fit = search.best_of(problem.restarts, Search.escape if is_named else None)
-
-        report("tucker", problem, rule, fit)
-        return result_of(problem, data.tensor, fit)
-
-
-def is_dear(shape: Sequence[int], dtype: np.dtype[Any]) -> bool:
-    """Whether a sweep is worth saving. A complex entry takes four times the arithmetic."""
-    return prod(shape) * (4 if dtype.kind == "c" else 1) > DEAR_WORK
+    """`tucker`, once its ranks or its bound are known."""
+    method = Masked if problem.source.is_masked else WithinBound if problem.bound else Default
+    result: TuckerResult = solve(method(problem))
+    return result

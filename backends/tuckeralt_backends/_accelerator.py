@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial, wraps
+from functools import wraps
 from math import prod
 from typing import Any, cast
 
@@ -20,6 +20,7 @@ from . import _cholesky_qr
 from ._cholesky_qr import adjoint
 from ._cpu.threads import Outcome
 from ._fallback import Method
+from ._host import on_host_if_small
 from ._numpy import NumpyBackend
 from ._protocol import Array, Backend
 from ._sparse import Indices, is_canonical
@@ -108,7 +109,7 @@ class Accelerator(_cholesky_qr.ByProducts):
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         if self._suits_host(matrix):
-            left, values, right = self._on_host(_HOST.svd, matrix)
+            left, values, right = self._on_host(lambda host, x: host.svd(x), matrix)
             return left, values, right
         left, values, right = self._svd(matrix)
         right = self._without_drift(right.swapaxes(-1, -2)).swapaxes(-1, -2)
@@ -116,20 +117,20 @@ class Accelerator(_cholesky_qr.ByProducts):
 
     def eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         if self._suits_host(matrix):
-            values, vectors = self._on_host(partial(_HOST.eigh, count=count), matrix)
+            values, vectors = self._on_host(lambda host, x: host.eigh(x, count), matrix)
             return values, vectors
         values, vectors = self._eigh(matrix, int(count))
         return values, self._without_drift(vectors)
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         if self._suits_host(matrix):
-            basis, triangle = self._on_host(_HOST.qr, matrix)
+            basis, triangle = self._on_host(lambda host, x: host.qr(x), matrix)
             return basis, triangle
         return self._qr(matrix)
 
     def triangle(self, matrix: Array) -> Array:
         if self._suits_host(matrix):
-            return self._on_host(lambda x: [_HOST.triangle(x)], matrix)[0]
+            return self._on_host(lambda host, x: [host.triangle(x)], matrix)[0]
         return self._triangle(matrix)
 
     def orthonormal(self, matrix: Array) -> Array:
@@ -141,7 +142,7 @@ class Accelerator(_cholesky_qr.ByProducts):
         if self._prefers_products(matrix):
             return self._checked(matrix, _cholesky_qr.polar, super().polar)
         if self._suits_host(matrix):
-            return self._on_host(lambda x: [_HOST.polar(x)], matrix)[0]
+            return self._on_host(lambda host, x: [host.polar(x)], matrix)[0]
         return super().polar(matrix)
 
     def improve_basis(
@@ -149,16 +150,14 @@ class Accelerator(_cholesky_qr.ByProducts):
     ) -> tuple[Array, Measures]:
         """The device forms the Gram matrix of a wide C, and waits once for the host's steps."""
         size, dtype = basis.shape[-2], self.dtype(basis)
-        if basis.ndim > 2 or self.for_small_arrays(min(prod(tensor.shape), size**2)) is self:
+        largest = max(min(prod(tensor.shape), size**2), prod(basis.shape))
+        if basis.ndim > 2 or self.for_small_arrays(largest) is self:
             return super().improve_basis(tensor, mode, basis, steps, excess)
         if mode is not None and size**2 <= prod(tensor.shape):
             tensor, mode = self._mode_gram(tensor, mode, dtype), None
-        joined = self.to_numpy(self.concatenate([tensor.reshape((-1,)), basis.reshape((-1,))], 0))
-        C, P = np.split(joined, [prod(tensor.shape)])
-        with _HOST.running():
-            found, measures = _HOST.improve_basis(
-                C.reshape(tuple(tensor.shape)), mode, P.reshape(size, -1), steps, excess
-            )
+        found, measures = on_host_if_small(
+            self, [tensor, basis], lambda host, C, P: host.improve_basis(C, mode, P, steps, excess)
+        )
         return self.asarray(found, dtype), measures
 
     def solve_definite(self, matrix: Array, right: Array) -> Array:
@@ -166,16 +165,14 @@ class Accelerator(_cholesky_qr.ByProducts):
 
     def _householder(self, matrix: Array) -> Array:
         if self._suits_host(matrix):
-            return self._on_host(lambda x: [_HOST.orthonormal(x)], matrix)[0]
+            return self._on_host(lambda host, x: [host.orthonormal(x)], matrix)[0]
         return self._qr(matrix)[0]
 
     def _suits_host(self, matrix: Array) -> bool:
         return matrix.ndim == 2 and self.for_small_arrays(prod(matrix.shape)) is not self
 
-    def _on_host(self, solver: Callable[[Any], Sequence[Any]], matrix: Array) -> list[Array]:
-        with _HOST.running():
-            parts = solver(self.to_numpy(matrix))
-        return [self.asarray(part, part.dtype) for part in parts]
+    def _on_host(self, solver: Callable[..., Sequence[Any]], matrix: Array) -> list[Array]:
+        return [self.asarray(x, x.dtype) for x in on_host_if_small(self, [matrix], solver)]
 
     def _without_drift(self, vectors: Array) -> Array:
         """A GPU's Jacobi solvers lose about 5nε of orthonormality. A Newton–Schulz step squares

@@ -155,7 +155,8 @@ class JaxBackend(Accelerator):
 
     def shortcut(self, array: Array) -> tuple[Backend, Array] | None:
         """JAX compiles each operation for each new shape, which takes longer than most calls."""
-        return (NumpyBackend(), _gathered(array)) if self.device == "cpu" else None
+        is_plain = self.device == "cpu" and type(self) is JaxBackend
+        return (NumpyBackend(), _gathered(array)) if is_plain else None
 
     def free_bytes(self) -> int:
         if stats := self._place.memory_stats():

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tensorly.tucker_tensor import validate_tucker_rank
 
 import tuckeralt as ta
-from tuckeralt._calls.options import Options
 
 from .. import textbook as tb
 
@@ -146,7 +145,9 @@ def test_a_callback_stops_the_run_without_a_warning(capsys):
 @pytest.mark.parametrize("function", [ta.tucker, ta.hooi, ta.asi])
 def test_each_call_has_the_shared_options_with_the_same_defaults(function):
     parameters = inspect.signature(function).parameters
-    assert {name: parameters[name].default for name in vars(Options())} == vars(Options())
+    shared = {"init": "auto", "max_sweeps": 2000, "seed": 0, "progress": False}
+    shared |= dict.fromkeys(["modes", "tol", "callback", "backend", "device", "memory", "dtype"])
+    assert {name: parameters[name].default for name in shared} == shared
 
 
 def test_a_result_is_its_own_and_goes_into_tensorly():

@@ -131,7 +131,7 @@ def test_the_published_fits_of_thick_juice(data):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_error_never_rises_however_long_the_steps(monkeypatch, seed):
-    monkeypatch.setattr("tuckeralt._core.acceleration._best_excess", lambda *_: 3.0)
+    monkeypatch.setattr("tuckeralt._core.updates._best_excess", lambda *_: 3.0)
     result = ta.tucker(tb.gaussian((24, 22, 20), seed=seed), 5, tol=0, max_sweeps=12)
     assert np.diff(result.history.objective).min() > -1e-10
 

@@ -9,8 +9,10 @@ import torch
 from torch import nn
 
 from benchmarks import resnet
-from tuckeralt.nn import _moments, _sensitivity, compress
-from tuckeralt.nn._regression import Regression
+from tuckeralt.nn import compress
+from tuckeralt.nn._compression import moments as _moments
+from tuckeralt.nn._compression import sensitivity as _sensitivity
+from tuckeralt.nn._compression.regression import Regression
 
 from .. import textbook as tb
 from .networks import Wrapped, change, change_about_mean, images, network, size

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from tuckeralt.nn import compress
-from tuckeralt.nn._budget import Frontier, allocate
+from tuckeralt.nn._compression.budget import Frontier, allocate
 
 from .networks import change, images, network, rows, size
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tuckeralt.nn._moments import BAND, Moments
+from tuckeralt.nn._compression.moments import BAND, Moments
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

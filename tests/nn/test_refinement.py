@@ -2,7 +2,7 @@
 
 import pytest
 
-from tuckeralt.nn._refinement import refined
+from tuckeralt.nn._compression.refinement import refined
 
 
 @pytest.mark.parametrize(("gain", "refitted"), [(0.005, 6), (0.05, 30)])

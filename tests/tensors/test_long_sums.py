@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import tuckeralt as ta
-from tuckeralt.nn._stream import cascade
+from tuckeralt.nn._projection.stream import cascade
 from tuckeralt.sklearn import MultilinearPCA
 
 

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
-from itertools import accumulate, pairwise
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -149,22 +146,6 @@ def moved(value: Any, backend: Backend, dtype: Any) -> Array:
             with source.running():
                 array = dense(source, source.asarray(array, dtype))
     return backend.asarray(array, dtype)
-
-
-def moved_together(arrays: Sequence[Array], source: Backend, target: Backend) -> list[Array]:
-    """Arrays of one dtype on `source`, brought to `target` in a single transfer.
-
-    This is the way to `Backend.for_small_arrays`, since each transfer waits for the device.
-    """
-    if source is target or not arrays:
-        return list(arrays)
-    joined = source.concatenate([array.reshape((-1,)) for array in arrays], 0)
-    joined = target.asarray(source.to_numpy(joined), source.dtype(joined))
-    bounds = pairwise([0, *accumulate(prod(array.shape) for array in arrays)])
-    return [
-        joined[start:stop].reshape(tuple(array.shape))
-        for (start, stop), array in zip(bounds, arrays, strict=True)
-    ]
 
 
 def to_host(value: Any, what: str = "the array") -> Any:

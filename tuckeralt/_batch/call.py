@@ -14,29 +14,21 @@ from tuckeralt_backends import Array, Backend, owner
 from .._base.arrays import held, with_masks
 from .._base.coordinates import checked_coords
 from .._base.labels import Dims
-from .._base.linalg import epsilon, multiply
+from .._base.linalg import multiply
 from .._base.tracing import not_compiled
 from .._calls import checks
-from .._calls.checks import Integers, Rank, Seed
-from .._calls.init import start_from_init
+from .._calls.checks import MAX_SWEEPS, Integers, Rank, Seed
+from .._calls.driver import solve
 from .._calls.moving import arrays_on
-from .._calls.options import Options
-from .._calls.problem import Problem, build_problem
+from .._calls.problem import build_problem
 from .._calls.pytrees import Pytree
-from .._calls.reporting import assembled, in_users_units, report
+from .._calls.reporting import assembled
 from .._calls.result import TuckerResult
-from .._core import finish, stopping, sweeps, updates
-from .._core.data import Data
-from .._core.loop import Fit, HistoryEntry
-from .._core.state import Start, in_turn
+from .._core.state import HistoryEntry
 from . import large_items
 from .entries import entries_at
-from .loop import iterate_batch, on_small_gain
-from .search import BatchSearch
-from .state import BatchState, inexact_hooi
+from .method import UPDATES, Batched
 from .tensor import BatchInput
-
-_METHODS = {"hooi": updates.hooi, "asi": updates.asi()}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -173,7 +165,7 @@ def tucker_batch(
     modes: Integers | None = None,
     init: Literal["hosvd", "st-hosvd", "random"] = "hosvd",
     tol: float | None = None,
-    max_sweeps: int = Options.max_sweeps,
+    max_sweeps: int = MAX_SWEEPS,
     seed: Seed = 0,
     backend: str | Backend | None = None,
     device: Any = None,
@@ -220,21 +212,13 @@ def tucker_batch(
     ((100, 3, 3, 3), (100, 9, 3), (8, 9, 10))
     """
     checks.choice(init, "init", checks.STARTS)
-    options = Options(
-        modes=modes,
-        init=init,
-        tol=tol,
-        max_sweeps=max_sweeps,
-        seed=seed,
-        backend=backend,
-        device=device,
-        dtype=dtype,
-    )
-    checks.choice(method, "method", _METHODS)
+    checks.choice(method, "method", UPDATES)
     source = BatchInput(stacked(tensors), backend, device)
-    problem = build_problem(source, options, rank)
+    problem = build_problem(
+        source, rank, modes=modes, init=init, tol=tol, max_sweeps=max_sweeps, seed=seed, dtype=dtype
+    )
     is_one_by_one = method == "hooi" and large_items.pays(problem)
-    fit = large_items.fit_each(problem) if is_one_by_one else _fit(problem, method)
+    fit = large_items.fit_each(problem) if is_one_by_one else solve(Batched(problem, method))
     counts = np.zeros(len(fit.converged), np.intp)
     for each in fit.history:
         counts[each.items] += 1
@@ -247,29 +231,6 @@ def tucker_batch(
         sweeps=counts,
         _record=fit.history,
     )._with(_dims=source.dims)
-
-
-def _fit(problem: Problem, method: str) -> Fit:
-    options, free, update = problem.options, list(problem.truncated), _METHODS[method]
-    rng, eps = checks.generator(options.seed), epsilon(problem.source.dtype)
-    is_inexact = method == "hooi" and options.tol is None
-    rule = stopping.when_settled(options.tol, eps)
-    if is_inexact:
-        update, rule = inexact_hooi, on_small_gain(eps)
-
-    def run(data: Data, start: Start) -> Fit:
-        state = BatchState(start, in_turn(start, free)._replace(repeatable=method == "asi"))
-        fit = iterate_batch(state, sweeps.gauss_seidel(update), rule, options.max_sweeps)
-        return finish.canonical_fit(data, fit, problem.free)
-
-    with problem.source.backend.running():
-        start = start_from_init(problem, rng)
-        data = Data(start.products.tensor)
-        fit = BatchSearch(data, run(data, start), run, free, free, rng).best_of(
-            0, BatchSearch.escape
-        )
-        report(method.upper(), problem, rule, fit)
-        return in_users_units(problem, data.tensor, fit)
 
 
 def stacked(tensors: Any) -> Any:

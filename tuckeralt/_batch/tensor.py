@@ -61,10 +61,8 @@ class Batch(InMemory):
 class BatchInput(Input):
     lead = 1
 
-    def __init__(
-        self, value: Any, backend: Any = None, device: Any = None, shortcut: bool = False
-    ) -> None:
-        super().__init__(value, backend, device, shortcut=shortcut)
+    def __init__(self, value: Any, backend: Any = None, device: Any = None) -> None:
+        super().__init__(value, backend, device)
         if self.is_masked:
             raise ValueError("a batch cannot have masked entries; use tucker() on each tensor")
         if len(self.shape) < 3:

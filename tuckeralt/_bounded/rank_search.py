@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, multiply
+from .._base.tolerances import gram_floor, is_coarse
 from .._core.products import Products
-from .._core.spectrum import Spectrum, gram_floor
-from .._core.state import Settings, Start, State
+from .._core.spectrum import Spectrum
+from .._core.state import Start, State
 from .._core.workspace import storage
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
 from .._tensors.memory import InMemory
-from .wide_bases import dropped_by, is_coarse
+from .wide_bases import dropped_by
 
 MAX_ROUNDS = 20
 LEAST_SAVING = 0.005  # of the storage: a round that saves less is the last
@@ -157,9 +158,10 @@ def widened_sweep(start: Start, widths: Mapping[int, int], allowed: float) -> Fa
     }
     start = Start(start.products, start.factors | identities, allowed)
     # The rows of a sorted core are graded, so its Gram matrices lose less than others would.
-    floor = gram_floor(tensor.dtype, max(widths.values()))
-    settings = Settings(list(widths), 0.0 if is_coarse(allowed, tensor.dtype) else floor)
-    state, wide = State(start, settings), Factors()
+    floor = (
+        0.0 if is_coarse(allowed, tensor.dtype) else gram_floor(tensor.dtype, max(widths.values()))
+    )
+    state, wide = State(start, list(widths), floor=floor), Factors()
     for mode, width in widths.items():
         wide[mode] = state.subproblem(mode).top_singular_vectors(width)
         state.move_to({mode: wide[mode][:, : ranks[mode]]})

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from math import ceil
 from typing import cast
 
+from .._core.choice import HosvdPlan
 from .._core.state import Start
-from .._core.workspace import HosvdPlan, storage, workspace_for
+from .._core.workspace import storage, workspace_for
 from .._tensors.base import Tensor
 from .._tensors.budget import format_bytes
 from .._tensors.matrices import unfolding

@@ -9,19 +9,19 @@ from math import prod
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._host import on_host_if_small
 
 from .._base.linalg import Factors
 from .._base.log import logger
-from .._base.small_steps import in_small_steps
+from .._base.tolerances import allowance
 from .._calls.given import given_factors
-from .._calls.init import is_large
 from .._calls.problem import Problem
 from .._core import starts, two_level
-from .._core.data import Data
+from .._core.choice import HosvdPlan
 from .._core.plan import ending_with
 from .._core.products import Products
 from .._core.state import Start
-from .._core.workspace import HosvdPlan, storage, workspace_for
+from .._core.workspace import storage, workspace_for
 from .._tensors.base import Tensor
 from .._tensors.budget import MAX_GRAM_SIDE, BudgetError
 from .._tensors.memory import InMemory
@@ -39,29 +39,12 @@ def start_within_bound(problem: Problem, rng: np.random.Generator, exact: bool =
     Unless `exact`, rounding may on rare data leave the start a little beyond the bound.
     """
     assert problem.bound is not None
-    own, allowed = users_bases(problem), truncation.allowance(problem.bound, problem.source.dtype)
+    own, allowed = users_bases(problem), allowance(problem.bound, problem.source.dtype)
     try:
         tensor = problem.open(_longest_first(problem))
         return smallest_start(problem, own, tensor, allowed, rng, exact)
     except BudgetError as error:
         raise of_rank_search(error, problem) from None
-
-
-def meets_bound(problem: Problem, squared_error: float) -> bool:
-    """Whether a measured error is within the bound, with room left for rounding."""
-    assert problem.bound is not None
-    dtype = problem.source.dtype
-    return squared_error <= truncation.limit_of(truncation.allowance(problem.bound, dtype), dtype)
-
-
-def require_bound(problem: Problem, squared_error: float) -> None:
-    """Never return a result that breaks its bound."""
-    assert problem.bound is not None
-    if squared_error > problem.bound**2:
-        raise ValueError(
-            f"error={problem.bound} cannot be met in {problem.source.dtype}, whose rounding leaves "
-            f"{squared_error**0.5:.2e} on this tensor. Work in double precision, or allow more."
-        )
 
 
 def of_rank_search(error: BudgetError, problem: Problem) -> BudgetError:
@@ -76,12 +59,10 @@ def of_rank_search(error: BudgetError, problem: Problem) -> BudgetError:
 
 def users_bases(problem: Problem) -> list[Factors]:
     """The factors that `init` holds, of any ranks, if it holds some."""
-    source, init = problem.source, problem.options.init
+    source, init = problem.source, problem.init
     if not isinstance(init, str):
         factors = given_factors(init, source.shape, source.dtype, dict.fromkeys(problem.ranks))
         return [{mode: f for mode, f in factors.items() if f.shape[1] < len(f)}]
-    if init == "hosvd":
-        raise ValueError(f"init={init!r} needs a rank; with error= the search makes the start")
     return []
 
 
@@ -100,16 +81,16 @@ def smallest_start(
     modes, shape = list(problem.ranks), problem.source.whole_shape
     found = [
         _within(tensor, start._replace(error=lost), modes, allowed, shape, is_sorted=False)
-        for start in (starts.given(Data(tensor), factors) for factors in own)
+        for start in (starts.given(tensor, factors) for factors in own)
         if (lost := truncation.error_of(start)) <= allowed
     ]
-    if problem.source.is_sparse and is_large(problem.source):
+    if problem.source.is_sparse and problem.choice.is_large:
         logger.info("start: ranks that grow from 1, since a truncation would fill the tensor")
-        lowest = two_level.at_ranks(tensor, dict.fromkeys(modes, 1), HosvdPlan(modes), rng)
+        lowest = two_level.at_ranks(tensor, dict.fromkeys(modes, 1), problem.choice, rng)
         found.append(smallest(grown(lowest, allowed), modes, allowed, shape))
     else:
         wide = _wide_bases(
-            tensor, _longest_first(problem), allowed, not exact and is_large(problem.source)
+            tensor, _longest_first(problem), allowed, not exact and problem.choice.is_large
         )
         found.append(_within(tensor, wide, modes, allowed, shape, is_sorted=True))
     best = min(found, key=lambda start: storage(shape, ranks_of(start, modes)))
@@ -137,7 +118,7 @@ def _within(
         logger.info("start: a search for the ranks within a core of shape %s", core.shape)
         return smallest_in(InMemory(worker, core), modes, left, shape, is_sorted).factors
 
-    inner = in_small_steps(backend, [products.core(bases)], search)
+    inner = on_host_if_small(backend, [products.core(bases)], search)
     rotations = {mode: backend.asarray(R, products.tensor.dtype) for mode, R in inner.items()}
     factors = bases | {m: bases[m] @ R if m in bases else R for m, R in rotations.items()}
     products.narrow(rotations, factors)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from .._base.cached import cached_property
 from .._base.labels import Dims
 from .._base.linalg import epsilon
+from .._base.tolerances import SMALLEST_ERROR
 from .._core.workspace import storage
 
 Integers: TypeAlias = SupportsIndex | Sequence[SupportsIndex] | NDArray[np.integer[Any]]
@@ -24,7 +25,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 Choice = TypeVar("Choice")
 
 STARTS = dict.fromkeys(["auto", "hosvd", "st-hosvd", "random"])
-SMALLEST_ERROR = 50  # in ε: forming the approximation rounds by a good part of this
+MAX_SWEEPS = 2000
 
 
 def integer(value: Any, name: str, least: int | None = None) -> int:
@@ -51,6 +52,12 @@ def choice(value: Any, name: str, choices: Mapping[Any, Choice]) -> Choice:
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return choices[value]
+
+
+def stopping(tol: Any, max_sweeps: Any) -> None:
+    integer(max_sweeps, "max_sweeps", 0)
+    if tol is not None:
+        real(tol, "tol")
 
 
 def precision(value: Any) -> np.dtype[Any]:

@@ -27,8 +27,7 @@ from .._base.linalg import Factors
 from .._base.tracing import refuse_export
 from .._tensors.base import NotFiniteError, Tensor
 from .._tensors.budget import Workspace, parse_bytes
-from .._tensors.converted import Converted
-from .._tensors.memory import SMALL, InMemory
+from .._tensors.memory import SMALL, Converted, InMemory
 from .._tensors.sources import Unloaded, sliceable
 from .._tensors.streamed import Streamed, modes_across_chunks
 from . import checks
@@ -55,7 +54,10 @@ class Input:
     """The names of the modes, if the tensor has any."""
     _workspace_share = WORKSPACE_SHARE
     callers_backend: Backend | None = None
-    """Where the result belongs, if the work takes a shortcut through another back end."""
+    """Where the result belongs, if another back end does the arithmetic on a view of the tensor.
+
+    That is decided here, once, for every call that names no back end and no device.
+    """
 
     def __init__(
         self,
@@ -64,7 +66,6 @@ class Input:
         device: Any = None,
         memory: int | str | None = None,
         mask: Any = None,
-        shortcut: bool = False,
     ) -> None:
         self.mask = mask
         self._memory = None if memory is None else parse_bytes(memory)
@@ -81,12 +82,7 @@ class Input:
         else:
             holder, value = held(value)
             self.dtype = working_dtype(holder.dtype(value))
-            if (
-                shortcut
-                and backend is None
-                and device is None
-                and (faster := holder.shortcut(value))
-            ):
+            if backend is None and device is None and (faster := holder.shortcut(value)):
                 self.callers_backend, (holder, value) = holder, faster
             elif hasattr(value, "sharding"):  # it is gathered once, and not at each slice
                 value = holder.asarray(value, holder.dtype(value))

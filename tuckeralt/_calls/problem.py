@@ -5,25 +5,36 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._core.search import widened
-from .._core.workspace import HosvdPlan, workspace_for
+from .._core.choice import Choice, HosvdPlan, choose
+from .._core.workspace import workspace_for
 from .._tensors.base import Tensor
 from .._tensors.budget import Workspace
 from . import checks
+from .checks import Seed
 from .given import modes_of
 from .intake import Input
-from .options import Options
 
 
 class Problem(NamedTuple):
     source: Input
-    options: Options
     ranks: dict[int, int]
     """By axis of the source, in the user's order. All 1 where a bound is to decide them."""
     bound: float | None
     """On the relative error."""
     fixed: list[int]
     restarts: int
+    init: Any
+    tol: float | None
+    max_sweeps: int
+    seed: Seed
+    callback: Callable[[Any], object] | None
+    progress: bool
+
+    @property
+    def choice(self) -> Choice:
+        """What the default call would do."""
+        source, ranks = self.source, tuple(self.truncated.items())
+        return choose(source.shape, ranks, source.dtype, source.is_sparse, source.across_chunks)
 
     @property
     def truncated(self) -> dict[int, int]:
@@ -40,7 +51,8 @@ class Problem(NamedTuple):
         """The tensor. A budget must hold a start by `hosvd_plan`, and sweeps at `widen(rank)`."""
 
         def workspace() -> Workspace:
-            widths = {m: (widened if self.restarts else widen)(k) for m, k in self.ranks.items()}
+            width = restart_width if self.restarts else widen
+            widths = {mode: width(rank) for mode, rank in self.ranks.items()}
             return workspace_for(self.source.shape, self.ranks, hosvd_plan, widths)
 
         return self.source.open(workspace)
@@ -48,18 +60,29 @@ class Problem(NamedTuple):
 
 def build_problem(
     source: Input,
-    options: Options,
     rank: Any,
     *,
     error: Any = None,
     fixed: Any = None,
     restarts: int = 0,
+    modes: Any = None,
+    init: Any = "auto",
+    tol: float | None = None,
+    max_sweeps: int = checks.MAX_SWEEPS,
+    seed: Seed = 0,
+    callback: Callable[[Any], object] | None = None,
+    progress: bool = False,
+    dtype: Any = None,
 ) -> Problem:
-    """Check a call's arguments against its input."""
+    """Check a call's arguments against its input. `tuckeralt.tucker` describes each of them."""
+    checks.stopping(tol, max_sweeps)
+    checks.generator(seed)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable; got {callback!r}")
     checks.one_target(rank, error)
-    source.use_precision(options.dtype)
-    init, shape = options.init, source.shape[source.lead :]
-    modes = modes_of(init, options.modes, len(shape), rank, source.dims)
+    source.use_precision(dtype)
+    shape = source.shape[source.lead :]
+    modes = modes_of(init, modes, len(shape), rank, source.dims)
     kept = [] if fixed is None else checks.modes(fixed, len(shape), "fixed", source.dims)
     if outside := set(kept) - set(modes):
         raise ValueError(
@@ -74,7 +97,7 @@ def build_problem(
     else:
         raise ValueError("fixed needs a rank: with error=, the search may change every factor")
     if isinstance(init, str):
-        if bound is not None and init not in ("auto", "st-hosvd", "hosvd"):
+        if bound is not None and init not in ("auto", "st-hosvd"):
             raise ValueError(f"init={init!r} needs a rank; with error= the search makes the start")
         checks.choice(init, "init", checks.STARTS)
         if kept:
@@ -83,4 +106,11 @@ def build_problem(
             )
         if init != "random":  # an HOSVD ignores slices of zeros
             source.trim(ranks)
-    return Problem(source, options, ranks, bound, kept, checks.integer(restarts, "restarts", 0))
+    restarts = checks.integer(restarts, "restarts", 0)
+    running = tol, max_sweeps, seed, callback, progress
+    return Problem(source, ranks, bound, kept, restarts, init, *running)
+
+
+def restart_width(rank: int) -> int:
+    """The number of columns that a restart begins with."""
+    return max(2 * rank, rank + 9)

@@ -12,11 +12,10 @@ from tuckeralt_backends import Array
 from .._base.items import any_of
 from .._base.linalg import epsilon
 from .._base.log import logger
+from .._base.tolerances import ROUNDING_FLOOR
 from .._base.warn import warn
-from .._core import finish
-from .._core.loop import Fit, HistoryEntry
-from .._core.stopping import ROUNDING_FLOOR, Rule
-from .._tensors.base import Tensor
+from .._core.loop import Fit
+from .._core.state import HistoryEntry
 from .problem import Problem
 from .result import History, TuckerResult
 
@@ -25,25 +24,22 @@ class ConvergenceWarning(UserWarning):
     """A run ended before its stopping rule was met: at `max_sweeps`, or held up by rounding."""
 
 
-def in_users_units(problem: Problem, tensor: Tensor, fit: Fit) -> Fit:
-    """Undo the scaling of `tensor`, and any shortcut. The factors are in the user's order."""
-    source, core, history = problem.source, fit.core, fit.history
+def in_users_units(problem: Problem, fit: Fit) -> Fit:
+    """Undo the scaling of the tensor. The factors are in the caller's library and order."""
+    source, tensor, core, history = problem.source, fit.tensor, fit.core, fit.history
     if any_of(tensor.exponent):
-        core = finish.scaled_back(tensor.backend, core, -tensor.exponent, tensor.lead)
+        core = tensor.unscaled(core)
         history = [_scaled(each, -2 * tensor.exponent) for each in history]
     whole = source.untrimmed(fit.factors)
     factors = {axis - tensor.lead: whole[axis] for axis in problem.ranks}
     if holder := source.callers_backend:
         core = holder.asarray(core, tensor.dtype)
         factors = {mode: holder.asarray(f, tensor.dtype) for mode, f in factors.items()}
-    return Fit(core, factors, fit.converged, history, fit.last, error=fit.error)
+    return fit._replace(core=core, factors=factors, history=history)
 
 
-def result_of(
-    problem: Problem, tensor: Tensor, fit: Fit, non_negative: bool = False
-) -> TuckerResult:
-    """The result for a fit of `tensor`."""
-    core, factors, converged, history, *_ = in_users_units(problem, tensor, fit)
+def result_of(problem: Problem, fit: Fit, non_negative: bool = False) -> TuckerResult:
+    _, core, factors, converged, history, *_ = in_users_units(problem, fit)
     parts = core, list(factors.values()), tuple(factors)
     result = assembled(*parts, np.sqrt(fit.error), converged, history, non_negative)
     return result._with(_dims=problem.source.dims) if problem.source.dims else result
@@ -80,12 +76,12 @@ def _scaled(each: HistoryEntry, exponent: Any) -> HistoryEntry:
         return each._replace(objective=np.ldexp(each.objective, own))
 
 
-def report(name: str, problem: Problem, rule: Rule, fit: Fit) -> None:
+def report(name: str, problem: Problem, fit: Fit) -> None:
     """Log why the sweeps of the method `name` stopped, and warn if that was `max_sweeps`."""
     converged = fit.converged.all()
     reason = "its rule was met" if converged else "max_sweeps or the callback said so"
     logger.info("%s: stopped after %d sweeps, since %s", name, len(fit.history), reason)
-    if converged or fit.interrupted or not rule.tol:
+    if converged or fit.interrupted or not fit.step or not (rule := fit.step.rule).tol:
         return
     detail, advice = "", "Raise max_sweeps or tol."
     if fit.converged.ndim:
@@ -113,7 +109,7 @@ def report(name: str, problem: Problem, rule: Rule, fit: Fit) -> None:
                 f": {small if rule.tol < np.inf else ''}the error was still falling. "
                 f"The last sweep changed its square by {change}"
             )
-            if problem.options.tol is None:
+            if problem.tol is None:
                 advice = f"Raise max_sweeps, or pass a tol to stop on the {rule.quantity}."
-    sweeps = len(fit.history) if rule.has_stalled() else problem.options.max_sweeps
+    sweeps = len(fit.history) if rule.has_stalled() else problem.max_sweeps
     warn(f"{name} did not converge in {sweeps} sweeps{detail}. {advice}", ConvergenceWarning)

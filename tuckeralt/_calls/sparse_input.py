@@ -77,13 +77,12 @@ def input_of(
     device: Any = None,
     memory: Any = None,
     mask: Any = None,
-    shortcut: bool = False,
 ) -> Input:
     """A dense or a sparse tensor that this process holds."""
     if isinstance(value, Input):
         return value
     if not (sparse := as_sparse(value)):
-        return Input(value, backend, device, memory, mask, shortcut)
+        return Input(value, backend, device, memory, mask)
     if mask is not None:
         raise ValueError(
             "a sparse tensor takes no mask: its absent entries are zeros. "

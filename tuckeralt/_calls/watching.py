@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -14,20 +15,13 @@ from .._core.state import State
 from .._core.subproblem import Subproblem
 from .._core.updates import Update
 from .problem import Problem
-from .reporting import result_of
-
-
-def watcher_for(problem: Problem, name: str, non_negative: bool = False) -> Watcher | None:
-    """None, unless the call has a callback or shows its progress."""
-    is_watched = problem.options.callback or problem.options.progress
-    return Watcher(problem, name, non_negative) if is_watched else None
 
 
 class Watcher:
     """A block like `Backend.running`, which gives the user's settings back during a callback."""
 
-    def __init__(self, problem: Problem, name: str, non_negative: bool = False) -> None:
-        self._problem, self._name, self._non_negative = problem, name, non_negative
+    def __init__(self, problem: Problem, name: str, result: Callable[[Fit], Any]) -> None:
+        self._problem, self._name, self._result = problem, name, result
         self._updates: dict[int, tuple[Subproblem, Array]] = {}
         self._settings = ExitStack()
         self._bar: Any = None
@@ -48,27 +42,27 @@ class Watcher:
             self._updates[problem.mode] = problem, (factor := update(problem))
             return factor
 
-        return noted if self._problem.options.callback else update
+        return noted if self._problem.callback else update
 
     def __call__(self, state: State, fit: Fit) -> bool:
         """Call back with the factors as the method has them. True stops the run."""
         problem, tensor, last = self._problem, state.tensor, fit.last
         assert last
-        if problem.options.progress:
+        if problem.progress:
             self._advance_bar(error=f"{last.error**0.5:.6g}", kkt=f"{last.kkt:.1e}")
-        if not problem.options.callback:
+        if not problem.callback:
             return False
         full = [mode for mode in problem.ranks if mode not in state.factors]
         eyes = {m: state.backend.asarray(np.eye(tensor.shape[m]), tensor.dtype) for m in full}
         fit = fit._replace(core=state.core(), factors=state.factors | eyes, error=last.error)
-        iterate = result_of(problem, tensor, fit, self._non_negative)
+        iterate = self._result(fit)
         iterate._updates.extend(
             (*update, -2 * tensor.exponent) for update in self._updates.values()
         )
         self._updates.clear()
         self._settings.close()
         try:
-            stop = bool(problem.options.callback(iterate))
+            stop = bool(problem.callback(iterate))
         finally:
             iterate._updates.clear()
         self.__enter__()
@@ -78,8 +72,7 @@ class Watcher:
         if self._bar is None:
             from tqdm.auto import tqdm
 
-            options = self._problem.options
-            total = options.max_sweeps if options.tol == 0 else None
+            total = self._problem.max_sweeps if self._problem.tol == 0 else None
             self._bar = tqdm(desc=self._name, unit=" sweeps", total=total)
         self._bar.set_postfix(figures, refresh=False)
         self._bar.update()

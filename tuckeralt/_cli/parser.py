@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._calls.options import Options
+from .._calls.checks import MAX_SWEEPS
 from .._formats.catalogue import FORMATS
 from . import values
 
@@ -114,7 +114,7 @@ def _compress(parser: ArgumentParser) -> None:
     add("--method", type=values.word, choices=methods, default="tucker", help="default: tucker")
     add("--modes", type=values.integers, help="the modes to compress, from 0; default: all")
     add("--tol", type=values.number, help="the bound on the KKT residual")
-    add("--max-sweeps", type=values.integer, metavar="N", help=f"default: {Options.max_sweeps}")
+    add("--max-sweeps", type=values.integer, metavar="N", help=f"default: {MAX_SWEEPS}")
     add("--start", help="hosvd, st-hosvd, random, or an earlier OUT to resume from")
     add("--restarts", type=values.integer, metavar="N", help="try N more starts, and keep the best")
     add("--pack", action="store_true", help="the fewest bytes for --error or --max-error")

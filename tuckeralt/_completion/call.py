@@ -13,16 +13,15 @@ from tuckeralt_backends import Array, Backend
 from .._base.linalg import times_power_of_two
 from .._base.tracing import not_compiled
 from .._calls.checks import Integers, Rank, Seed
+from .._calls.driver import solve
 from .._calls.given import is_result
-from .._calls.options import Options
 from .._calls.problem import Problem, build_problem
 from .._calls.result import TuckerResult
 from .._calls.signatures import Callback, Init
-from .._core import finish
+from .._core.canonical import canonical
 from . import coverage
-from .fitting import fit_observed
-from .intake import Observations, ObservedInput
-from .restarts import if_undetermined
+from .fitting import Completion
+from .intake import Listed, ObservedInput
 
 
 @not_compiled
@@ -131,7 +130,14 @@ def complete(
     >>> result.at([[20], [10], [5]]).round(3)
     array([205.])
     """
-    options = Options(
+    given = Listed(coords, values, shape, weights, ridge, offsets, seed)
+    if offsets is True and is_result(init):
+        _refuse_start_with_offsets(init, rank)
+    source = ObservedInput(given, backend, device, memory)
+    problem = build_problem(
+        source,
+        rank,
+        restarts=restarts,
         modes=modes,
         init=init,
         tol=tol,
@@ -139,21 +145,14 @@ def complete(
         seed=seed,
         callback=callback,
         progress=progress,
-        backend=backend,
-        device=device,
-        memory=memory,
         dtype=dtype,
     )
-    given = Observations(coords, values, shape, weights, ridge, offsets, seed)
-    if offsets is True and is_result(init):
-        _refuse_start_with_offsets(init, rank)
-    source = ObservedInput(given, backend, device, memory)
-    problem = build_problem(source, options, rank, restarts=restarts)
     advice = "Lower the rank, try restarts, or pass ridge='auto'."
     advice = coverage.ADVICE if isinstance(ridge, str) else advice
     if offsets:
         return _fit_with_offsets(problem, advice)
-    return fit_observed(problem, "complete", if_undetermined, advice)
+    result: TuckerResult = solve(Completion(problem, advice))
+    return result
 
 
 def _refuse_start_with_offsets(start: Any, rank: Any) -> None:
@@ -169,7 +168,7 @@ def _refuse_start_with_offsets(start: Any, rank: Any) -> None:
 
 def _fit_with_offsets(problem: Problem, advice: str) -> TuckerResult:
     """Solve a problem of `complete`. Its result, and each iterate, has the offsets added in."""
-    source, callback = cast(ObservedInput, problem.source), problem.options.callback
+    source, callback = cast(ObservedInput, problem.source), problem.callback
 
     def whole(result: TuckerResult) -> TuckerResult:
         backend, exponent = source.backend, source.problem.known.exponent
@@ -177,11 +176,10 @@ def _fit_with_offsets(problem: Problem, advice: str) -> TuckerResult:
         with backend.running():
             core = times_power_of_two(backend, result.core, exponent)
             core, factors = source.problem.as_tucker(core, factors)
-            core, factors, _ = finish.canonical(backend, core, factors, result.modes)
-            core = finish.scaled_back(backend, core, -exponent)
+            core, factors, _ = canonical(backend, core, factors, result.modes, core.ndim)
+            core = source.problem.known.unscaled(core)
         return replace(result, core=core, factors=[factors[mode] for mode in result.modes])
 
     if callback:
-        options = replace(problem.options, callback=lambda iterate: callback(whole(iterate)))
-        problem = problem._replace(options=options)
-    return whole(fit_observed(problem, "complete", if_undetermined, advice))
+        problem = problem._replace(callback=lambda iterate: callback(whole(iterate)))
+    return whole(solve(Completion(problem, advice)))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from tuckeralt_backends import Array
 
+from .._base.cached import cached_property
 from .._base.linalg import Factors, adjoint, dot, in_common_bases, multiply
 from .._core.loop import Fit
 from .._core.measures import SweepStatistics
@@ -79,7 +80,9 @@ def determinacy(data: Incomplete, fit: Fit) -> Determinacy:
     grams = {mode: adjoint(factor) @ factor for mode, factor in factors.items()}
     energy = abs(float(backend.to_numpy(dot(backend, core, multiply(backend, core, grams)))))
     inflation = (data.density * energy / (float(data.energy()) or 1.0)) ** 0.5
-    return Determinacy(inflation, is_ample, float(fit.error) ** 0.5, fit.amplification)
+    sweep = fit.step.sweep if fit.step else None
+    amplification = sweep.amplification if isinstance(sweep, Remembered) else 1.0
+    return Determinacy(inflation, is_ample, float(fit.error) ** 0.5, amplification)
 
 
 def overshoot(data: Incomplete, fit: Fit) -> float:
@@ -105,6 +108,7 @@ class Remembered:
         self._models.append((statistics.core, state.factors))
         return statistics
 
+    @cached_property
     def amplification(self) -> float:
         """The root mean square of their change over all entries, over that on the observed ones."""
         if len(self._models) < 3:

@@ -16,8 +16,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors, multiply
 from .._tensors.blocks import Region, block_shape, everything, tiles
-from .._tensors.converted import Converted
-from .._tensors.memory import InMemory
+from .._tensors.memory import Converted, InMemory
 
 BLOCKS = 10  # for each thread: the temporaries of a block are then smaller than the tensor
 LEAST_BLOCK = 2**16  # entries: smaller blocks cost more in calls than they save in memory

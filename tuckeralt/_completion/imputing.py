@@ -13,14 +13,14 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors, adjoint, completed, gaussian
 from .._core import starts
-from .._core.data import Starting
+from .._core.choice import HosvdPlan, cheapest_order
 from .._core.measures import SweepStatistics
 from .._core.state import Start, State, Sweep
-from .._core.workspace import HosvdPlan
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
 from .filled import Filled
 from .incomplete import Incomplete, Proposal
+from .observations import Starting
 from .proposals import DESIGN_SHARE, from_sample
 
 STAGES = 6  # of rising rank, in the first guess
@@ -56,9 +56,8 @@ class Observed(Incomplete):
     def ranges(self, core: Array, factors: Factors) -> tuple[Any, Any] | None:
         return None if self.known.dtype.kind == "c" else self.filled.ranges(core, factors)
 
-    def guess_from(self, core: Array, factors: Factors) -> bool:
+    def guess_from(self, core: Array, factors: Factors) -> None:
         self.fill(core, factors)
-        return True
 
     def proposal(
         self, ranks: Mapping[int, int], rng: np.random.Generator, share: float = DESIGN_SHARE
@@ -88,7 +87,7 @@ class Observed(Incomplete):
 
         for stage in range(1, stages + 1):
             lower = {mode: ceil(rank * stage / stages) for mode, rank in ranks.items()}
-            hosvd_plan = HosvdPlan(starts.cheapest_order(shape, lower), sequential=True)
+            hosvd_plan = HosvdPlan(cheapest_order(shape, lower), sequential=True)
             misfit = np.inf
             for _ in range(STAGE_STEPS):
                 before, misfit = (

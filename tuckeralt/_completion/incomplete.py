@@ -11,10 +11,10 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
-from .._core.data import Data, Starting
+from .._calls.restarts import narrowed
 from .._core.loop import Fit
-from .._core.search import narrowed
 from .._core.state import Start
+from .observations import Observations, Starting
 
 
 class Proposal(NamedTuple):
@@ -26,7 +26,7 @@ class Proposal(NamedTuple):
     """The squared relative error on all observed entries."""
 
 
-class Incomplete(Data, ABC):
+class Incomplete(Observations, ABC):
     """Data of which only some entries count."""
 
     ridge = 0.0
@@ -59,7 +59,7 @@ class Incomplete(Data, ABC):
 
     def restart(self, best: Factors, free: Sequence[int], rng: np.random.Generator) -> Start:
         """A random start, which keeps the `best` factors of the modes that are not `free`."""
-        return narrowed(self, best, free, rng)
+        return self.start_at(narrowed(self.known, best, free, rng))
 
     def random_start(
         self, ranks: Mapping[int, int], rng: np.random.Generator, plain: Starting

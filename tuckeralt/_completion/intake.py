@@ -67,7 +67,7 @@ def explaining_nan(backend: Backend, array: Array, seen: Array | None) -> Iterat
 
 
 @dataclass(frozen=True)
-class Observations:
+class Listed:
     """The arguments of `complete` that stand for its tensor."""
 
     coords: Any
@@ -86,7 +86,7 @@ class ObservedInput(Input):
     problem: LeastSquares
     """What is fitted, once `entries` has been called."""
 
-    def __init__(self, given: Observations, backend: Any, device: Any, memory: Any) -> None:
+    def __init__(self, given: Listed, backend: Any, device: Any, memory: Any) -> None:
         arrays, masks = zip(
             *map(_unmasked, (given.coords, given.values, given.weights)), strict=True
         )

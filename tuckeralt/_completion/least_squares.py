@@ -14,7 +14,7 @@ from .._base.coordinates import Coords
 from .._base.entries import Sampler
 from .._base.linalg import Factors, adjoint, completed, dot, epsilon, transpose, unfold
 from .._base.pattern import Pattern
-from .._core.kkt import TINY
+from .._core.measures import TINY
 from .._core.products import Products
 from .._tensors.sparse import Sparse
 

@@ -14,7 +14,6 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
-from .._core.data import Starting
 from .._core.loop import Fit
 from .._core.measures import SweepStatistics
 from .._core.products import Products
@@ -22,6 +21,7 @@ from .._core.state import Start, State, Sweep
 from .growth import grown
 from .incomplete import Incomplete
 from .least_squares import LeastSquares, Model
+from .observations import Starting
 
 FIRST_CORE_STEPS = 8  # of conjugate gradients, for the core that goes with given factors
 

@@ -17,10 +17,10 @@ from .._base.log import logger
 from .._bounded.rank_search import ranks_of
 from .._bounded.truncation import truncated
 from .._core import sweeps, updates
+from .._core.choice import HosvdPlan
 from .._core.products import Products
-from .._core.spectrum import gram_floor
-from .._core.state import Settings, Start, State
-from .._core.workspace import HosvdPlan, storage
+from .._core.state import Start, State
+from .._core.workspace import storage
 from .._tensors.base import Tensor
 from .determinacy import AMPLE_OBSERVATIONS, unknowns
 from .imputing import Imputing, Observed
@@ -136,9 +136,7 @@ def _grown(
 
 def _fitted(observed: Observed, start: Start, allowed: float) -> tuple[Array, Factors] | None:
     """The core and the factors of the first sweep that meets the bound, if one is in sight."""
-    widest = max(factor.shape[1] for factor in start.factors.values())
-    settings = Settings(list(start.factors), gram_floor(observed.known.dtype, widest))
-    state = State(start, settings, observed.energy())
+    state = State(start, list(start.factors), observed.energy())
     sweep, errors = Imputing(sweeps.gauss_seidel(updates.hooi), observed), []
     for _ in range(MAX_SWEEPS):
         errors.append(state.advance(sweep).error)

@@ -11,24 +11,23 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
+from .._tensors.base import Tensor
 from .measures import SweepReport
-from .state import State, Sweep
+from .state import HistoryEntry, State, Sweep
 from .stopping import Rule
 
 
-class HistoryEntry(NamedTuple):
-    """The record of one sweep. In a batch, `objective` and `kkt` are those of `items`."""
+class Step(NamedTuple):
+    """What a method repeats, and until when."""
 
-    items: Any
-    objective: Any
-    kkt: Any
-    seconds: float
-    passes: int
+    sweep: Sweep
+    rule: Rule
 
 
 class Fit(NamedTuple):
-    """Where the sweeps have led. `finish` fills in `error` and `weakest`."""
+    """Where the sweeps have led. `canonical_fit` fills in `error` and `weakest`."""
 
+    tensor: Tensor
     core: Array
     factors: Factors
     converged: Any = np.True_
@@ -39,28 +38,23 @@ class Fit(NamedTuple):
     """‖B − B̂‖² / ‖B‖², measured."""
     weakest: Any = 0.0
     """The least squared singular value of the core's unfoldings."""
-    amplification: float = 1.0
-    """If some entries are missing, how much more the last sweeps changed all than the observed."""
+    step: Step | None = None
+    """What the sweeps were, if there were any."""
 
 
 Watch = Callable[[State, Fit], bool]
 """Sees the end of each sweep, as a fit that has no core yet. True stops the run."""
 
 
-def iterate(
-    state: State, sweep: Sweep, rule: Rule, max_sweeps: int, watch: Watch | None = None
-) -> Fit:
+def iterate(state: State, step: Step, max_sweeps: int, watch: Watch | None = None) -> Fit:
     """Sweep until the rule, `watch` or `max_sweeps` says stop."""
-    history: list[HistoryEntry] = []
-    report, converged, interrupted = None, False, False
-    while len(history) < max_sweeps and not (converged or interrupted or rule.has_stalled()):
+    (sweep, rule), tensor, history = step, state.tensor, list[HistoryEntry]()
+    report, interrupted = None, False
+    while len(history) < max_sweeps and not (state.is_done or interrupted or rule.has_stalled()):
         began = perf_counter()
         report = state.advance(sweep)
-        converged = rule.met(report, len(history) + 1)
-        objective, seconds = report.objective * state.energy, perf_counter() - began
-        history.append(HistoryEntry(None, objective, report.kkt, seconds, state.take_passes()))
+        history.append(state.concluded(rule.met(report, len(history) + 1), began))
         if watch:
-            interrupted = watch(state, Fit(None, state.factors, converged, history, report))
-    core = state.core()
-    state.release()
-    return Fit(core, state.factors, np.bool_(converged), history, report, interrupted)
+            so_far = Fit(tensor, None, state.factors, state.is_done, history, report)
+            interrupted = watch(state, so_far)
+    return Fit(tensor, *state.outcome(), history, report, interrupted, step=step)

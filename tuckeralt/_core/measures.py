@@ -1,4 +1,11 @@
-"""What a sweep measures on its device, and what that says once it is read."""
+"""What a sweep measures on its device, and what that says once it is read.
+
+The paper's KKT residual (3.6) says how far the factors are from H P = P Ω in every mode:
+
+    ε_KKT = Σ over the modes of ‖H P − P Ω‖_F / (‖B‖_F ‖B_ufd‖₂),   where Ω = Pᴴ H P.
+
+(4.3) takes it at one set of factors. A sweep takes each term just before that mode's update (4.4).
+"""
 
 from __future__ import annotations
 
@@ -9,8 +16,26 @@ from typing import Any, NamedTuple
 
 from tuckeralt_backends import Array, Backend
 
-from .kkt import TINY, KktParts, cheap_term, parts_of
 from .subproblem import Subproblem
+
+TINY = 1e-300  # turns 0/0 into 0
+
+
+KktParts = tuple[Array, Array, Array]
+"""The squared norms from which one mode's term is made: ‖H P − P Ω‖², ‖H P‖², and ‖Cᴴ P‖² = f."""
+
+
+def kkt_term(gradient: Any, energy: Any, top_square: Any) -> Any:
+    """One term, from the squares ‖H P − P Ω‖², ‖B‖² and ‖B_ufd‖₂²."""
+    return (gradient / (energy + TINY) / (top_square + TINY)) ** 0.5
+
+
+def _cheap_term(gradient: Any, image: Any, objective: Any) -> Any:
+    """From `KktParts` as shares of ‖B‖², with ‖H P‖² / ‖Cᴴ P‖² for ‖B_ufd‖₂².
+
+    That is a lower bound, so the term is no smaller.
+    """
+    return (gradient / (image / (abs(objective) + TINY) + TINY)) ** 0.5
 
 
 class SweepStatistics(NamedTuple):
@@ -49,22 +74,25 @@ class SweepReport(NamedTuple):
     kkt_rate: Any
 
 
-Step = tuple[Array, Array, Array, KktParts]
+Change = tuple[Array, Array, Array, KktParts]
 """One update: f after it, its gain and rounding scale, and the residual before it."""
 
 
-def step_to(factor: Array, problem: Subproblem) -> Step:
+def step_to(factor: Array, problem: Subproblem) -> Change:
     if problem.measured and problem.measured[0] is factor:
         gradient, image, before, after = problem.measured[1]
         # If C is precise, those came from its copy in double precision, and only C is rounded.
         scale = abs((after - before) * after) ** 0.5 if problem.precise else after
         return after, after - before, scale, (gradient, image, before)
-    residual, after = parts_of(problem), problem.C.objective(factor)
+    residual, after = (
+        problem.backend.residual_norms(problem.P, problem.HP),
+        problem.C.objective(factor),
+    )
     gain, rounding_scale = problem.gain(factor, residual[2], after)
     return after, gain, rounding_scale, residual
 
 
-def statistics_of(steps: Sequence[Step], objective: Array = None) -> SweepStatistics:
+def statistics_of(steps: Sequence[Change], objective: Array = None) -> SweepStatistics:
     """By default, f is what the last update left."""
     after, gains, scales, residuals = zip(*steps, strict=True)
     objective = after[-1] if objective is None else objective
@@ -98,7 +126,7 @@ def read(
     gains, scales = shares[2:middle], shares[middle : (end := middle + len(scales))]
     kkt = zero = 0 * previous
     for at in range(end, len(wanted) - 1, 3):
-        kkt = kkt + cheap_term(*shares[at : at + 3])
+        kkt = kkt + _cheap_term(*shares[at : at + 3])
     error, gain = shares[-1], sum(gains, zero)
     if misfit is None:
         error = (energy > 0 if type(error) is not float else bool(energy)) - objective

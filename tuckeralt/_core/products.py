@@ -10,7 +10,7 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, adjoint
 from .._tensors.base import Tensor
-from .._tensors.matrices import StoredMatrix, StoredUnfolding, Unfolding, is_tall
+from .._tensors.matrices import StoredMatrix, StoredUnfolding, Unfolding, is_tall, stored_unfolding
 from .._tensors.memory import TINY_ENTRIES, InMemory
 from .plan import Plan
 from .spectrum import DoubleGramFactor, GramFactor
@@ -123,7 +123,7 @@ class Products:
         """
         backend, fits = product.backend, product.size <= self.tensor.matrix_entries
         if fits and not product.is_input:
-            return StoredUnfolding(backend, product.array(), mode, product.lead)
+            return stored_unfolding(product, mode)
         if (last := self._last_matrix) and last[0] is product and last[1] >= precise:
             return last[2]
         self.passes += product.is_input
@@ -133,7 +133,7 @@ class Products:
             precise = True
         elif fits or is_tall(whole) or too_long:
             precise = True
-            matrix = StoredUnfolding(backend, product.array(), mode, product.lead)
+            matrix = stored_unfolding(product, mode)
         elif precise and (gram := whole.gram_in_double()) is not None:
             matrix = DoubleGramFactor(backend, gram)
         elif precise:

@@ -7,22 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._host import on_host_if_small
 from tuckeralt_backends._subspace import Measures
 
 from .._base.cached import cached_property
 from .._base.items import Pick, by_kind
-from .._base.linalg import completed, epsilon, single
-from .._base.small_steps import in_small_steps
+from .._base.linalg import completed, single
 from .._tensors.matrices import Matrix, StoredMatrix, is_tall
-
-
-def gram_floor(dtype: np.dtype[Any], rank: int) -> float:
-    """The squared relative error below which a Gram matrix is not good enough.
-
-    Rounding in a Gram matrix can cost each kept direction ε of the squared norm. The exponent
-    keeps that loss hundreds of times below the error in single precision, and more in double.
-    """
-    return float(rank * epsilon(dtype) ** 0.6)
 
 
 class Spectrum(NamedTuple):
@@ -82,7 +73,7 @@ def whole_spectrum(matrix: Matrix, precise: bool) -> tuple[Spectrum, Any]:
         vectors, values, _ = worker.svd(square)
         return vectors, worker.to_numpy(values).astype(np.float64) ** 2
 
-    vectors, squares = in_small_steps(backend, [square], solve)
+    vectors, squares = on_host_if_small(backend, [square], solve)
     spectrum = Spectrum(matrix, None, backend.asarray(vectors, dtype))
     return spectrum, np.maximum(squares, 0, dtype=np.float64)
 

@@ -12,12 +12,11 @@ from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, gaussian, positive_qr
 from .._tensors.base import Tensor
-from .._tensors.budget import MAX_GRAM_SIDE
+from .._tensors.matrices import unfolding
 from . import truncated_svd
-from .data import Data
+from .choice import HosvdPlan
 from .products import Products
 from .state import Start
-from .workspace import HosvdPlan
 
 Truncate = Callable[[Tensor, int], tuple[Array | None, Any]]
 """Gives a factor for one mode (None at full rank), and the share of the energy that it drops."""
@@ -46,24 +45,26 @@ def hosvd(tensor: Tensor, hosvd_plan: HosvdPlan, truncate: Truncate) -> Start:
     return Start(products, factors, least)
 
 
-def cheapest_order(shape: tuple[int, ...], ranks: Mapping[int, int]) -> list[int]:
-    """The order in which sequential truncation takes least memory, and then least time."""
-
-    def key(mode: int) -> tuple[bool, float, float, int]:
-        share = ranks[mode] / shape[mode]
-        return shape[mode] > MAX_GRAM_SIDE, max(share, 1 / 8), shape[mode] / (1 - share), -mode
-
-    return sorted(ranks, key=key)  # in a tie, late modes first: the first update reuses them
-
-
 def at_ranks(ranks: Mapping[int, int]) -> Truncate:
     """Keep `ranks[mode]` vectors."""
     return lambda tensor, mode: truncated_svd.accurate(tensor, mode, ranks[mode])
 
 
+def by_passes_if_long(ranks: Mapping[int, int]) -> Truncate:
+    """The same, but to a few digits where all eigenvectors would take longer than many passes."""
+
+    def truncate(tensor: Tensor, mode: int) -> tuple[Array, Any]:
+        matrix, rank = unfolding(tensor, mode), ranks[mode]
+        if not truncated_svd.is_long(matrix.shape, rank):
+            return truncated_svd.accurate(tensor, mode, rank)
+        return truncated_svd.by_passes(tensor, matrix, rank).leading(rank), 0.0
+
+    return truncate
+
+
 def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -> Start:
     """The paper's orth(randn(n, k)) (6.1), complex for a complex tensor."""
-    batch_shape = tensor.shape[: tensor.lead]
+    batch_shape = tensor.batch_shape
     draws = {
         mode: gaussian(tensor.backend, rng, (*batch_shape, tensor.shape[mode], rank), tensor.dtype)
         for mode, rank in ranks.items()
@@ -72,7 +73,7 @@ def random(tensor: Tensor, ranks: Mapping[int, int], rng: np.random.Generator) -
     return Start(Products(tensor), factors, error=None if batch_shape else 0.0)
 
 
-def given(data: Data, factors: Factors) -> Start:
+def given(tensor: Tensor, factors: Factors) -> Start:
     """From orthonormal factors on the host."""
-    backend, dtype = data.tensor.backend, data.tensor.dtype
-    return data.start_at({mode: backend.asarray(f, dtype) for mode, f in factors.items()})
+    on_device = {mode: tensor.backend.asarray(f, tensor.dtype) for mode, f in factors.items()}
+    return Start(Products(tensor), on_device, error=None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,11 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors
+from .._base.tolerances import gram_floor
 from .._tensors.base import Tensor
-from .kkt import TINY
-from .measures import SweepReport, SweepStatistics, read
+from .measures import TINY, SweepReport, SweepStatistics, read
 from .plan import ending_with, plan_for
 from .products import Products
-from .spectrum import gram_floor
 from .subproblem import Subproblem
 
 
@@ -35,52 +35,50 @@ class Start(NamedTuple):
     """Whether the singular values are known to fall beyond each rank. If not, sweeps may creep."""
 
 
-class Settings(NamedTuple):
-    free: Sequence[int]
-    """The modes to update, in order."""
-    floor: float
-    """The squared relative error below which no update may square C."""
-    across_sweeps: bool = True
-    """Whether a product outlives the end of a sweep."""
-    repeatable: bool = False
-    """Whether a sweep depends on the factors alone, and would otherwise wait for its solvers."""
-    first: Sequence[int] = ()
-    """The order of the first sweep, if that begins at another of the modes."""
+class HistoryEntry(NamedTuple):
+    """The record of one sweep. In a batch, `objective` and `kkt` are those of `items`."""
 
-
-def in_turn(start: Start, free: Sequence[int]) -> Settings:
-    """Update the modes in this order, by Gram matrices for as long as the error allows."""
-    widest = max([factor.shape[-1] for factor in start.factors.values()], default=1)
-    return Settings(free, gram_floor(start.products.tensor.dtype, widest))
-
-
-def for_fewest_passes(start: Start, free: Sequence[int]) -> Settings:
-    """The order that makes the most of a product which the start has left.
-
-    The first sweep leaves to its end the modes that the start has just updated. They then need no
-    further pass, and their gain shows how much is left.
-    """
-    tensor, kept = start.products.tensor, start.products.valid(start.factors)
-    if not (kept and kept[0] in free):
-        return in_turn(start, free)
-    order = ending_with(kept[0], tensor.shape, {m: start.factors[m].shape[-1] for m in free})
-    return in_turn(start, order)._replace(first=order[-2:] + order[:-2])
+    items: Any
+    objective: Any
+    kkt: Any
+    seconds: float
+    passes: int
 
 
 class State:
     """The factors of a run and its kept products. Only its own methods change it."""
 
-    def __init__(self, start: Start, settings: Settings, energy: Any = None) -> None:
-        self.settings, self.free = settings, settings.first or settings.free
-        self._products, self.factors = start.products, start.factors
-        self.backend = self.tensor.backend
-        self.energy = self.tensor.energy() if energy is None else energy
+    is_done = False
+    """Whether the last sweep has met the stopping rule."""
+
+    def __init__(
+        self,
+        start: Start,
+        free: Sequence[int],
+        energy: Any = None,
+        *,
+        floor: float | None = None,
+        first: Sequence[int] = (),
+        across_sweeps: bool = True,
+        repeatable: bool = False,
+    ) -> None:
+        """For sweeps that update the `free` modes in this order, or at first in that of `first`.
+
+        No update squares C below the squared relative error `floor`, which is by default where a
+        Gram matrix would harm. With `across_sweeps`, a product outlives the end of a sweep. A
+        `repeatable` sweep depends on the factors alone, and would otherwise wait for its solvers.
+        """
+        self._products, self.factors, tensor = start.products, start.factors, start.products.tensor
+        self.backend, self.free, self._order = tensor.backend, first or free, free
+        self.energy = tensor.energy() if energy is None else energy
         """The ‖B‖² that the sweeps are measured against."""
         ranks = {mode: factor.shape[-1] for mode, factor in self.factors.items()}
-        self._plan = plan_for(self.tensor, ranks, settings.free, settings.across_sweeps)
+        widest = max(ranks.values(), default=1)
+        self._floor = gram_floor(tensor.dtype, widest) if floor is None else floor
+        self._plan = plan_for(tensor, ranks, free, across_sweeps)
         self._precise = False
         self._measured: tuple[Factors, Subproblem] | None = None
-        self._core, self._defers_checks = start.core, settings.repeatable
+        self._core, self._defers_checks = start.core, repeatable
         self.report: SweepReport | None = None
         """Of the last sweep."""
         self._products.reset_count()
@@ -101,7 +99,7 @@ class State:
             return measured[1]
         self._measured = None
         C = self._products.unfolding(mode, factors, self._plan, precise)
-        return Subproblem(mode, C, factors[mode], precise)
+        return Subproblem(mode, C, factors[mode], precise, self.report)
 
     def count_use(self, product: Tensor) -> None:
         """A product that could not be kept takes a pass at each use."""
@@ -119,7 +117,7 @@ class State:
         """A run from `factors` on the tensor projected on `spans`."""
         small = self._products.projected(self.factors | spans)
         self._products.count()
-        inner = State(Start(Products(small), factors), Settings(self.free, -np.inf), self.energy)
+        inner = State(Start(Products(small), factors), self.free, self.energy, floor=-np.inf)
         inner._precise = self._precise
         return inner
 
@@ -146,30 +144,33 @@ class State:
 
     def _end_sweep(self, statistics: SweepStatistics) -> SweepReport:
         self.report = read(self.backend, statistics, self.energy, self.report)
-        self._core, self.free = statistics.core, self.settings.free
+        self._core, self.free = statistics.core, self._order
         self._allow_for(self.report.error)
         return self.report
 
-    def take_passes(self) -> int:
-        """The passes over the input since this was last asked."""
-        passes, self._products.passes = self._products.passes, 0
-        return passes
+    def concluded(self, is_met: Any, began: float) -> HistoryEntry:
+        """Take the stopping rule's verdict on the sweep that `began` then, and record that."""
+        assert self.report
+        self.is_done, passes, self._products.passes = is_met, self._products.passes, 0
+        objective, seconds = self.report.objective * self.energy, perf_counter() - began
+        return HistoryEntry(None, objective, self.report.kkt, seconds, passes)
 
-    def release(self) -> None:
-        """Free the kept products."""
+    def outcome(self) -> tuple[Array, Factors, Any]:
+        """The core, the factors, and whether they have converged. It frees the kept products."""
+        core, self._measured = self.core(), None
         self._products.valid({})
-        self._measured = None
+        return core, self.factors, np.bool_(self.is_done)
 
     def _allow_for(self, error: Any) -> None:
         if (precise := self._needs_precision(error)) != self._precise:
             self._precise, self._measured = precise, None
 
     def _needs_precision(self, error: Any) -> bool:
-        return bool(error < self.settings.floor and self.energy > 0)
+        return bool(error < self._floor and self.energy > 0)
 
     def _error(self) -> Any:
         """The squared relative error, from the product that the first update needs anyway."""
-        if not self.free or np.isinf(self.settings.floor):
+        if not self.free or np.isinf(self._floor):
             return 0.0
         first = self.subproblem(self.free[0])
         self._measured = self.factors, first
@@ -178,3 +179,16 @@ class State:
 
 Sweep = Callable[[State], SweepStatistics]
 """Takes the state one sweep on."""
+
+
+def for_fewest_passes(start: Start, free: Sequence[int]) -> State:
+    """A run in the order that makes the most of a product which the start has left.
+
+    The first sweep leaves to its end the modes that the start has just updated. They then need no
+    further pass, and their gain shows how much is left.
+    """
+    tensor, kept = start.products.tensor, start.products.valid(start.factors)
+    if not (kept and kept[0] in free):
+        return State(start, free)
+    order = ending_with(kept[0], tensor.shape, {m: start.factors[m].shape[-1] for m in free})
+    return State(start, order, first=order[-2:] + order[:-2])

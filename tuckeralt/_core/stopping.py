@@ -9,12 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._base.tolerances import ROUNDING, default_tol
 from .measures import SweepReport
 
-ROUNDING = 16  # a measured gain below this many ε may be rounding alone
-ROUNDING_FLOOR = 100  # in ε: rounding may hold a residual anywhere below this
-DOUBLE_TOL = 1e-8  # the paper's
-SINGLE_TOL = 50  # in ε: rounding holds the residual at a tenth of this
 STRICT_GAIN = 1e-5  # of the squared error: under a large mean, this ends a run of `hooi` or `asi`
 SETTLED = 1.5e-4  # of the squared error: the gain that a run may leave to further sweeps
 PLATEAU = 0.25  # times the root of a share: with a larger residual, small gains may rise again
@@ -105,7 +102,3 @@ def rounding(r: SweepReport, sweeps: int, eps: float) -> Any:
     """Rounding can repeat itself at a fixed point. The allowance grows, so that this ends."""
     noise = eps * (2 + sweeps / ROUNDING)
     return noise * (r.rounding_scale + 4 * noise)
-
-
-def default_tol(eps: float) -> float:
-    return max(DOUBLE_TOL, SINGLE_TOL * eps)

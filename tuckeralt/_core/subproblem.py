@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from tuckeralt_backends import Array, Backend
 from tuckeralt_backends._subspace import Measures
@@ -22,7 +23,11 @@ class Subproblem:
     rounding.
     """
 
-    def __init__(self, mode: int, C: StoredMatrix, P: Array, precise: bool) -> None:
+    def __init__(
+        self, mode: int, C: StoredMatrix, P: Array, precise: bool, last: Any = None
+    ) -> None:
+        self.last = last
+        """The `SweepReport` of the sweep before, if there was one."""
         self.mode, self.C, self.P, self.precise = mode, C, P, precise
         self.backend, self.rank = C.backend, P.shape[-1]
         self._HP: Array = None

@@ -10,9 +10,10 @@ from __future__ import annotations
 from math import inf
 
 from .._base.linalg import adjoint
+from .._base.tolerances import ROUNDING_FLOOR, default_tol
 from .measures import SweepReport, SweepStatistics
 from .state import State, Sweep
-from .stopping import ROUNDING_FLOOR, Rule, default_tol
+from .stopping import Rule
 
 WINDOW = 10  # sweeps over which the rate is taken, since one ratio of two small steps is noisy
 SLOWEST = 0.999  # the rate that is assumed until three steps have shown one

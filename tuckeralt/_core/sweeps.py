@@ -45,5 +45,5 @@ def jacobi(update: Update) -> Sweep:
 
 def at_rest(state: State) -> SweepStatistics:
     """The sweep of a run that has no factor to update."""
-    objective = state.backend.squared_norm(state.projection(), state.tensor.lead)
+    objective = state.backend.squared_norm(state.projection(), len(state.tensor.batch_shape))
     return SweepStatistics(objective, objective, [], [], [])

@@ -16,19 +16,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tuckeralt_backends import Array, Backend, get_backend
+from tuckeralt_backends._host import on_host_if_small
 
 from .._base.linalg import epsilon, gaussian, single
-from .._base.small_steps import in_small_steps
+from .._base.tolerances import RESOLVED, gram_floor
 from .._tensors.base import Tensor
 from .._tensors.matrices import Matrix, in_single_precision, sketched, unfolding
 from . import subspace
-from .spectrum import GramFactor, Spectrum, gram_floor
+from .spectrum import GramFactor, Spectrum
 from .subspace import GUARDS
 
 WELL_CONDITIONED = 1e-3  # if λ_k is this share of λ_1, a Gram matrix loses at most two digits
-RESOLVED = 30  # in ε λ_1: a larger eigenvalue of a Gram matrix has an eigenvector good for a start
 FLAT = 0.75  # of λ_k: if the last guard is above this, iterating takes longer than `eigh`
 PASSES = 20  # an iteration's passes, over the share of the side that a Gram matrix costs an entry
+WHOLE_SIDE = 256  # up to this side, all eigenvectors cost little more than a few
 KEPT_BLOCK = 2**15  # entries: drawing a small block takes as long as a step with it
 MAX_STEPS = 60  # only a spectrum that is flat at the rank needs more, and there they gain nothing
 
@@ -36,13 +37,13 @@ MAX_STEPS = 60  # only a spectrum that is flat at the rank needs more, and there
 def accurate(tensor: Tensor, mode: int, rank: int) -> tuple[Array, Any]:
     """The top `rank` left singular vectors, and the share of the squared norm that they drop."""
     matrix = unfolding(tensor, mode)
-    if not tensor.lead and subspace.pays(matrix.shape, rank, tensor.gram_side):
+    if not tensor.batch_shape and subspace.pays(matrix.shape, rank, tensor.gram_side):
         energy = max(float(tensor.energy()), 1e-300)
         squares, vectors = converged(matrix, rank, tensor.dtype)
         return vectors, max(0.0, 1 - float(squares.sum()) / energy)
     # In a batch some item nearly always needs the double precision, which a kernel has for little.
     is_precise = (
-        bool(tensor.lead)
+        bool(tensor.batch_shape)
         and tensor.dtype.char in "fF"
         and tensor.backend._reads_in_place(tensor.array())
     )
@@ -161,7 +162,7 @@ def by_gram(matrix: Matrix, rank: int, width: int, exact_if_flat: bool = False) 
         values, vectors = worker.eigh(gram, min(width, side))
         return worker.to_numpy(values).tolist(), vectors
 
-    squares, vectors = in_small_steps(backend, [gram], solve)
+    squares, vectors = on_host_if_small(backend, [gram], solve)
     return Leading(squares, Spectrum(matrix, None, backend.asarray(vectors, dtype)).leading)
 
 
@@ -176,6 +177,12 @@ def converged(matrix: Matrix, rank: int, dtype: np.dtype[Any]) -> tuple[NDArray[
             break
         block, before = pairs.vectors, values
     return values**2, backend.contiguous(pairs.vectors[:, :rank])
+
+
+def is_long(shape: tuple[int, int], rank: int) -> bool:
+    """Whether all eigenvectors of a Gram matrix would take longer than many passes for a few."""
+    short, long = sorted(shape)
+    return short > max(WHOLE_SIDE, 8 * rank) and short**2 > 4 * long
 
 
 def passes_pay(tensor: Tensor, matrix: Matrix, rank: int) -> bool:

@@ -7,50 +7,48 @@ without a pass over the big one.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._host import on_host_if_small
 
 from .._base.linalg import Factors, adjoint, epsilon
 from .._base.log import logger
-from .._base.small_steps import in_small_steps
+from .._base.tolerances import gram_floor
 from .._tensors.base import Tensor
 from .._tensors.memory import TINY_ENTRIES, InMemory
-from .acceleration import Overrelaxed
-from .loop import iterate
+from .choice import Choice
+from .loop import Step, iterate
 from .plan import ending_with
 from .products import Products, products_for
-from .spectrum import gram_floor
-from .state import Settings, Start, State
+from .state import Start, State
 from .stopping import when_settled
 from .subproblem import Subproblem
-from .subspace import GRAM_STEPS, GUARDS
+from .subspace import GRAM_STEPS
+from .sweeps import gauss_seidel
 from .truncated_svd import approximate
-from .updates import chebyshev, iterative
-from .workspace import HosvdPlan
+from .updates import Overrelaxed, chebyshev, iterative
 
 CORE_SWEEPS = 10  # at most
-CORE_SHARE = 1 / 32  # of the entries: a larger core takes nearly as long to sweep as the tensor
 SINGLE_ERROR = 1e-8  # of ‖B‖²: a larger squared error dwarfs the rounding of single precision
 
 
 def at_ranks(
-    tensor: Tensor, ranks: Mapping[int, int], hosvd_plan: HosvdPlan, rng: np.random.Generator
+    tensor: Tensor, ranks: Mapping[int, int], choice: Choice, rng: np.random.Generator
 ) -> Start:
     """An HOSVD with few digits and, on an ST-HOSVD, HOOI within its wide bases.
 
     An ST-HOSVD reads the tensor twice: for the basis of its first mode, and for the product
     with that basis. All else is computed from that product, in single precision if that will do.
     """
-    if not hosvd_plan.sequential or len(ranks) < 2:
+    if not choice.hosvd.sequential or len(ranks) < 2:
         return _classic(tensor, ranks)
-    backend, dtype, (first, *others) = tensor.backend, tensor.dtype, hosvd_plan.modes
-    widths = _widths(tensor.shape, ranks)
+    backend, dtype, (first, *others) = tensor.backend, tensor.dtype, choice.hosvd.modes
+    widths = choice.widths
 
     basis, beyond, is_flat, _ = approximate(tensor, first, ranks[first], widths[first])
     source = tensor.in_single_precision() if beyond > SINGLE_ERROR * tensor.energy() else tensor
@@ -76,7 +74,7 @@ def at_ranks(
         logger.info("start: HOOI within those bases, which takes no pass")
         core = backend.asarray(products.core(bases), dtype)
         hooi = partial(_hooi, ranks=ranks, energy=tensor.energy(), rng=rng)
-        rotations, error = in_small_steps(backend, [core], hooi)
+        rotations, error = on_host_if_small(backend, [core], hooi)
         factors[first] = basis @ backend.asarray(rotations[first], dtype)
         rotations = {mode: backend.asarray(R, source.dtype) for mode, R in rotations.items()}
         bases = {mode: bases[mode] @ rotations[mode] for mode in others} | {first: rotations[first]}
@@ -118,10 +116,9 @@ def _hooi(
     """Factors for a wide core, from its leading part, and the share of `energy` that they drop."""
     dtype = backend.dtype(core)
     leading = {m: backend.asarray(np.eye(core.shape[m], k), dtype) for m, k in ranks.items()}
-    settings = Settings(list(ranks), gram_floor(dtype, max(ranks.values())))
-    state = State(Start(products_for(InMemory(backend, core)), leading, None), settings, energy)
-    rule = when_settled(None, epsilon(dtype))
-    fit = iterate(state, Overrelaxed(iterative(rng)), rule, CORE_SWEEPS)
+    state = State(Start(products_for(InMemory(backend, core)), leading, None), list(ranks), energy)
+    step = Step(gauss_seidel(Overrelaxed(iterative(rng))), when_settled(None, epsilon(dtype)))
+    fit = iterate(state, step, CORE_SWEEPS)
     assert fit.last
     return fit.factors, fit.last.error
 
@@ -132,15 +129,3 @@ def in_precision(backend: Backend, factors: Factors, dtype: np.dtype[Any]) -> Fa
         mode: f if backend.dtype(f) == dtype else backend.orthonormal(backend.asarray(f, dtype))
         for mode, f in factors.items()
     }
-
-
-def _widths(shape: Sequence[int], ranks: Mapping[int, int]) -> Mapping[int, int]:
-    """The ranks and their guards, or the ranks alone where no small core would be left."""
-    widths = {
-        m: k + min(GUARDS, 2 + k // 2, 1 + (shape[m] - k) // 6, (shape[m] - k) // 2)
-        for m, k in ranks.items()
-    }
-    if prod(widths[mode] / shape[mode] for mode in widths) > CORE_SHARE:
-        logger.info("start: no wide bases, since the ranks are too high for a small core")
-        return ranks
-    return widths

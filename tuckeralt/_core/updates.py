@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import isnan
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.items import any_of
 from .._base.linalg import aligned, double, epsilon, gaussian
+from .._base.tolerances import ROUNDING
 from . import subspace
 from .subproblem import Basis, Subproblem
 
 LATER_STEPS = 3  # of `chebyshev`, from a factor that a sweep has already updated
+LEAST_EXCESS = 0.1  # of the relaxation factor ω over 1: less does not repay its arithmetic
+MOST_EXCESS = 0.6  # on a plateau, Young's formula would ask for 1
 
 Update = Callable[[Subproblem], Array]
 """Takes the problem of one mode, and returns its new factor."""
@@ -85,5 +89,39 @@ def chebyshev(otherwise: Update, steps: int, excess: float, problem: Subproblem)
 def _has_fallen(backend: Backend, P: Array, before: Array, after: Array) -> bool:
     """Whether f has fallen. In a batch, rounding alone would nearly always say so of some item."""
     if P.ndim > 2:
-        before = before * (1 - 16 * epsilon(backend.dtype(P)))
+        before = before * (1 - ROUNDING * epsilon(backend.dtype(P)))
     return after < before if type(after) is float else any_of(backend.to_numpy(after < before))
+
+
+class Overrelaxed:
+    """The default call's update: `chebyshev`, whose steps grow once the sweeps converge slowly.
+
+    That is successive over-relaxation. Unlike mixing whole iterates, it leaves every shared product
+    valid, and so takes no pass.
+
+    Subspace iteration cannot leave an invariant subspace, and factors that `are_given` may span one
+    that is not the top one. So their first sweep takes the update `otherwise`, which can.
+    """
+
+    def __init__(self, otherwise: Update, are_given: bool = False) -> None:
+        self._otherwise, self._are_given = otherwise, are_given
+        self._excess, self._seen = 0.0, None
+
+    def __call__(self, problem: Subproblem) -> Array:
+        if (last := problem.last) is None:
+            if self._are_given:
+                return self._otherwise(problem)
+            return chebyshev(self._otherwise, subspace.GRAM_STEPS, 0, problem)
+        if last is not self._seen and not isnan(last.kkt_rate):
+            self._excess, self._seen = _best_excess(self._excess, last.kkt_rate), last
+        excess = self._excess if self._excess > LEAST_EXCESS else 0
+        return chebyshev(self._otherwise, LATER_STEPS, excess, problem)
+
+
+def _best_excess(excess: float, rate: float) -> float:
+    """Young's optimal ω − 1, from the rate at which the residual fell with ω = 1 + `excess`."""
+    if rate <= excess:
+        return 0.8 * excess
+    rate = min(rate, 1.0)
+    plain_rate = (rate + excess) ** 2 / (rate * (1 + excess) ** 2)
+    return float(min(MOST_EXCESS, 2 / (1 + abs(1 - plain_rate) ** 0.5) - 1))

@@ -3,21 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 from .._tensors.budget import MAX_GRAM_SIDE, Workspace
 from . import subspace
-
-
-@dataclass(frozen=True)
-class HosvdPlan:
-    """The modes whose unfoldings a start factorises, in order."""
-
-    modes: Sequence[int] = ()
-    sequential: bool = False
-    """Whether each truncation sees only what the earlier ones left."""
+from .choice import HosvdPlan
 
 
 def workspace_for(

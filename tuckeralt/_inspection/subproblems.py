@@ -14,11 +14,12 @@ from .._calls.given import given_factors, modes_of
 from .._calls.intake import Input
 from .._calls.result import TuckerResult
 from .._calls.sparse_input import input_of
-from .._core import kkt, starts, subspace, truncated_svd
-from .._core.data import Data
+from .._core import starts, subspace, truncated_svd
+from .._core.choice import HosvdPlan
+from .._core.measures import kkt_term
 from .._core.spectrum import Spectrum
-from .._core.state import Settings, State
-from .._core.workspace import HosvdPlan, workspace_for
+from .._core.state import State
+from .._core.workspace import workspace_for
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
 from .._tensors.sparse_matrix import SparseMatrix
@@ -56,9 +57,9 @@ class Inspection:
         with self.backend.running():
             self.tensor = opened(source, {mode: f.shape[1] for mode, f in given.items()})
             start = starts.given(
-                Data(self.tensor), {m: f for m, f in given.items() if f.shape[1] < len(f)}
+                self.tensor, {m: f for m, f in given.items() if f.shape[1] < len(f)}
             )
-            state = State(start, Settings(list(start.factors), np.inf, across_sweeps=False))
+            state = State(start, list(start.factors), floor=np.inf, across_sweeps=False)
             self.subproblems = [state.subproblem(mode) for mode in start.factors]
 
     def kkt_residual(self) -> float:
@@ -66,8 +67,9 @@ class Inspection:
         residual, energy = 0.0, float(self.tensor.energy())
         with self.backend.running():
             for problem in self.subproblems:
-                if gradient := float(self.backend.to_numpy(kkt.parts_of(problem)[0])):
-                    residual += kkt.term(gradient, energy, self._top_square(problem.mode))
+                square = self.backend.residual_norms(problem.P, problem.HP)[0]
+                if gradient := float(self.backend.to_numpy(square)):
+                    residual += kkt_term(gradient, energy, self._top_square(problem.mode))
         return residual
 
     def _top_square(self, mode: int) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from math import ldexp
 from typing import TypeVar
 
@@ -16,7 +15,7 @@ from .._calls import checks
 from .._calls.intake import Input
 from .._calls.problem import Problem
 from .._completion.intake import filled
-from .._core.workspace import HosvdPlan
+from .._core.choice import HosvdPlan
 from .._tensors.base import Tensor
 from .causes import is_nearly_full, likely_cause
 from .masked import signal_among
@@ -27,22 +26,20 @@ Outcome = TypeVar("Outcome")
 
 def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
     """`solve` for the same problem at those ranks. The ranks that it has do not count."""
-    source, options = problem.source, problem.options
+    source, init = problem.source, problem.init
     if source.is_sparse:
         raise ValueError(
             'rank="auto" needs noise in every entry, and a sparse tensor has none in its zeros. '
             "Give a rank, or an error."
         )
-    if not isinstance(options.init, str):
+    if not isinstance(init, str):
         raise ValueError('rank="auto" chooses the ranks, so init cannot give factors')
     with source.backend.running():
         signal, tensor = _signal(problem)
         is_suspect = not signal.is_absent and is_nearly_full(source.shape, signal.ranks)
         cause = likely_cause(tensor) if is_suspect else None
-        if options.init == "auto" and not source.is_masked:
-            options = replace(
-                options, init=[*map(source.backend.to_numpy, signal.factors.values())]
-            )
+        if init == "auto" and not source.is_masked:
+            init = [*map(source.backend.to_numpy, signal.factors.values())]
     ranks, level = tuple(signal.ranks.values()), ldexp(signal.level, -int(tensor.exponent))
     logger.info("rank: %s components stand above noise of deviation %.3g", ranks, level)
     if signal.is_absent:
@@ -58,7 +55,7 @@ def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcom
             "independent and of one level everywhere, and takes any other for signal. "
             f"{cause} Or give a rank or an error."
         )
-    return solve(problem._replace(ranks=signal.ranks, options=options))
+    return solve(problem._replace(ranks=signal.ranks, init=init))
 
 
 def _signal(problem: Problem) -> tuple[Signal, Tensor]:
@@ -66,7 +63,7 @@ def _signal(problem: Problem) -> tuple[Signal, Tensor]:
     source, modes = problem.source, list(problem.ranks)
     if source.is_masked:
         data, seen = filled(source)
-        rng = checks.generator(problem.options.seed)
+        rng = checks.generator(problem.seed)
         return signal_among(data, seen, modes, stored_eps(source), rng), data.known
     tensor = problem.open(HosvdPlan(modes))
     return signal_in(tensor, modes, stored_eps(source)), tensor

@@ -17,15 +17,13 @@ from tuckeralt_backends import Array
 from .._base.linalg import epsilon, gaussian
 from .._completion.determinacy import AMPLE_OBSERVATIONS, unknowns
 from .._completion.imputing import Imputing, Observed
-from .._core import finish, starts, stopping, sweeps, updates
-from .._core.loop import Fit, iterate
-from .._core.state import State, in_turn
-from .._core.truncated_svd import accurate, by_passes
-from .._core.workspace import HosvdPlan
-from .._tensors.base import Tensor
-from .._tensors.matrices import unfolding
+from .._core import starts, stopping, sweeps, updates
+from .._core.canonical import canonical_fit
+from .._core.choice import HosvdPlan
+from .._core.loop import Fit, Step, iterate
+from .._core.state import State
 from .._tensors.memory import InMemory
-from .ranks import Signal, is_long, rounding_level, signal_in, worth_keeping
+from .ranks import Signal, rounding_level, signal_in, worth_keeping
 
 MOST_ROUNDS, MOST_SWEEPS = 40, 200
 # Of the strongest component that the model lacks. A weaker one may only be that one's trace in the
@@ -86,17 +84,11 @@ def _without_last(data: Observed, fit: Fit, mode: int, exact: float) -> Fit | No
 def _fitted(data: Observed, ranks: Mapping[int, int]) -> Fit:
     """From the guesses that the last fit has left, which it then replaces."""
     thin = {mode: rank for mode, rank in ranks.items() if rank < data.known.shape[mode]}
-
-    def truncate(tensor: Tensor, mode: int) -> tuple[Array, Any]:
-        if not is_long(tensor, mode) or 8 * thin[mode] > min(unfolding(tensor, mode).shape):
-            return accurate(tensor, mode, thin[mode])
-        return by_passes(tensor, unfolding(tensor, mode), thin[mode]).leading(thin[mode]), 0.0
-
-    start = starts.hosvd(data.tensor, HosvdPlan(list(thin)), truncate)
-    state = State(start, in_turn(start, list(thin)), data.energy())
+    start = starts.hosvd(data.tensor, HosvdPlan(list(thin)), starts.by_passes_if_long(thin))
     sweep = Imputing(sweeps.gauss_seidel(updates.hooi), data)
-    fit = iterate(state, sweep, stopping.when_settled(None, epsilon(data.known.dtype)), MOST_SWEEPS)
-    fit = finish.canonical_fit(data, fit, ranks)
+    step = Step(sweep, stopping.when_settled(None, epsilon(data.known.dtype)))
+    fit = iterate(State(start, list(thin), data.energy()), step, MOST_SWEEPS)
+    fit = canonical_fit(fit, ranks, data)
     data.guess_from(fit.core, fit.factors)
     return fit._replace(factors={mode: fit.factors[mode] for mode in ranks})
 

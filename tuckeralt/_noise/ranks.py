@@ -11,10 +11,9 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._base.linalg import Factors, adjoint, epsilon
-from .._core.finish import squared_error
 from .._core.products import Products
 from .._core.spectrum import whole_spectrum
-from .._core.truncated_svd import by_passes
+from .._core.truncated_svd import by_passes, is_long
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
 from .level import Unfolded, edge, noise_level
@@ -23,7 +22,7 @@ ROUNDING = 20  # in ε of the norm: a singular value below this is rounding, whi
 HALF_ROUNDING = 0.3  # the same for half precision, in which entries are stored but not computed
 RESOLVED = 300  # in ε λ₁: a Gram matrix has two digits of a larger eigenvalue
 OF_MATRIX_THRESHOLD = 0.9  # a mode that loses a component also loses it for the other modes
-LONG_SIDE, FEW = 256, 12  # a longer mode tries so many singular values first
+FEW = 12  # singular values of a long mode that are tried first
 CHEAP_SIDE = 512  # a mode that is not compressed tells of the noise too, if its spectrum is cheap
 
 
@@ -111,22 +110,16 @@ def _spectrum(tensor: Tensor, mode: int, level: float | None = None) -> _Spectru
     return _Spectrum(spectrum.leading, np.sqrt(squares))
 
 
-def is_long(tensor: Tensor, mode: int) -> bool:
-    """Whether all eigenvectors of a mode would take longer than many passes over the tensor."""
-    short, long = sorted([tensor.shape[mode], tensor.columns(mode)])
-    return short > LONG_SIDE and short**2 > 4 * long
-
-
 def _down_to_noise(tensor: Tensor, mode: int, floor: float, most: float) -> _Spectrum:
     """Of a long mode, ever more singular values until the last are noise. Or else all of them."""
     matrix, count = unfolding(tensor, mode), FEW
-    while is_long(tensor, mode) and 8 * count <= min(matrix.shape):
+    while is_long(matrix.shape, count):
         squares, leading = by_passes(tensor, matrix, count, precise=True)
         values, basis = np.sqrt(squares[:count], dtype=np.float64), leading(count)
         if values[-1] <= floor:
             return _Spectrum(leading, values)
         core = tensor.times(adjoint(basis), mode).array()
-        rest = float(squared_error(tensor, core, {mode: basis}) * tensor.energy())
+        rest = float(tensor.squared_error(core, {mode: basis}) * tensor.energy())
         level, _ = Unfolded(values, *matrix.shape, rest).level_below(count - 2)
         if values[-2] <= level * edge(*matrix.shape) or count >= most:
             return _Spectrum(leading, values, rest)

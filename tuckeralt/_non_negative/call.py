@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from math import inf
-from typing import Any, cast
+from typing import Any
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.linalg import epsilon
+from .._base.linalg import Factors
 from .._base.tracing import not_compiled
-from .._calls import checks
 from .._calls.checks import Modes, Rank, Seed
-from .._calls.options import Options
+from .._calls.driver import Method, solve
 from .._calls.problem import Problem, build_problem
-from .._calls.reporting import report, result_of
+from .._calls.reporting import result_of
 from .._calls.result import TuckerResult
 from .._calls.signatures import Callback, Init
-from .._calls.watching import watcher_for
 from .._completion import coverage
-from .._completion.incomplete import Incomplete
 from .._completion.restarts import if_least_squares_fits_better, if_undetermined
-from .._core.data import Data
-from .._core.loop import Fit, iterate
-from .._core.search import Restarts, Search
-from .._core.state import Settings, Start, State
+from .._core.loop import Fit, Step
+from .._core.state import Start, State
 from .._sharded.collective import any_input, on_processes
+from .._tensors.base import Tensor
 from . import finish, starts
 from .hals import Extrapolated, Hals, Sparsity
 from .init import checked_sparsity, non_negative_start
@@ -125,7 +120,12 @@ def non_negative_tucker(
     >>> result.core.round(3), result.factors[0].round(3).T
     (array([[[5.]]]), array([[0.6, 0.8]]))
     """
-    options = Options(
+    source = any_input(tensor, backend, device, memory, mask)
+    problem = build_problem(
+        source,
+        rank,
+        fixed=fixed,
+        restarts=restarts,
         modes=modes,
         init=init,
         tol=tol,
@@ -133,45 +133,55 @@ def non_negative_tucker(
         seed=seed,
         callback=callback,
         progress=progress,
-        backend=backend,
-        device=device,
-        memory=memory,
         dtype=dtype,
     )
-    source = any_input(tensor, backend, device, memory, mask, shortcut=True)
-    problem = build_problem(source, options, rank, fixed=fixed, restarts=restarts)
     if source.dtype.kind == "c":
         raise TypeError("the tensor is complex, and a non-negative model is real: pass abs(tensor)")
     penalties = checked_sparsity(sparsity, problem.ranks, len(source.shape), source.dims)
-    return on_processes(partial(_fit, penalties), problem)
+    result: TuckerResult = on_processes(lambda each: solve(NonNegative(penalties, each)), problem)
+    return result
 
 
-def _fit(sparsity: Sparsity, problem: Problem) -> TuckerResult:
-    source, options, name = problem.source, problem.options, "non_negative_tucker"
-    rng, watcher = checks.generator(options.seed), watcher_for(problem, name, non_negative=True)
-    rule = on_two_small_gains(options.tol, epsilon(source.dtype))
-    with watcher or source.backend.running():
-        data, start = non_negative_start(problem, rng)
-        free = [mode for mode in problem.free if mode in start.factors]
+class NonNegative(Method):
+    """Hierarchical alternating least squares, on all entries or on the observed ones."""
 
-        def run(data: Data, start: Start) -> Fit:
-            state, plain = State(start, Settings(free, -inf), data.energy()), Hals(sparsity)
-            # Filling in has a momentum of its own.
-            sweep = data.sweep(plain) if source.is_masked else Extrapolated(plain)
-            fit = iterate(state, sweep, rule, options.max_sweeps, watcher)
-            return finish.finished(data, fit, problem.free)
+    name = "non_negative_tucker"
+    data: Any
+    """`Observations`, which are `Incomplete` if the tensor is masked."""
 
-        again = Restarts(partial(starts.at_random, data), partial(finish.penalty, sparsity, data))
-        search = Search(data, run(data, start), run, list(start.factors), free, rng, again)
-        incomplete = cast(Incomplete, data)
-        improves = source.is_masked and isinstance(options.init, str)
-        fit = search.best_of(problem.restarts, partial(_improve, incomplete) if improves else None)
-        report(name, problem, rule, fit)
-        if source.is_masked and free:
-            coverage.check_fit(incomplete, fit)
-        return result_of(problem, data.tensor, fit, non_negative=True)
+    def __init__(self, sparsity: Sparsity, problem: Problem) -> None:
+        super().__init__(problem)
+        self._sparsity, self._is_masked = sparsity, problem.source.is_masked
 
+    def start(self) -> Start:
+        self.data, start = non_negative_start(self.problem, self.rng)
+        return start
 
-def _improve(data: Incomplete, search: Search) -> None:
-    if_least_squares_fits_better(search, data, starts.near_subspaces)
-    if_undetermined(search, data)
+    def step(self, start: Start) -> tuple[State, Step]:
+        plain = Hals(self._sparsity)
+        # Filling in has a momentum of its own.
+        sweep = self.data.sweep(plain) if self._is_masked else Extrapolated(plain)
+        state = State(start, self.free, self.data.energy(), floor=-inf)
+        return state, Step(sweep, on_two_small_gains(self.problem.tol, self.eps))
+
+    def finished(self, fit: Fit) -> Fit:
+        return finish.finished(self.data, fit._replace(tensor=self.data.known), self.problem.free)
+
+    def improved(self, fit: Fit) -> Fit:
+        if not (self._is_masked and isinstance(self.problem.init, str)):
+            return fit
+        fit = if_least_squares_fits_better(self, self.data, fit, starts.near_subspaces)
+        return if_undetermined(self, self.data, fit)
+
+    def check(self, fit: Fit) -> None:
+        if self._is_masked and self.free:
+            coverage.check_fit(self.data, fit)
+
+    def result(self, fit: Fit) -> TuckerResult:
+        return result_of(self.problem, fit, non_negative=True)
+
+    def random_start(self, tensor: Tensor, best: Factors) -> Start:
+        return starts.at_random(self.data, best, self.free, self.rng)
+
+    def cost(self, fit: Fit) -> Any:
+        return fit.error + finish.penalty(self._sparsity, self.data, fit)

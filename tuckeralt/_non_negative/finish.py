@@ -9,12 +9,12 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._base.linalg import multiply, transpose, unfold
-from .._core.data import Data
+from .._completion.observations import Observations
 from .._core.loop import Fit
 from .hals import Sparsity
 
 
-def finished(data: Data, fit: Fit, modes: Collection[int]) -> Fit:
+def finished(data: Observations, fit: Fit, modes: Collection[int]) -> Fit:
     """The columns of `modes` in falling order of their weight in the core, and the true error."""
     backend, core, factors = data.tensor.backend, fit.core, dict(fit.factors)
     error = data.squared_distance(core, factors)
@@ -27,7 +27,7 @@ def finished(data: Data, fit: Fit, modes: Collection[int]) -> Fit:
     return fit._replace(core=backend.contiguous(core), factors=factors, error=error)
 
 
-def penalty(sparsity: Sparsity, data: Data, fit: Fit) -> float:
+def penalty(sparsity: Sparsity, data: Observations, fit: Fit) -> float:
     """What the L1 penalties add to a model's squared error, as a share of ‖B‖²."""
     if not (sparsity.core or any(sparsity.factors.values())):
         return 0.0

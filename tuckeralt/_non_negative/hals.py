@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tuckeralt_backends import Array, Backend
+from tuckeralt_backends._host import on_host_if_small
 
 from .._base.linalg import Factors, dot, multiply, transpose, unfold
-from .._base.small_steps import in_small_steps
 from .._core.measures import SweepStatistics
 from .._core.state import State
 from .._tensors.base import Tensor
@@ -81,7 +81,7 @@ class Hals:
             return core, worker.read_scalars([fit, 0 * fit + penalty, step])
 
         arrays = [core, projection, *state.factors.values()]
-        core, (fit, penalty, step) = in_small_steps(backend, arrays, improve_core)
+        core, (fit, penalty, step) = on_host_if_small(backend, arrays, improve_core)
         total, after = np.float64(state.energy), fit - penalty
         before = total * (state.report.objective if state.report else 0)
         terms = [(square, total, total) for square in [*steps, step]]
@@ -121,7 +121,7 @@ class Hals:
             return core, factor, np.float64(worker.to_numpy(step)), projection
 
         arrays = [core, given, *state.factors.values()]
-        core, factor, step, projection = in_small_steps(backend, arrays, improve)
+        core, factor, step, projection = on_host_if_small(backend, arrays, improve)
         core, factor = (backend.asarray(array, product.dtype) for array in (core, factor))
         return (
             core,

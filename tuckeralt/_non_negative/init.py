@@ -15,12 +15,12 @@ from .._calls.given import checked_factors, is_result
 from .._calls.init import hosvd_plan_for, named_start, users_factors
 from .._calls.problem import Problem
 from .._completion.intake import observed
+from .._completion.observations import Observations
 from .._completion.starts import from_factors
 from .._core import two_level
-from .._core.data import Data
+from .._core.choice import HosvdPlan
 from .._core.products import Products
 from .._core.state import Start
-from .._core.workspace import HosvdPlan
 from .._tensors.base import Tensor
 from . import largest_entries, starts
 from .hals import Sparsity
@@ -43,14 +43,14 @@ def checked_sparsity(value: Any, modes: Collection[int], order: int, dims: Dims)
     return Sparsity(checks.real(value.get("core", 0), "sparsity"), factors)
 
 
-def non_negative_start(problem: Problem, rng: np.random.Generator) -> tuple[Data, Start]:
+def non_negative_start(problem: Problem, rng: np.random.Generator) -> tuple[Observations, Start]:
     """Open the data, and make a start with no negative entry from what `init` names or holds."""
-    source, init, hosvd_plan = problem.source, problem.options.init, hosvd_plan_for(problem)
+    source, init, hosvd_plan = problem.source, problem.init, hosvd_plan_for(problem)
     if isinstance(init, str):
 
         def signed(tensor: Tensor) -> Start:
             if init == "auto":
-                return two_level.at_ranks(tensor, problem.truncated, hosvd_plan, rng)
+                return two_level.at_ranks(tensor, problem.truncated, problem.choice, rng)
             return named_start(problem, tensor, hosvd_plan, rng)
 
         data = _opened(problem, hosvd_plan)
@@ -67,13 +67,17 @@ def non_negative_start(problem: Problem, rng: np.random.Generator) -> tuple[Data
     return data, _from_non_negative(problem, data, factors)
 
 
-def _opened(problem: Problem, hosvd_plan: HosvdPlan) -> Data:
-    return observed(problem, False) if problem.source.is_masked else Data(problem.open(hosvd_plan))
+def _opened(problem: Problem, hosvd_plan: HosvdPlan) -> Observations:
+    return (
+        observed(problem, False)
+        if problem.source.is_masked
+        else Observations(problem.open(hosvd_plan))
+    )
 
 
-def _from_non_negative(problem: Problem, data: Data, factors: Factors) -> Start:
+def _from_non_negative(problem: Problem, data: Observations, factors: Factors) -> Start:
     """From the user's factors as they are, and from the user's core if that fits them."""
-    tensor, core, own = data.tensor, getattr(problem.options.init, "core", None), None
+    tensor, core, own = data.tensor, getattr(problem.init, "core", None), None
     backend, dtype = tensor.backend, tensor.dtype
     fitting = [problem.ranks.get(mode, size) for mode, size in enumerate(tensor.shape)]
     data.energy()  # which checks the input, and so sets its exponent

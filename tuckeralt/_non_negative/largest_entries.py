@@ -16,7 +16,7 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors
 from .._base.log import logger
-from .._core.data import Data
+from .._completion.observations import Observations
 from .._core.products import Products
 from .._core.state import Start
 from .._tensors.base import Reduction, Tensor
@@ -30,7 +30,7 @@ Largest = tuple[Any, Any]
 """The coordinates, order × count, and the values of some entries, in falling order of value."""
 
 
-def unless_worse(data: Data, start: Start) -> Start:
+def unless_worse(data: Observations, start: Start) -> Start:
     """`start`, or the model of the largest entries if that is nearer to the data.
 
     Sweeps never raise the cost, so a run from here ends no worse than those entries alone.

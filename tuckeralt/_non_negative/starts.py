@@ -7,10 +7,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from tuckeralt_backends import Array, Backend, get_backend
+from tuckeralt_backends._host import on_host_if_small
 
 from .._base.linalg import Factors, dot, multiply
-from .._base.small_steps import in_small_steps
-from .._core.data import Data
+from .._completion.observations import Observations
 from .._core.products import Products
 from .._core.state import Start
 from .bases import nearly_non_negative
@@ -36,7 +36,9 @@ def absolute(start: Start) -> Start:
     return with_core(start._replace(factors={m: abs(f) for m, f in start.factors.items()}), ())
 
 
-def at_random(data: Data, best: Factors, free: Sequence[int], rng: np.random.Generator) -> Start:
+def at_random(
+    data: Observations, best: Factors, free: Sequence[int], rng: np.random.Generator
+) -> Start:
     """A restart: uniformly random columns for the `free` modes, and a diagonal core.
 
     Each column then begins with a part of its own. From a full core, columns of one factor often
@@ -72,6 +74,8 @@ def with_core(start: Start, fixed: Collection[int]) -> Start:
             grams = grams_of(dict(zip(factors, columns, strict=True)))
             return better_core(worker, 0 * positive(target), target, grams, START_STEPS)[0]
 
-        core = in_small_steps(backend, [start.products.core(factors), *factors.values()], from_zero)
+        core = on_host_if_small(
+            backend, [start.products.core(factors), *factors.values()], from_zero
+        )
         core = backend.asarray(core, start.products.tensor.dtype)
     return Start(start.products, factors, error=1.0, core=core)

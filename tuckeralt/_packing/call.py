@@ -21,7 +21,8 @@ from .._calls.masks import checked_mask
 from .._calls.records import from_record
 from .._calls.result import TuckerResult
 from .._completion import masks
-from .._core.workspace import HosvdPlan, workspace_for
+from .._core.choice import HosvdPlan
+from .._core.workspace import workspace_for
 from .._saving.atomic import replacing
 from .._tensors.base import MissingValuesError, Tensor
 from .._tensors.memory import InMemory

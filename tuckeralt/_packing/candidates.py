@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.linalg import times_power_of_two
-from .._bounded import truncation
-from .._core import finish
+from .._base.tolerances import allowance
 from .._saving import saved
 from .._tensors.base import Tensor
 from .._tensors.blocks import Region
@@ -142,7 +141,7 @@ class Packer:
         error, max_error = self._bounds
         allowed = np.inf
         if error is not None:
-            allowed = truncation.allowance(error, self._dtype) * self._energy / self._filled_energy
+            allowed = allowance(error, self._dtype) * self._energy / self._filled_energy
         if max_error is not None and (trial := self._cheapest(allowed)):
             yield trial.content
         if error is None:
@@ -247,7 +246,7 @@ class Packer:
         if record.corrected is None:
             core = times_power_of_two(backend, record.core, tensor.exponent)
             factors = dict(zip(record.modes, record.factors, strict=True))
-            return sqrt(finish.measured_error(tensor, core, factors)), 0.0
+            return sqrt(tensor.measured_error(core, factors)), 0.0
         decoded = residuals.decoded_values(backend, record, tensor.shape)
 
         def values(region: Region) -> Any:

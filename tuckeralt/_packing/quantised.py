@@ -12,10 +12,11 @@ import numpy as np
 from tuckeralt_backends import Backend
 
 from .._base.linalg import Factors, positive_qr
-from .._bounded.wide_bases import is_coarse, leading_until
-from .._core import finish, starts
+from .._base.tolerances import is_coarse
+from .._bounded.tails import leading_until
+from .._core import starts
+from .._core.choice import HosvdPlan
 from .._core.products import Products
-from .._core.workspace import HosvdPlan
 from .._tensors.base import Tensor
 
 FIRST_TRUNCATION = 0.02  # of the squared bound: what is dropped before anything is weighed
@@ -113,7 +114,7 @@ class Quantiser:
             # The core is taken anew, so it makes up for the factors' rounding within their spans.
             bases = {mode: _basis(tensor.backend, rows) for mode, rows in self._rows.items()}
             self._core = Products(tensor).core(bases)
-            self._lost = float(finish.squared_error(tensor, self._core, bases))
+            self._lost = float(tensor.squared_error(self._core, bases))
             if (spent := budget - (allowed - self._lost) * self._energy) <= share or not share:
                 break
             finer *= REFINEMENT * sqrt(spent / share)

@@ -14,7 +14,6 @@ from .._base.tracing import not_compiled
 from .._base.warn import warn
 from .._calls import checks
 from .._calls.checks import Modes, Rank, Seed
-from .._calls.options import Options
 from .._calls.problem import build_problem
 from .._calls.reporting import assembled
 from .._calls.result import TuckerResult
@@ -23,7 +22,7 @@ from .._completion import masks
 from .._completion.intake import explaining_nan
 from .._tucker import tucker
 from .models import Model
-from .outliers import Search
+from .outliers import OutlierSearch
 
 LEAST_THRESHOLD = 2  # a lower one would set aside ever more of any noise
 MANY_OUTLIERS = 1 / 3  # of the entries
@@ -85,17 +84,19 @@ def robust_tucker(
     """
     if checks.real(threshold, "threshold") < LEAST_THRESHOLD:
         raise ValueError(f"threshold is in deviations, and must be at least 2; got {threshold}")
-    source = input_of(tensor, backend, device, None, mask, shortcut=True)
+    source = input_of(tensor, backend, device, None, mask)
     if source.is_sparse:
         raise ValueError("robust_tucker needs a dense tensor. If it fits, pass tensor.to_tensor()")
-    options = Options(modes=modes, tol=tol, max_sweeps=max_sweeps, seed=seed, dtype=dtype)
-    problem, worker = build_problem(source, options, rank), source.backend
+    problem = build_problem(
+        source, rank, modes=modes, tol=tol, max_sweeps=max_sweeps, seed=seed, dtype=dtype
+    )
+    worker = source.backend
     with worker.running():
         array = source.whole("robust_tucker")
         seen = source.observed() if source.is_masked else worker.zeros(source.shape, np.bool_) == 0
         masks.refuse_empty(total := int(worker.to_numpy(seen.sum())))
         with explaining_nan(worker, array, seen if source.is_masked else None):
-            search = Search(worker, array, seen, problem.truncated, threshold)
+            search = OutlierSearch(worker, array, seen, problem.truncated, threshold)
         model, outliers = search.best()
         logger.info(
             "%d of %d entries are outliers", count := worker.to_numpy(outliers.sum()), total

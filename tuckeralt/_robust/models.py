@@ -11,12 +11,12 @@ from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors, epsilon, multiply, times_power_of_two
 from .._completion.imputing import Observed
+from .._completion.observations import Observations
 from .._core import starts, stopping, sweeps
-from .._core.data import Data
-from .._core.loop import iterate
-from .._core.state import Start, State, in_turn
+from .._core.choice import HosvdPlan, cheapest_order
+from .._core.loop import Step, iterate
+from .._core.state import Start, State
 from .._core.updates import iterative
-from .._core.workspace import HosvdPlan
 from .._tensors.base import Tensor
 
 SWEEPS = 3
@@ -45,16 +45,16 @@ def fitted(
     """A few sweeps on the entries that are kept, from an HOSVD or from an earlier model."""
 
     def hosvd(tensor: Tensor) -> Start:
-        plan = HosvdPlan(starts.cheapest_order(tensor.shape, ranks), sequential=True)
+        plan = HosvdPlan(cheapest_order(tensor.shape, ranks), sequential=True)
         return starts.hosvd(tensor, plan, starts.at_ranks(ranks))
 
     data, rng = Observed(backend, array, kept), np.random.default_rng(0)
     if old:
         data.guess_from(times_power_of_two(backend, old.core, data.known.exponent), old.factors)
-        start = Data(data.tensor).start_at(old.factors)
+        start = Observations(data.tensor).start_at(old.factors)
     else:
         start = hosvd(data.tensor) if data.density == 1 else data.start(ranks, rng, hosvd)
-    state = State(start, in_turn(start, list(ranks)), data.energy())
     sweep = data.sweep(sweeps.gauss_seidel(iterative(rng)))
-    fit = iterate(state, sweep, stopping.when_settled(None, epsilon(data.known.dtype)), SWEEPS)
+    step = Step(sweep, stopping.when_settled(None, epsilon(data.known.dtype)))
+    fit = iterate(State(start, list(ranks), data.energy()), step, SWEEPS)
     return Model(times_power_of_two(backend, fit.core, -data.known.exponent), fit.factors)

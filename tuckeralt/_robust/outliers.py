@@ -42,7 +42,7 @@ class Misfit(NamedTuple):
     norm: float
 
 
-class Search:
+class OutlierSearch:
     """The search for the outliers among the entries that are `seen`."""
 
     def __init__(

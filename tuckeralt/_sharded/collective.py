@@ -6,7 +6,6 @@ The first process does the work of the call, and the others serve it with their 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -25,14 +24,13 @@ def any_input(
     device: Any = None,
     memory: Any = None,
     mask: Any = None,
-    shortcut: bool = False,
 ) -> Input:
     """`input_of`, for a call that also takes a sharded tensor."""
     if not is_sharded(value):
-        return input_of(value, backend, device, memory, mask, shortcut)
+        return input_of(value, backend, device, memory, mask)
     from .intake import ShardedInput
 
-    return ShardedInput(value, backend, device, memory, mask, shortcut)
+    return ShardedInput(value, backend, device, memory, mask)
 
 
 def collective(function: Function) -> Function:
@@ -54,7 +52,7 @@ def on_processes(solve: Callable[[Problem], Outcome], problem: Problem) -> Outco
         return solve(problem)
     from .intake import ShardedInput, call_held
 
-    source, own = cast(ShardedInput, problem.source), problem.options.callback
+    source, own = cast(ShardedInput, problem.source), problem.callback
     processes = source.processes
     processes.held["has callback"] = lambda: own is not None
     processes.held["callback"] = lambda iterate: own is not None and bool(own(iterate))
@@ -64,6 +62,6 @@ def on_processes(solve: Callable[[Problem], Outcome], problem: Problem) -> Outco
 
     def on_first_process() -> Outcome:
         callback = everyones if any(processes.each(call_held, "has callback")) else None
-        return solve(problem._replace(options=replace(problem.options, callback=callback)))
+        return solve(problem._replace(callback=callback))
 
     return cast(Outcome, source.run(on_first_process))

@@ -40,9 +40,7 @@ class ShardedInput(Input):
 
     is_sharded = True
 
-    def __init__(
-        self, value: Any, backend: Any, device: Any, memory: Any, mask: Any, shortcut: bool
-    ) -> None:
+    def __init__(self, value: Any, backend: Any, device: Any, memory: Any, mask: Any) -> None:
         mode = _sharded_mode(value)
         self.backend, self._local = held(local_part(value.detach()))
         self.dtype = working_dtype(self.backend.dtype(self._local))
@@ -62,7 +60,7 @@ class ShardedInput(Input):
         lengths = [each.local_shape[mode] for each in found]
         slabs = [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
         self._layout = partial(Layout, mode, slabs, found[np.argmax(lengths)].order)
-        may_leave = shortcut and backend is None and device is None
+        may_leave = backend is None and device is None
         if may_leave and (faster := self.backend.shortcut(self._local)):
             self.callers_backend, (self.backend, self._local) = self.backend, faster
             processes.backend = self.backend

@@ -20,7 +20,7 @@ from tuckeralt_backends import Array, Backend
 from .._base.linalg import times_power_of_two
 from .._tensors.base import Reduction
 from .._tensors.blocks import Region, everything, extent, tiles
-from .._tensors.converted import Converted
+from .._tensors.memory import Converted
 from .processes import Processes
 
 

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Array, Backend
 
 from .._base.items import any_of
-from .._base.linalg import Factors, fibres, single
+from .._base.linalg import Factors, fibres, multiply, single, times_power_of_two
+from .._base.tolerances import difference_floor
 from .blocks import Region
 from .budget import MAX_GRAM_SIDE, Workspace
 
@@ -92,6 +93,15 @@ class Tensor(ABC):
     @property
     def size(self) -> int:
         return prod(self.shape)
+
+    @property
+    def item_shape(self) -> tuple[int, ...]:
+        """The shape of one tensor of a batch, or of the only one."""
+        return self.shape[self.lead :]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.shape[: self.lead]
 
     @property
     def stored(self) -> int:
@@ -169,6 +179,29 @@ class Tensor(ABC):
             self._energy = self.backend.to_numpy(total)
         return self._energy
 
+    def squared_error(self, core: Array, factors: Factors) -> Any:
+        """‖B − B̂‖² / ‖B‖², for a core that is the tensor times orthonormal factors."""
+        backend, energy = self.backend, self.energy()
+        kept = backend.to_numpy(backend.squared_norm(core, self.lead))
+        share = (energy - kept) / (energy + (energy == 0))
+        if any_of((share <= difference_floor(self.dtype)) & (energy > 0)):
+            return self.measured_error(core, factors)
+        return share
+
+    def measured_error(self, core: Array, factors: Factors) -> Any:
+        """The same for any model, entry by entry."""
+        negated = factors | {mode: -1 * factors[mode] for mode in list(factors)[:1]}
+        misfit = self.reduce(Reduction(partial(_misfit, core, negated, self.lead)))
+        return self.backend.to_numpy(misfit) / (self.energy() + (self.energy() == 0))
+
+    def unscaled(self, core: Array) -> Array:
+        """The core in the units of the user's tensor, unless that would overflow."""
+        backend, dtype = self.backend, self.dtype
+        peaks = backend.to_numpy(backend.peak(core, self.lead))
+        if np.any(np.frexp(peaks)[1] - self.exponent > np.finfo(dtype).maxexp):
+            raise ValueError(f"the core is too large for {dtype}: scale the tensor down first")
+        return times_power_of_two(backend, core, -self.exponent)
+
     def peak(self) -> NDArray[Any]:
         """The largest |entry|, on the host."""
         reduction = Reduction(_peak, lambda _, a, b: np.maximum(a, b))
@@ -225,6 +258,23 @@ def _normalising_exponent(peak: NDArray[Any]) -> Any:
         f"{what} holds NaN. If these are missing values, give mask=~np.isnan(tensor) to tucker, "
         "or to another call that takes a mask. It is true where an entry is observed."
     )
+
+
+def _misfit(
+    core: Array, factors: Factors, lead: int, backend: Backend, block: Array, region: Region
+) -> Array:
+    """For factors of which one is negated."""
+    part = core[
+        tuple(slice(None) if m in factors else interval for m, interval in enumerate(region))
+    ]
+    rows = {mode: factor[..., region[mode], :] for mode, factor in factors.items()}
+    if not rows:
+        return backend.squared_norm(block - part, lead)
+    # The block is added to the negated model in place, so that one temporary is enough.
+    negated = multiply(backend, part, rows)
+    if backend.dtype(negated) != backend.dtype(block):  # its squares might leave a narrower range
+        return backend.squared_norm(block + negated, lead)
+    return backend.squared_norm(backend.added_at(negated, slice(None), block), lead)
 
 
 def _peak(backend: Backend, block: Array, _: Region) -> NDArray[Any]:

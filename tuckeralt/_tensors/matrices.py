@@ -11,11 +11,11 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 from tuckeralt_backends._gram import Sketch
+from tuckeralt_backends._host import on_host_if_small
 from tuckeralt_backends._subspace import Measures
 
 from .._base.cached import cached_property
 from .._base.linalg import adjoint, double, fibres, single, transpose, unfold
-from .._base.small_steps import in_small_steps
 from .base import Reduction, Tensor
 from .blocks import Region
 from .memory import CACHED_ENTRIES, TINY_ENTRIES
@@ -194,7 +194,7 @@ class Unfolding:
         backend, side = self.backend, min(self.shape)
         V = backend.eigh(self.gram(), side)[1]
         graded = self._summed(partial(_rotated_gram, self._rows(), V))
-        factor = in_small_steps(backend, [graded, V], _factor_of_graded)
+        factor = on_host_if_small(backend, [graded, V], _factor_of_graded)
         return backend.asarray(factor, self.tensor.dtype)
 
     def gram_times(self, basis: Array) -> Array:
@@ -287,8 +287,13 @@ def unfolding(tensor: Tensor, mode: int) -> Matrix:
     if own := tensor.unfolded(mode):
         return cast(StoredMatrix, own)
     if tensor.has_array and tensor.size <= CACHED_ENTRIES:
-        return StoredUnfolding(tensor.backend, tensor.array(), mode)
+        return stored_unfolding(tensor, mode)
     return Unfolding(tensor, mode)
+
+
+def stored_unfolding(tensor: Tensor, mode: int) -> StoredUnfolding:
+    """The unfolding of a product that is small enough to be held."""
+    return StoredUnfolding(tensor.backend, tensor.array(), mode, tensor.lead)
 
 
 def _square_factor(backend: Backend, matrix: Array) -> Array:

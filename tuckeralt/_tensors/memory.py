@@ -1,7 +1,8 @@
-"""A tensor that lies whole in the back end's memory."""
+"""A tensor that lies whole in the back end's memory, in the working dtype or in another."""
 
 from __future__ import annotations
 
+import threading
 from functools import partial, reduce
 from math import prod
 from typing import Any, Self
@@ -22,6 +23,7 @@ BLOCK_PER_VALUE = 12  # a block this many times its value spends next to no time
 BLOCKS_IN_FLIGHT = 64  # a block is this part of the tensor, so that several in work stay small
 DEVICE_BLOCKS = 8  # the same on a device, where each block costs launches and none stays in cache
 PRODUCT_BLOCKS = 4  # the same there for a product, whose size already counts as workspace
+CACHED = 4  # a tile is this part of a block, so that it is still in cache when it is multiplied
 
 
 class InMemory(Tensor):
@@ -55,8 +57,6 @@ class InMemory(Tensor):
         return tensor
 
     def in_precision(self, dtype: np.dtype[Any]) -> Tensor:
-        from .converted import Converted
-
         if dtype == self.dtype:
             return self
         if self.size <= (CACHED_ENTRIES if self._is_read_in_place() else SMALL):
@@ -129,3 +129,54 @@ class InMemory(Tensor):
 
         shares = [regions[first::workers] for first in range(min(workers, len(regions)))]
         return reduce(combine, backend.map(of_share, shares))
+
+
+class Converted(InMemory):
+    """A tensor whose dtype is not the working one. It is converted tile by tile at each use."""
+
+    is_input = _converts = True
+    read_cost = 24.0
+
+    def __init__(self, backend: Backend, array: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__(backend, array)
+        self.dtype, self._unchecked = dtype, True
+        self._reference_size //= 2
+
+    def _block_entries(self) -> int:
+        return super()._block_entries() // CACHED
+
+    def _is_read_in_place(self) -> bool:
+        return not self.exponent and super()._is_read_in_place()
+
+    def _block(self, region: Region) -> Array:
+        block = self.backend.asarray(super()._block(region), self.dtype)
+        return times_power_of_two(self.backend, block, self.exponent)
+
+    def _rescale(self) -> None:
+        """Each tile is scaled as it is converted."""
+
+    def _times(self, matrix: Array, mode: int) -> Tensor:
+        if self._is_read_in_place():
+            product = self.backend._converted_product(self._array, matrix, mode)
+            return InMemory(self.backend, product, self._reference_size // 2)
+        backend, order = self.backend, self.backend.memory_order(self._array)
+        shape = [matrix.shape[0] if axis == mode else self.shape[axis] for axis in order]
+        stored = backend.zeros(shape, self.dtype)
+        out = backend.permute(stored, [order.index(axis) for axis in range(len(order))])
+
+        adding = threading.Lock()
+
+        def add(region: Region) -> None:
+            nonlocal out
+            place = (*region[:mode], slice(None), *region[mode + 1 :])
+            product = backend.mode_product(self._block(region), matrix, mode)
+            with adding:  # if arrays are immutable, each sum replaces `out`
+                out = backend.added_at(out, place, product)
+
+        entries = max(self.size // BLOCKS_IN_FLIGHT, MIN_BLOCK)
+        entries = min(self._block_entries(), entries, self.size // 4)
+        backend.map(
+            add,
+            tiles(everything(self.shape), block_shape(self.shape, entries, order, [mode]), order),
+        )
+        return InMemory(backend, out, reference_size=self._reference_size // 2)

@@ -53,10 +53,6 @@ class Sparse(Tensor):
     def stored(self) -> int:
         return len(self._sizes)
 
-    @property
-    def is_unmultiplied(self) -> bool:
-        return not self._pending
-
     def with_values(self, values: Array) -> Sparse:
         """Other values at the same places, for products only."""
         other = copy(self)
@@ -92,13 +88,21 @@ class Sparse(Tensor):
             self._energy = np.asarray(sizes @ sizes)
         return self._energy
 
-    def squared_distance(self, core: Array, factors: Factors) -> float:
-        """‖B − core ×ᵢ factorsᵢ‖², without visiting the zeros and without cancellation."""
-        to_numpy = self.backend.to_numpy
-        on_host = {mode: to_numpy(factor) for mode, factor in factors.items()}
-        return squared_distance(
-            self.coords, to_numpy(self.values), self.shape, to_numpy(core), on_host
-        )
+    def squared_error(self, core: Array, factors: Factors) -> Any:
+        # A sparse product adds its terms one by one, so in single precision a long fibre leaves
+        # the core with too few digits for any difference of norms.
+        if self.dtype.char in "fF" and not self._pending:
+            return self.measured_error(core, factors)
+        return super().squared_error(core, factors)
+
+    def measured_error(self, core: Array, factors: Factors) -> Any:
+        """It visits no zero."""
+        if self._pending:
+            return super().measured_error(core, factors)
+        to_numpy, energy = self.backend.to_numpy, self.energy()
+        model = to_numpy(core), {mode: to_numpy(factor) for mode, factor in factors.items()}
+        distance = squared_distance(self.coords, to_numpy(self.values), self.shape, *model)
+        return distance / (energy + (energy == 0))
 
     def peak(self) -> NDArray[Any]:
         return np.asarray(self._sizes.max())

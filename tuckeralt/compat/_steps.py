@@ -12,20 +12,18 @@ import numpy as np
 from tuckeralt_backends import Array
 
 from .._base.arrays import dtype_of, held, moved
-from .._base.linalg import Factors, epsilon, multiply
-from .._calls import checks
+from .._base.linalg import Factors, multiply
+from .._calls.driver import Method, solve
 from .._calls.given import orthonormal
 from .._calls.init import hosvd_plan_for, named_start
-from .._calls.options import Options
-from .._calls.problem import Problem, build_problem
-from .._calls.reporting import result_of
+from .._calls.problem import build_problem
 from .._calls.result import TuckerResult
-from .._calls.watching import watcher_for
 from .._completion.intake import observed
-from .._core import finish, starts, stopping
-from .._core.data import Data
-from .._core.loop import iterate
-from .._core.state import State, in_turn
+from .._completion.observations import Observations
+from .._core import starts, stopping
+from .._core.canonical import canonical_fit
+from .._core.loop import Fit, Step
+from .._core.state import Start, State
 from .._core.sweeps import gauss_seidel
 from .._core.updates import iterative
 from .._hosvd import hosvd
@@ -60,36 +58,48 @@ def hooi_from(
     callback: Callable[[TuckerResult], bool] | None = None,
 ) -> TuckerResult:
     """HOOI from factors as they are: their scales and angles weigh on the first sweep."""
-    init = start or "hosvd"
-    options = Options(modes=list(ranks), init=init, tol=0, max_sweeps=sweeps, callback=callback)
     problem = build_problem(
-        any_input(tensor, mask=mask), options, list(ranks.values()), fixed=fixed
+        any_input(tensor, mask=mask),
+        list(ranks.values()),
+        fixed=fixed,
+        modes=list(ranks),
+        init=start or "hosvd",
+        tol=0,
+        max_sweeps=sweeps,
+        callback=callback,
     )
-    return on_processes(partial(_hooi, start), problem)
+    result: TuckerResult = on_processes(lambda each: solve(_Hooi(each)), problem)
+    return result
 
 
-def _hooi(model: Model | None, problem: Problem) -> TuckerResult:
-    source, sweeps, hosvd_plan = problem.source, problem.options.max_sweeps, hosvd_plan_for(problem)
-    rng, watcher, masked = checks.generator(0), watcher_for(problem, "HOOI"), source.is_masked
-    with watcher or source.backend.running():
-        data = observed(problem, False) if masked else Data(problem.open(hosvd_plan))
-        if model is None:
-            plain = partial(named_start, problem, hosvd_plan=hosvd_plan, rng=rng)
-            start = data.start(problem.truncated, rng, plain)
-        else:
-            # The guess at missing entries, and a result without sweeps, need orthonormal factors.
-            factors = {
-                mode: orthonormal(factor, mode, source.dtype)
-                if masked or mode in problem.fixed or not sweeps
-                else factor / (abs(factor).max() or 1)
-                for mode, factor in model.factors.items()
-            }
-            start = starts.given(data, factors)._replace(error=0.0)
-        free = [mode for mode in problem.free if mode in start.factors]
-        state = State(start, in_turn(start, free), data.energy())
-        sweep = data.sweep(gauss_seidel(iterative(rng, ITERATIVE_SIDE)))
-        fit = iterate(state, sweep, stopping.on_kkt(0, epsilon(source.dtype)), sweeps, watcher)
-        return result_of(problem, data.tensor, finish.canonical_fit(data, fit, problem.free))
+class _Hooi(Method):
+    name = "HOOI"
+    data: Observations
+
+    def start(self) -> Start:
+        problem, source, model = self.problem, self.problem.source, self.problem.init
+        hosvd_plan, masked = hosvd_plan_for(problem), source.is_masked
+        self.data = observed(problem, False) if masked else Observations(problem.open(hosvd_plan))
+        if isinstance(model, str):
+            plain = partial(named_start, problem, hosvd_plan=hosvd_plan, rng=self.rng)
+            return self.data.start(problem.truncated, self.rng, plain)
+        # The guess at missing entries, and a result without sweeps, need orthonormal factors.
+        factors = {
+            mode: orthonormal(factor, mode, source.dtype)
+            if masked or mode in problem.fixed or not problem.max_sweeps
+            else factor / (abs(factor).max() or 1)
+            for mode, factor in model.factors.items()
+        }
+        given = starts.given(self.data.tensor, factors).factors
+        return self.data.start_at(given)._replace(error=0.0)
+
+    def step(self, start: Start) -> tuple[State, Step]:
+        sweep = self.data.sweep(gauss_seidel(iterative(self.rng, ITERATIVE_SIDE)))
+        step = Step(sweep, stopping.on_kkt(0, self.eps))
+        return State(start, self.free, self.data.energy()), step
+
+    def finished(self, fit: Fit) -> Fit:
+        return canonical_fit(fit, self.problem.free, self.data)
 
 
 def is_fractional(mask: Array) -> bool:

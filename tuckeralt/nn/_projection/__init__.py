@@ -1,0 +1,5 @@
+"""A layer that projects its input on fitted factors."""
+
+from .module import Projection
+
+__all__ = ["Projection"]
