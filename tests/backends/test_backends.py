@@ -269,7 +269,8 @@ def test_no_kernel_passes_by_a_users_own_method(name):
     )
 
 
-def test_a_users_mode_product_is_called_on_small_tensors_too():
+@pytest.mark.parametrize("call", [ta.tucker, ta.hooi, ta.asi])
+def test_a_users_mode_product_takes_every_product_of_a_small_sweep(call):
     class Counting(type(get_backend("numpy"))):
         calls = 0
 
@@ -277,5 +278,19 @@ def test_a_users_mode_product_is_called_on_small_tensors_too():
             self.calls += 1
             return super().mode_product(tensor, matrix, mode)
 
-    for call in ta.tucker, ta.hooi, ta.asi:
-        assert 3 * call(TENSOR, 2, backend=(backend := Counting())).sweeps <= backend.calls
+    def calls(sweeps):
+        call(TENSOR, 2, backend=(backend := Counting()), tol=0, max_sweeps=sweeps, init="hosvd")
+        return backend.calls
+
+    assert calls(12) - calls(2) >= 10 * 4.5  # three products, and a pass in every other update
+
+
+@pytest.mark.parametrize("call", [ta.tucker, ta.hooi, ta.asi, ta.hosvd, ta.tucker_batch])
+def test_numpy_does_the_arithmetic_on_the_cpu_unless_a_back_end_is_named(monkeypatch, call):
+    kind, products = type(get_backend("torch")), []
+    product = kind.mode_product
+    monkeypatch.setattr(kind, "mode_product", lambda *a: products.append(1) or product(*a))
+    for options in {}, {"backend": "torch"}:
+        result = call(torch.tensor(TENSOR), 2, **options)
+        assert {type(part) for part in [result.core, *result.factors]} == {torch.Tensor}
+        assert bool(products) == bool(options)

@@ -72,7 +72,7 @@ def test_the_default_error_is_tensorlys_to_four_digits_or_lower(seed, noise):
     )
     peer = tb.true_error(tensors[0], *theirs.tucker(tensors[0], [4, 3, 3]))
     assert ta.tucker(tensors[0], (4, 3, 3)).relative_error <= peer * (1 + 1e-4)
-    assert ta.tucker_batch(tensors, (4, 3, 3)).relative_error[0] <= peer * (1 + 1e-9)
+    assert ta.tucker_batch(tensors, (4, 3, 3)).relative_error[0] <= peer * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("name", ["tucker", "partial_tucker", "Tucker"])

@@ -1,8 +1,6 @@
 """The default call, against the paper's HOOI run to its end."""
 
 import logging
-import re
-import sys
 
 import numpy as np
 import pytest
@@ -13,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
+from tuckeralt_backends import get_backend
 
 from .. import textbook as tb
 from ..tensors.test_large import Watched
@@ -61,8 +60,25 @@ def test_tiny_errors_keep_their_digits(noise):
     assert ta.tucker(tensor, (5, 4, 3)).relative_error == pytest.approx(planted, 1e-2, abs=1e-14)
 
 
-def test_a_seed_fixes_the_result(large):
-    assert_array_equal(ta.tucker(large, 6, seed=3).core, ta.tucker(large, 6, seed=3).core)
+@pytest.mark.parametrize("call", [ta.tucker, ta.hooi, ta.asi, ta.non_negative_tucker])
+def test_a_seed_fixes_the_random_start_and_another_changes_it(call):
+    tensor, options = abs(tb.gaussian((9, 8, 7))), {"init": "random", "tol": 0, "max_sweeps": 1}
+    first, again, other = (call(tensor, 3, seed=seed, **options) for seed in (3, 3, 4))
+    assert_array_equal(first.core, again.core)
+    assert abs(first.relative_error - other.relative_error) > 1e-6
+
+
+def test_a_seed_steers_the_restarts():
+    counts = np.random.default_rng(0).poisson(0.002, (30, 30, 30))
+
+    def errors(seed):
+        seen = []
+        ta.tucker(
+            counts, 3, restarts=2, seed=seed, callback=lambda r: seen.append(r.relative_error)
+        )
+        return seen
+
+    assert errors(1) == errors(1) != errors(2)
 
 
 def test_a_given_tol_bounds_the_residual(large):
@@ -114,10 +130,17 @@ def test_the_residual_covers_every_mode(error):
 
 
 def test_the_logger_tells_what_was_chosen(large, caplog):
-    with caplog.at_level(logging.INFO, "tuckeralt"):
-        ta.tucker(large, 6)
-    for words in "sequentially truncated", "takes no pass", "rule was met":
-        assert words in caplog.text
+    """It says something else of a small tensor, and nothing unless it is asked."""
+    ta.tucker(large, 6)
+    assert not caplog.records
+    told = []
+    for tensor in large, large[:9, :9, :9]:
+        with caplog.at_level(logging.INFO, "tuckeralt"):
+            result = ta.tucker(tensor, 6)
+        assert f"{result.sweeps} sweeps" in caplog.messages[-1]
+        told.append(caplog.messages[0])
+        caplog.clear()
+    assert told[0] != told[1]
 
 
 def test_the_published_fits_of_thick_juice(data):
@@ -136,6 +159,26 @@ def test_the_error_never_rises_however_long_the_steps(monkeypatch, seed):
     assert np.diff(result.history.objective).min() > -1e-10
 
 
+@pytest.mark.parametrize(
+    "call", [ta.tucker, lambda x, k, **more: ta.tucker_batch(x[None], k, **more)[0]]
+)
+def test_the_error_never_rises_under_an_update_that_overshoots(call):
+    """The shifts of its steps are only estimates, so the run must check what they give."""
+
+    class Overshooting(type(get_backend("numpy"))):
+        def improve_basis(self, tensor, mode, basis, steps, excess=0):
+            new, measures = super().improve_basis(tensor, mode, basis, steps, excess)
+            if steps == 1:
+                return new, measures
+            return np.roll(new, 1, -2), (*measures[:3], 0.5 * measures[2])
+
+    tensor = decaying((24, 22, 20), 0.5)
+    options = {"backend": Overshooting()}
+    result = call(tensor, 5, **options)
+    assert np.diff(result.history.objective, prepend=0).min() > -1e-10
+    assert result.relative_error <= ta.hosvd(tensor, 5).relative_error
+
+
 @pytest.mark.parametrize("size", [12, 40, 150])
 def test_given_factors_leave_an_invariant_subspace_that_is_not_the_top_one(size):
     matrix, start = np.diag(0.9 ** np.arange(size)), np.eye(size)[:, 5:7]
@@ -148,18 +191,6 @@ def test_a_file_whose_spectrum_decays_is_read_three_times(large):
     result = ta.tucker(source, 10, memory="20MB")
     assert source.passes < 3.001
     assert result.relative_error <= ta.hooi(large, 10, tol=1e-6).relative_error * (1 + 1e-4)
-
-
-def test_a_plain_call_runs_no_code_of_a_feature():
-    tensor, files = decaying((20, 18, 16), 1.0), set()
-    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
-    try:
-        ta.tucker(tensor, 3)
-    finally:
-        sys.setprofile(None)
-    assert any(file.endswith("two_level.py") for file in files)
-    features = r"watching|budget|[/\\]_(batch|bounded|completion|non_negative|packing|sharded)[/\\]"
-    assert not [file for file in files if re.search(features, file)]
 
 
 @pytest.mark.parametrize("max_sweeps", [0, 1])

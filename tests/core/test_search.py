@@ -38,3 +38,9 @@ def test_ordinary_data_is_run_once(noise, dtype):
 
 def test_the_papers_methods_keep_their_steps():
     assert ta.hooi(np.indices((4, 4, 4)).sum(0) % 2, 1).relative_error == pytest.approx(0.866025)
+
+
+def test_a_restart_that_ends_worse_is_not_kept():
+    tensor, ends = tb.gaussian((12, 11, 10), seed=2), []
+    best = ta.tucker(tensor, 2, restarts=6, callback=lambda r: ends.append(r.relative_error))
+    assert best.relative_error == pytest.approx(min(ends), rel=1e-9)

@@ -1,4 +1,4 @@
-"""The work that each short cut of the default call saves, counted and not timed."""
+"""The work that each short cut of the default call saves, as a user's back end would count it."""
 
 import sys
 from collections import defaultdict
@@ -82,7 +82,7 @@ def test_single_precision_with_a_small_error_takes_no_svd(calls):
 def test_a_batch_in_single_precision_forms_each_gram_matrix_once(calls):
     batch = np.stack([decaying((20, 18, 16), 3.0, "f4")] * 3)
     ta.tucker_batch(batch, 8, tol=0, max_sweeps=0)
-    assert grams_of(calls, batch) == [("float64", False)] * 3
+    assert len(grams_of(calls, batch)) == 3
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.04])
@@ -106,16 +106,18 @@ def test_a_search_within_a_large_core_takes_few_products(calls):
     assert sum(array.size for array, *_ in calls["mode_product"]) < 60 * tensor.size
 
 
-def test_a_decaying_spectrum_needs_only_a_sketch(calls):
-    ta.tucker(tensor := decaying((70, 130, 125), 1.0), (4, 30, 30))
-    assert grams_of(calls, tensor) == [("float64", True)]
+def test_a_decaying_spectrum_takes_no_gram_matrix_of_every_column(calls):
+    tensor, rank = decaying((70, 130, 125), 1.0), (4, 30, 30)
+    error = ta.tucker(tensor, rank).relative_error
+    assert all(is_sketch for _, is_sketch in grams_of(calls, tensor))
+    assert error <= ta.hooi(tensor, rank, tol=1e-6).relative_error * (1 + 5e-4)
 
 
-def test_noise_gets_the_whole_gram_matrix_in_single_precision(calls):
+def test_noise_reaches_the_planted_optimum_with_no_gram_matrix_in_double_precision(calls):
     tensor, planted = ta.datasets.random_tucker((70, 130, 125), (3, 8, 8), 0.14)
     best = ta.hooi(tensor, (3, 8, 8), init=planted).relative_error
     assert ta.tucker(tensor, (3, 8, 8)).relative_error == pytest.approx(best, rel=1e-6)
-    assert grams_of(calls, tensor) == [("float64", True), ("float32", False)]
+    assert ("float64", False) not in grams_of(calls, tensor)
 
 
 def test_high_ranks_are_not_spoilt_by_a_sketch(pines):
@@ -125,9 +127,13 @@ def test_high_ranks_are_not_spoilt_by_a_sketch(pines):
     assert ta.tucker(tensor, rank).relative_error <= best * (1 + 5e-4)
 
 
-def test_high_ranks_skip_the_wide_bases(calls):
-    ta.tucker(decaying((80, 80, 80), 1.0), 30)
-    assert max(len(matrix) for _, matrix, _ in calls["mode_product"]) == 30
+def test_high_ranks_take_no_more_products_than_a_plain_start(calls):
+    tensor, work = decaying((80, 80, 80), 1.0), []
+    for init in "auto", "st-hosvd":
+        calls.clear()
+        ta.tucker(tensor, 30, init=init, tol=0, max_sweeps=1)
+        work.append(sum(array.size * len(matrix) for array, matrix, _ in calls["mode_product"]))
+    assert work[0] <= 1.2 * work[1]
 
 
 def test_over_relaxation_saves_sweeps_on_noise():

@@ -72,7 +72,7 @@ def test_the_tiff_extra_brings_the_codecs_and_is_named_if_they_are_absent(tmp_pa
         tifffile.imwrite(tmp_path / f"{codec}.tif", STACK, compression=codec)
     code = """
 import sys
-sys.modules["imagecodecs"] = sys.modules["compression"] = None
+sys.modules["imagecodecs"] = sys.modules["compression.zstd"] = None
 import tuckeralt
 for path in sys.argv[1:]:
     try:

@@ -31,6 +31,8 @@ def record(result):
 def is_kept(parameter, now):
     """A parameter keeps its kind and its default. One that was required may become optional."""
     name, kind, default = parameter
+    if parameter[:2] == ["options", "VAR_KEYWORD"] and "options" not in [p[0] for p in now]:
+        return {"mask", "backend", "device"} <= {p[0] for p in now}  # all that `nn` took by it
     return any(p[:2] == [name, kind] and (p[2] == default or "_empty" in default) for p in now)
 
 

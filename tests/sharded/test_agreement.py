@@ -96,7 +96,8 @@ def test_a_failure_on_one_process_raises_in_all(job, index, failing):
         if is_failing and failing != "callback":
             patch = mock.patch.object(TorchBackend, failing, fail)
         with patch:
-            ta.hooi(sharded(X, mesh, 0), RANK, callback=fail if is_failing else None)
+            callback = fail if is_failing and failing == "callback" else None
+            ta.hooi(sharded(X, mesh, 0), RANK, callback=callback, backend="torch")
 
     refused(job.outcomes(3, work), MemoryError, "out of memory")
     assert same(job.run(3, lambda mesh: ta.hooi(sharded(X, mesh, 0), RANK))).converged

@@ -250,7 +250,7 @@ def test_a_term_larger_than_a_slab_is_never_formed(job):
         cut = sharded(textbook.gaussian(shape), mesh, 0)
         as_if_large = mock.patch.multiple("tuckeralt._sharded.tensor", SMALL=64, MIN_BLOCK=64)
         with as_if_large, mock.patch.object(TorchBackend, "mode_product", noted):
-            result = ta.hooi(cut, rank, init=start, tol=0, max_sweeps=1)
+            result = ta.hooi(cut, rank, init=start, tol=0, max_sweeps=1, backend="torch")
         return result.history.objective[0], max(sizes)
 
     ((expected, _),) = textbook.sweeps(x, start, textbook.hooi_step, 1)

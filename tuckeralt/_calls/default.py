@@ -26,7 +26,9 @@ class Default(Method):
         problem = self.problem
         if not (isinstance(problem.init, str) and problem.init == "auto"):
             return start_from_init(problem, self.rng)
-        logger.info("start: %s", choice := problem.choice)
+        choice = problem.choice
+        kind = "sequentially truncated" if choice.hosvd.sequential else "classic"
+        logger.info("start: the %s HOSVD, in the order %s", kind, choice.hosvd.modes)
         return two_level.at_ranks(problem.open(choice.hosvd), problem.truncated, choice, self.rng)
 
     def step(self, start: Start) -> tuple[State, Step]:

@@ -25,10 +25,10 @@ SHRINKAGE = 8  # a slab is this many times thicker than its product, so that add
 
 
 def modes_across_chunks(source: Any, itemsize: int, memory: int) -> frozenset[int]:
-    """The modes along which a row of whole chunks is larger than a slab within this budget."""
+    """The modes along which a row of whole chunks is larger than two slabs within this budget."""
     chunks, slab = chunks_of(source), memory // (3 * SLAB_COPIES * itemsize)
     rows = (prod(chunks) // step * size for step, size in zip(chunks, source.shape, strict=True))
-    return frozenset(mode for mode, row in enumerate(rows) if row > max(slab, prod(chunks)))
+    return frozenset(mode for mode, row in enumerate(rows) if row > max(2 * slab, prod(chunks)))
 
 
 class Streamed(Tensor):

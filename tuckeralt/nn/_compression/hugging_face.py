@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from ..._base.extras import require
+from .layers import copied
 from .loading import named_tensors, put
 
 NOTE = "tuckeralt_dtypes"
@@ -63,6 +64,13 @@ def with_own_keys(model: nn.Module, state: Mapping[str, Any]) -> Mapping[str, An
 
         return {renamed(key): tensor for key, tensor in state.items()}
     return state
+
+
+def with_ties(model: Any) -> Any:
+    """Some versions of Transformers leave a model on the meta device without its ties."""
+    if is_pretrained(model) and any(weight.is_meta for weight in model.parameters()):
+        (model := copied(model, {})).tie_weights()
+    return model
 
 
 def left_out(model: nn.Module, state: Mapping[str, Any]) -> set[str]:

@@ -60,6 +60,7 @@ def restore(model: nn.Module, state_dict: Mapping[str, torch.Tensor] | str | Pat
     device = next((x.device for x in state.values() if isinstance(x, torch.Tensor)), "cpu")
     fixed = hugging_face.left_out(model, state) if folder else set()
     with ordinary_modes(model.parameters()), torch.device("cpu"):  # the caller's may be meta
+        model = hugging_face.with_ties(model)
         model, memo = _with_unsaved(model, state, fixed, device), dict[int, Any]()
         for name, layer in model.named_modules():
             prefix, is_conv1d = f"{name}.".lstrip("."), hugging_face.is_conv1d(layer)
