@@ -23,9 +23,11 @@ from ._calls.result import History, TuckerResult
 from ._completion.call import complete
 from ._formats.catalogue import read_tensor
 from ._hosvd import hosvd
+from ._incremental.call import Incremental
 from ._inspection.call import kkt_residual
 from ._iterations import asi, hooi
 from ._load import load
+from ._models.concatenation import concatenate
 from ._non_negative.call import non_negative_tucker
 from ._packing.call import pack
 from ._robust.call import robust_tucker
@@ -38,10 +40,12 @@ __all__ = [
     "BatchResult",
     "ConvergenceWarning",
     "History",
+    "Incremental",
     "SparseTensor",
     "TuckerResult",
     "asi",
     "complete",
+    "concatenate",
     "hooi",
     "hosvd",
     "kkt_residual",

@@ -20,8 +20,8 @@ from ._calls.result import TuckerResult
 from ._core.canonical import canonical_fit
 from ._core.choice import HosvdPlan
 from ._core.loop import Fit
+from ._inputs import any_input
 from ._noise.call import above_noise
-from ._sharded.collective import any_input, on_processes
 from ._tensors.budget import BudgetError
 
 
@@ -84,7 +84,9 @@ def hosvd(
         modes=modes,
         dtype=dtype,
     )._replace(init="st-hosvd" if sequential else "hosvd")
-    return on_processes(partial(above_noise, _truncate) if is_auto(rank) else _truncate, problem)
+    return problem.source.solved(
+        partial(above_noise, _truncate) if is_auto(rank) else _truncate, problem
+    )
 
 
 def _truncate(problem: Problem) -> TuckerResult:

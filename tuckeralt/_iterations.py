@@ -23,7 +23,7 @@ from ._core.loop import Step
 from ._core.state import Start, State, Sweep
 from ._core.subspace_steps import SubspaceSteps
 from ._core.updates import Update
-from ._sharded.collective import any_input, on_processes
+from ._inputs import any_input
 
 ITERATIVE_SIDE = 1000  # from about this size, subspace iteration is several times faster than eigh
 
@@ -45,7 +45,7 @@ _RULES = {"kkt": stopping.on_kkt, "objective": stopping.on_objective, "subspace"
 @not_compiled
 def hooi(
     tensor: Array,
-    rank: Rank,
+    rank: Rank | None = None,
     *,
     solver: Literal["auto", "svd", "eig", "iterative"] = "auto",
     align: bool = False,
@@ -74,9 +74,10 @@ def hooi(
     ----------
     tensor : array of order 2 or more
         Of any kind that `tucker` takes, but with no missing entry. It is never changed.
-    rank : sequence of int, dict, int or float
+    rank : sequence of int, dict, int or float, optional
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
-        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole. By default,
+        those of a result that is given as `init`.
     solver : {"auto", "svd", "eig", "iterative"}
         How those vectors are found: by the SVD of C, as eigenvectors of its Gram matrix, or
         approximately, by subspace iteration that is warm-started from the last factor. "auto"
@@ -152,14 +153,14 @@ def hooi(
         progress=progress,
         dtype=dtype,
     )
-    result: TuckerResult = on_processes(lambda problem: solve(method(problem)), problem)
+    result: TuckerResult = problem.source.solved(lambda problem: solve(method(problem)), problem)
     return result
 
 
 @not_compiled
 def asi(
     tensor: Array,
-    rank: Rank,
+    rank: Rank | None = None,
     *,
     basis: Literal["polar", "qr"] = "polar",
     order: Literal["gauss-seidel", "jacobi"] = "gauss-seidel",
@@ -186,9 +187,10 @@ def asi(
     ----------
     tensor : array of order 2 or more
         Of any kind that `tucker` takes, but with no missing entry. It is never changed.
-    rank : sequence of int, dict, int or float
+    rank : sequence of int, dict, int or float, optional
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
-        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole. By default,
+        those of a result that is given as `init`.
     basis : {"polar", "qr"}
         The polar factor, or the Q whose R has a positive diagonal. They span the same subspace.
     order : {"gauss-seidel", "jacobi"}
@@ -257,7 +259,7 @@ def asi(
         progress=progress,
         dtype=dtype,
     )
-    result: TuckerResult = on_processes(lambda problem: solve(method(problem)), problem)
+    result: TuckerResult = problem.source.solved(lambda problem: solve(method(problem)), problem)
     return result
 
 

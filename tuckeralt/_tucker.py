@@ -16,8 +16,8 @@ from ._calls.problem import Problem, build_problem
 from ._calls.result import TuckerResult
 from ._calls.signatures import Callback, Init
 from ._completion.fitting import Masked
+from ._inputs import any_input
 from ._noise.call import above_noise
-from ._sharded.collective import any_input, on_processes
 
 
 @not_compiled
@@ -54,11 +54,13 @@ def tucker(
     ----------
     tensor : array of order 2 or more
         Real or complex. It may be in memory, on a GPU, in a file, on Dask, sharded over processes,
-        or sparse. It is never changed.
+        or sparse. It is never changed. It may also be a `TuckerResult`, which is never expanded;
+        the error is then the distance from that model.
     rank : sequence of int, dict, int, float or "auto", optional
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
         A dict gives the ranks by mode, and the modes that it leaves out stay whole. "auto" keeps
-        the components that stand above the noise, whose level is estimated from the tensor.
+        the components that stand above the noise, whose level is estimated from the tensor. By
+        default, the ranks of a result that is given as `init`.
     error : float, optional
         Instead of `rank`: a guaranteed bound on the relative error ‖B − B̂‖ / ‖B‖. A local search
         chooses the ranks that meet it with the least storage.
@@ -145,7 +147,9 @@ def tucker(
         progress=progress,
         dtype=dtype,
     )
-    return on_processes(partial(above_noise, decompose) if is_auto(rank) else decompose, problem)
+    return problem.source.solved(
+        partial(above_noise, decompose) if is_auto(rank) else decompose, problem
+    )
 
 
 def decompose(problem: Problem) -> TuckerResult:

@@ -96,7 +96,10 @@ def spectra(data: Array | TuckerResult, axes: Any = None, *, mask: Array | None 
     panel = _grid(1, 1)[0, 0] if axes is None else axes
     is_result = isinstance(data, TuckerResult)
     if is_result:
-        series = {mode: singular_values(views.orthonormal_core(data), mode) for mode in data.modes}
+        core = views.orthonormal_core(data)
+        series = {
+            m: singular_values(core if core.ndim > 1 else core[:, None], m) for m in data.modes
+        }
     elif mask is None and (sparse := as_sparse(data)):
         series = {mode: views.leading_values(sparse, mode) for mode in range(sparse.ndim)}
     else:
@@ -199,7 +202,8 @@ def _title(result: TuckerResult, tensor: Array | None) -> str:
     stored = views.stored_bytes(result)
     title = (
         f"{' × '.join(map(str, result.shape))} at rank {result.rank}: "
-        f"error {result.relative_error:.3g}, {stored:,} bytes"
+        + f"error {result.relative_error:.3g}, " * (not np.isnan(result.relative_error))
+        + f"{stored:,} bytes"
     )
     if tensor is None:  # a result does not record how wide the tensor's entries were
         return title

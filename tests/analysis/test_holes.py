@@ -124,3 +124,11 @@ def test_fits_in_threads_leave_the_warning_filters_alone():
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda rank: fit(data, rank, center="time"), [1, 2, 3, 2] * 2))
     assert warnings.filters == before
+
+
+@pytest.mark.parametrize(("maps", "share"), [(8, 0.4), (12, 0.3)])
+def test_a_few_centred_maps_with_many_holes_are_filled_exactly(maps, share):
+    truth = xr.DataArray(tb.low_rank((maps, 30, 20), (2, 3, 3)), dims=["time", "lat", "lon"])
+    seen = np.random.default_rng(0).random(truth.shape) < share
+    filled = fit(truth.where(seen), (2, 3, 3), center="time").reconstruct()
+    assert abs(filled - truth).max() < 1e-4 * truth.std()

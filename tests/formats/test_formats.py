@@ -198,11 +198,12 @@ def test_a_torch_file_is_refused_for_what_it_is(tmp_path, capsys):
     "opened", [lambda p: ta.read_tensor(p, lazy=True), lambda p: nibabel.load(p).dataobj]
 )
 def test_a_compressed_image_is_decompressed_once(tmp_path, monkeypatch, opened):
-    tensor = tb.low_rank((60, 50, 40), (3, 3, 3), noise=0.01)
+    """Each look at its header may fill a buffer too, which Python 3.14 has made large."""
+    tensor = tb.low_rank((100, 80, 70), (3, 3, 3), noise=0.01)
     nibabel.save(nibabel.Nifti1Image(tensor, np.eye(4)), path := tmp_path / "x.nii.gz")
     sizes, read = [], gzip._GzipReader.read
     monkeypatch.setattr(gzip._GzipReader, "read", lambda *a: sizes.append(len(b := read(*a))) or b)
-    result = ta.tucker(opened(path), 3, memory="600kB")
+    result = ta.tucker(opened(path), 3, memory="2MB")
     assert tensor.nbytes <= sum(sizes) < 1.2 * tensor.nbytes
     assert result.relative_error == pytest.approx(ta.tucker(tensor, 3).relative_error)
 

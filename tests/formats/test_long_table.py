@@ -207,3 +207,9 @@ def test_every_line_is_used_refused_or_named(tmp_path_factory, labels, words, od
         unused += [line] * (not (is_used or number in named or not line.strip(",")))
     assert len(unused) <= 1  # the header
     assert unused in ([], [header]) or named
+
+
+def test_a_header_that_ends_in_a_number_is_pointed_out(tmp_path):
+    (path := tmp_path / "x.csv").write_text("site,month,2024\nA,Jan,1\nA,Feb,2\nB,Jan,3\nB,Feb,4\n")
+    with pytest.warns(UserWarning, match="line 1 .* is read as an entry"):
+        ta.read_tensor(path, labels=True)

@@ -136,3 +136,9 @@ def test_a_low_rank_needs_no_eigenproblem_of_a_long_mode(monkeypatch, masked):
     mask = np.random.default_rng(1).random(matrix.shape) < 0.9 if masked else None
     assert ta.tucker(matrix, "auto", mask=mask).rank == (3, 3)
     assert max(sides) < 100
+
+
+@pytest.mark.parametrize("mask", [None, SEEN])
+def test_a_pressure_in_single_precision_keeps_its_weak_components(mask):
+    tensor = (101325 + PLANTED + 0.05 * WHITE).astype("f4")
+    assert ta.tucker(tensor, "auto", mask=mask).rank == (4, 4, 4)

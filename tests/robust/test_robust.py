@@ -126,3 +126,22 @@ def test_spikes_that_share_rows_do_not_keep_a_weak_component(seed):
     matrix[hit] += 6
     result, _ = ta.robust_tucker(matrix, 3)
     assert np.linalg.norm(result.to_tensor() - clean) < 0.012 * np.linalg.norm(clean)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_values_that_single_precision_cannot_hold_are_refused(scale):
+    with pytest.raises(ValueError, match="out of the range of float32"):
+        ta.robust_tucker(scale * tb.gaussian((6, 5, 4)), 2, dtype="float32")
+
+
+@pytest.mark.parametrize("seed", [1, 7, 16, 29])
+@pytest.mark.parametrize("size", [20, 50])
+def test_nor_does_a_weak_component_live_on_in_their_holes(seed, size):
+    rng = np.random.default_rng(seed)
+    core, left, right = (rng.standard_normal((n, 3)) for n in (3, 60, 50))
+    clean, rng = left @ core @ right.T, np.random.default_rng(seed + 100)
+    matrix = (clean := clean / clean.std()) + 0.02 * rng.standard_normal(clean.shape)
+    hit = rng.random(clean.shape) < 0.03
+    matrix[hit] += size * rng.choice([-1, 1], hit.sum())
+    result, _ = ta.robust_tucker(matrix, 3)
+    assert np.linalg.norm(result.to_tensor() - clean) < 0.012 * np.linalg.norm(clean)

@@ -282,3 +282,17 @@ def test_a_file_with_a_chunk_for_each_snapshot_is_read_five_times_at_most(dtype)
     result = ta.tucker(Snapshots(), error=1e-3, memory=tensor.nbytes // 3)
     assert tb.true_error(tensor, *result) <= 1e-3
     assert reads.max() <= 5
+
+
+def test_a_tight_budget_is_enough_for_a_bound_that_a_low_rank_meets():
+    matrix = tb.low_rank((600, 500), (3, 3))
+    matrix += 0.01 * matrix.std() * np.random.default_rng(0).standard_normal(matrix.shape)
+    assert ta.tucker(matrix, error=0.1, memory="2MB").rank == (3, 3)
+
+
+def test_ranks_from_the_noise_follow_the_chunks_too():
+    tensor = tb.low_rank((80, 30, 30, 30), (3, 3, 3, 3))
+    tensor += 0.01 * tensor.std() * np.random.default_rng(0).standard_normal(tensor.shape)
+    source = Watched(tensor, chunks=(1, 30, 30, 30))
+    assert ta.tucker(source, "auto", memory="8MB").rank == (3, 3, 3, 3)
+    assert source.passes < 12

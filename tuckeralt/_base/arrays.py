@@ -124,7 +124,9 @@ def held(value: Any, what: str = "the tensor") -> tuple[Backend, Array]:
         except ValueError as error:
             raise ValueError(f"{what} is not rectangular: {error}") from error
         if array.dtype == object:
-            raise TypeError(f"{what} must be an array of numbers; got {type(value).__name__}")
+            advice = ". Pass its to_tensor()" * hasattr(value, "to_tensor")
+            kind = type(value).__name__
+            raise TypeError(f"{what} must be an array of numbers; got {kind}{advice}")
         return held(array, what)
     working_dtype(backend.dtype(value), what)
     return backend, value

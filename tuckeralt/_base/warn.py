@@ -33,7 +33,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     level, frame = 1, sys._getframe()
     while frame.f_back and (
         frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") == "torch._dynamo.eval_frame"  # from `not_compiled`
+        or frame.f_globals.get("__name__")
+        in ("torch._dynamo.eval_frame", "torch.autograd.function")
     ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -14,10 +14,11 @@ from .._core import subspace, truncated_svd
 from .._core.spectrum import whole_spectrum
 from .._core.truncated_svd import WHOLE_SIDE
 from .._tensors.base import Tensor
+from .._tensors.budget import BudgetError
 from .._tensors.matrices import Matrix, in_single_precision, sketched, unfolding
 
 LEAST_GROUP = 6  # of a sketch: these bases have more columns to spare than those at given ranks
-FEW = 12  # vectors of a long mode that are tried first
+FEW, FEWEST = 12, 4  # vectors of a long mode that are tried first, and under a tight budget
 
 Tails = tuple[Callable[[int], Array], Any]
 """The leading vectors for a rank, and the energy that each rank from 0 drops."""
@@ -37,6 +38,11 @@ def until_enough(
     spectrum is taken at once, and beyond the second it needs the room of a high rank.
     """
     count = FEW
+    if subspace.pays(matrix.shape, count, sides[0]):
+        try:
+            reserve(count)
+        except BudgetError:
+            count = FEWEST
     while subspace.pays(matrix.shape, count, sides[0]):
         reserve(count)
         leading, tails = few(count)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from math import prod
 from os import PathLike
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,10 +29,12 @@ from .._tensors.base import NotFiniteError, Tensor
 from .._tensors.budget import Workspace, parse_bytes
 from .._tensors.memory import SMALL, Converted, InMemory
 from .._tensors.sources import Unloaded, sliceable
+from .._tensors.stacks import LocalDask, StackedList, is_stack
 from .._tensors.streamed import Streamed, modes_across_chunks
 from . import checks
 from .masks import checked_mask
 
+Outcome = TypeVar("Outcome")
 FREE_SHARE = 0.25  # of the free memory: the default budget
 DEVICE_SHARE = 0.9  # of the free memory: the budget beside a tensor that fills its device
 WORKSPACE_SHARE = 0.3  # of the tensor in the working dtype: what a run needs beside it
@@ -43,7 +45,7 @@ _STORED_LIBRARIES = ("h5py", "zarr", "netCDF4", "nibabel", "tuckeralt")
 class Input:
     """The user's tensor, looked at but not yet read."""
 
-    is_sparse = is_masked = is_sharded = False
+    is_sparse = is_masked = is_model = False
     lead = 0
     """As for a `Tensor`."""
     stored_as: Any = None
@@ -106,6 +108,12 @@ class Input:
         if type(value).__module__.startswith("xarray."):
             value = _inside_xarray(value, streamed=self._memory is not None)
         value = sliceable(with_masks(value))
+        if self._memory is not None and is_stack(value):
+            return StackedList(value)
+        if self._memory is not None and is_dask(value) and LocalDask.describes(value):
+            _check_dask(value, get_backend("numpy"))
+            checked_shape(value.shape)
+            return LocalDask(value)
         if not isinstance(value, np.ma.MaskedArray):
             return value
         self.hidden = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
@@ -213,6 +221,10 @@ class Input:
         with self._holder.running():
             check_range(self._holder.to_numpy(self._holder.peak(array, self.lead)), self.dtype)
 
+    def solved(self, solve: Callable[[Any], Outcome], problem: Any) -> Outcome:
+        """`solve(problem)`, for a problem on this input. Some inputs change the problem first."""
+        return solve(problem)
+
     def trim(self, ranks: Mapping[int, int]) -> None:
         """Leave out slices that are empty, if that is known and worth it. It changes `shape`."""
 
@@ -250,6 +262,8 @@ class Input:
         if self.hidden is not None:
             shown = self.backend.asarray(~self.hidden, np.bool_)
             seen = shown if seen is None else seen & shown
+        if seen is None:
+            seen = self.backend.zeros(self.shape, np.bool_) == 0
         if loses_range(self.given_dtype, self.dtype):  # only the entries that count must fit
             with self._holder.running():
                 counted = self._value[moved(seen, self._holder, np.bool_)]

@@ -11,7 +11,7 @@ from .._tensors.base import Tensor
 from .._tensors.budget import Workspace
 from . import checks
 from .checks import Seed
-from .given import modes_of
+from .given import is_result, modes_of
 from .intake import Input
 
 
@@ -79,6 +79,8 @@ def build_problem(
     checks.generator(seed)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable; got {callback!r}")
+    if rank is None and error is None and is_result(init):
+        rank = {mode: f.shape[-1] for mode, f in zip(init.modes, init.factors, strict=True)}
     checks.one_target(rank, error)
     source.use_precision(dtype)
     shape = source.shape[source.lead :]
@@ -97,9 +99,9 @@ def build_problem(
     else:
         raise ValueError("fixed needs a rank: with error=, the search may change every factor")
     if isinstance(init, str):
+        checks.choice(init, "init", checks.STARTS)
         if bound is not None and init not in ("auto", "st-hosvd"):
             raise ValueError(f"init={init!r} needs a rank; with error= the search makes the start")
-        checks.choice(init, "init", checks.STARTS)
         if kept:
             raise ValueError(
                 "fixed needs the factors to keep: pass them, or an earlier result, as init"

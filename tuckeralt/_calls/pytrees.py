@@ -55,7 +55,11 @@ class _Static:
 def _same(first: Any, second: Any) -> bool:
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
         return len(first) == len(second) and all(map(_same, first, second))
-    return first is second or np.array_equal(first, second)
+    return (
+        first is second
+        or np.array_equal(first, second)
+        or bool(np.all(first != first) and np.all(second != second))
+    )
 
 
 def _flattened(result: Any) -> tuple[Any, _Static]:

@@ -12,13 +12,15 @@ import numpy as np
 
 from tuckeralt_backends import Array, Backend
 
-from .._base.arrays import held, to_host
+from .._base.arrays import dtype_of, held, to_host
 from .._base.coordinates import checked_coords
 from .._base.entries import Sampler
 from .._base.labels import Dims, both_in_order_of, in_order_of
 from .._base.linalg import Factors, multiply
 from .._base.tracing import not_compiled
 from .._saving import saved
+from .alignment import aligned_fields
+from .arithmetic import Arithmetic
 from .moving import arrays_on
 from .pytrees import Pytree
 from .regions import region_indices, take
@@ -47,11 +49,14 @@ class History:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TuckerResult(Pytree):
+class TuckerResult(Arithmetic, Pytree):
     """A Tucker decomposition: a core, and a factor for each compressed mode.
 
     The approximation B̂ of the tensor B is the core times each factor along its mode. A result
     unpacks as ``core, factors``, and is a pytree of those for JAX.
+
+    Results of one shape can be added and subtracted, and a number can be added to one, or multiply
+    or divide it. That gives a result again, exactly, and never forms the approximation.
 
     If it was packed with `max_error` or with missing entries, then `to_tensor` and `at` also apply
     its corrections, and give NaN where an entry is missing. If integers were packed, those two
@@ -66,7 +71,7 @@ class TuckerResult(Pytree):
     modes : tuple of int
         The modes that are compressed, counted from 0.
     relative_error : float
-        ‖B − B̂‖ / ‖B‖, over the observed entries.
+        ‖B − B̂‖ / ‖B‖, over the observed entries. NaN where B is not known, as for a sum.
     converged : bool
         Whether the stopping rule was met.
     passes : int
@@ -126,7 +131,12 @@ class TuckerResult(Pytree):
         return iter((self.core, self.factors))
 
     def __getitem__(self, index: int) -> Any:
-        return (self.core, self.factors)[index]
+        if isinstance(index, slice) or (hasattr(index, "__index__") and -2 <= index < 2):
+            return (self.core, self.factors)[index]
+        raise (IndexError if hasattr(index, "__index__") else TypeError)(
+            "a result is indexed only as the pair (core, factors). For the entries of a region, "
+            "call result.to_tensor(np.s_[:, 3, 4]), and for a model of it, result.select(...)"
+        )
 
     def __repr__(self) -> str:
         return (
@@ -255,6 +265,25 @@ class TuckerResult(Pytree):
         return self._with(**arrays_on(self, backend, device, dtype))
 
     @not_compiled
+    def aligned_to(self, previous: TuckerResult) -> Self:
+        """Rotate each factor as near as it can be to another result's, and the core back.
+
+        From one call to the next, the columns of a result may flip or swap. This undoes that, so
+        that the cores of a series can be compared entry by entry.
+
+        Parameters
+        ----------
+        previous : TuckerResult
+            With factors of the same modes, sizes and ranks.
+
+        Returns
+        -------
+        TuckerResult
+            The same model. Its columns are no longer ordered by their weight.
+        """
+        return self._with(**aligned_fields(self, previous))
+
+    @not_compiled
     def to_tensorly(self) -> Any:
         """Convert the core and the factors for TensorLy's current back end.
 
@@ -296,12 +325,14 @@ class TuckerResult(Pytree):
                 "would lose its corrections and its mask. Keep or copy the packed file. For the "
                 "model alone, store its core and factors."
             )
+        dtype = np.result_type(*map(dtype_of, [self.core, *self.factors]))
+        core, *factors = (to_host(a).astype(dtype, copy=False) for a in [self.core, *self.factors])
         saved.write(
             path,
             saved.Record(
-                to_host(self.core),
-                [to_host(factor) for factor in self.factors],
-                self.modes,
+                core,
+                factors,
+                tuple(mode % max(core.ndim, 1) if mode < 0 else mode for mode in self.modes),
                 self.relative_error,
                 self.converged,
                 self.passes,

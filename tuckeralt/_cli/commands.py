@@ -17,7 +17,6 @@ from .._calls.result import TuckerResult
 from .._formats import catalogue
 from .._formats.entry import Entry, InputFileError
 from .._formats.writers import Slabs, writer_for
-from .._packing import reading
 from .._packing.corrections import as_index
 from .._saving.atomic import replacing
 from .._tensors.blocks import block_shape, everything, tiles
@@ -61,7 +60,7 @@ def _slabs(result: TuckerResult, picks: list[range | int], shape: tuple[int, ...
 
 def info(options: Namespace) -> None:
     """Summarise a result, or list the arrays of an input."""
-    if reading.is_result(options.input):
+    if paths.is_result(options.input):
         facts = report.summary(paths.load_result(options.input))
         report.show(facts | {"bytes_out": options.input.stat().st_size}, options.json)
         return

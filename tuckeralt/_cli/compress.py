@@ -28,11 +28,11 @@ from .._calls.intake import default_budget
 from .._calls.result import TuckerResult
 from .._formats import catalogue
 from .._formats.entry import Entry, InputFileError
+from .._formats.file_lists import Files, each_file
 from .._hosvd import hosvd
 from .._inspection import views
 from .._iterations import asi, hooi
 from .._non_negative.call import non_negative_tucker
-from .._packing import reading
 from .._packing.call import pack
 from .._tensors.base import MissingValuesError, NotFiniteError
 from .._tensors.budget import BudgetError, format_bytes
@@ -48,7 +48,7 @@ _NOT_FOR_PACKING = (
 def run(options: Namespace) -> None:
     """Decompose or pack the tensor in a file, save the result, and report on it."""
     paths.check_output(options.output, options.force, options.input)
-    if reading.is_result(options.input):
+    if paths.is_result(options.input):
         raise InputFileError(f"{options.input} is already a result; to resume from it, use --start")
     interruption = _Interruption()
     decompose = _packing(options) if options.pack else _call(options, interruption)
@@ -114,7 +114,7 @@ def _missing_entries(tensor: Any, options: Namespace) -> dict[str, Any]:
 
 def _sizes(entry: Entry, shared: bool, result: TuckerResult, options: Namespace) -> dict[str, Any]:
     """The bytes in and out, with a warning if they grew. A `shared` file holds other arrays too."""
-    stored, written = _stored_bytes(entry), options.output.stat().st_size
+    stored, written = _stored_bytes(entry, options.input), options.output.stat().st_size
     own = views.tensor_bytes(entry.sparse or entry)
     before = min(stored, own) if shared else stored
     if written > before and not (options.pack and written > own):  # then pack has warned
@@ -137,10 +137,12 @@ def _ways_to_shrink(entry: Entry, result: TuckerResult, options: Namespace) -> I
     yield "allow a larger error" if options.pack or options.error else "lower the rank"
 
 
-def _stored_bytes(entry: Entry) -> int:
+def _stored_bytes(entry: Entry, source: Path | Files) -> int:
     if entry.path.suffix.lower() == ".hdr":  # the data lies beside it
         return entry.nbytes
-    files = entry.path.rglob("*") if entry.path.is_dir() else [entry.path]
+    files = (
+        f for path in each_file(source) for f in (path.rglob("*") if path.is_dir() else [path])
+    )
     return sum(file.stat().st_size for file in files if file.is_file())
 
 

@@ -13,7 +13,7 @@ from tuckeralt_backends import BackendUnavailableError
 
 from .. import _startup
 from .._formats.entry import InputFileError
-from . import backends, commands, compress, demo, parser
+from . import backends, commands, compress, demo, parser, paths
 from .paths import OutputError
 
 _COMMANDS = {
@@ -43,6 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _startup.finished()
         warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+        for name in "input", "original":
+            if words := getattr(options, name, None):
+                setattr(options, name, paths.inputs(words))
         _COMMANDS[options.command](options)
         sys.stdout.flush()
     except KeyboardInterrupt:

@@ -11,10 +11,12 @@ from .._calls.checks import MAX_SWEEPS
 from .._formats.catalogue import FORMATS
 from . import values
 
+MANY = "Several files, or a pattern in quotes, are stacked along a new first mode"
 _EXAMPLES = {
     "compress": """\
   tuckeralt compress scan.mat -o scan.npz --rank 12,11,10
   tuckeralt compress run.h5 --var density -o run.npz --error 1e-3 --memory 256MB
+  tuckeralt compress 'u_*.npy' -o run.npz --error 1e-3 --memory 256MB
   tuckeralt compress scan.mat -o scan.tucker --error 0.01 --pack
   tuckeralt compress sea.nc -o sea.tucker --max-error 0.05 --pack --missing
   tuckeralt compress dump.raw --shape 2048x256x256 --dtype float32 -o dump.npz --rank 80,20,20
@@ -68,14 +70,14 @@ def build() -> ArgumentParser:
     )
 
     info = command("info", "list the arrays of an input, or summarise a result")
-    info.add_argument("input", type=Path, metavar="FILE")
+    info.add_argument("input", nargs="+", metavar="FILE", help=MANY)
     _json(info)
     _layout(info)
 
     plot = command("plot", "draw a result's convergence and spectra, and non-negative factors")
     _result_and_output(plot, "FIG.png")
     plot.add_argument(
-        "--original", type=Path, metavar="IN", help="also draw a slice beside its approximation"
+        "--original", nargs="+", metavar="IN", help="also draw a slice beside its approximation"
     )
     _var(plot)
     _layout(plot)
@@ -94,7 +96,7 @@ def build() -> ArgumentParser:
 
 def _compress(parser: ArgumentParser) -> None:
     formats = f"{FORMATS}, or raw binary"
-    parser.add_argument("input", type=Path, metavar="IN", help=formats)
+    parser.add_argument("input", nargs="+", metavar="IN", help=f"{formats}. {MANY}")
     _output(parser, "OUT")
     target = parser.add_mutually_exclusive_group().add_argument
     target(

@@ -13,18 +13,31 @@ from .._calls.result import TuckerResult
 from .._formats import catalogue
 from .._formats.catalogue import Raw
 from .._formats.entry import Entry, InputFileError
+from .._formats.file_lists import Files, by_numbers, each_file, files_of, is_sorted_as_text
 from .._load import load
+from .._packing import reading
 
 
 class OutputError(Exception):
     """An output cannot be written."""
 
 
-def check_output(path: Path, force: bool, *inputs: Path | None) -> None:
+def inputs(words: list[str]) -> Path | Files:
+    """The files that were typed. A shell has put 10 before 2, which is undone."""
+    if len(words) == 1:
+        return files_of(words[0])
+    return files_of(sorted(words, key=by_numbers) if is_sorted_as_text(words) else words)
+
+
+def is_result(source: Path | Files) -> bool:
+    return isinstance(source, Path) and reading.is_result(source)
+
+
+def check_output(path: Path, force: bool, *inputs: Path | Files | None) -> None:
     """Find a bad output path before the work starts."""
     with writing(path):
         target = Path(os.path.realpath(path))
-        for source in filter(None, inputs):
+        for source in (file for each in inputs if each for file in each_file(each)):
             if source.exists() and any(
                 p.exists() and p.samefile(source) for p in [target, *target.parents]
             ):
@@ -57,7 +70,7 @@ def load_result(path: Path) -> TuckerResult:
         raise InputFileError(str(error)) from error
 
 
-def opened(path: Path, options: Namespace) -> AbstractContextManager[list[Entry]]:
+def opened(path: Path | Files, options: Namespace) -> AbstractContextManager[list[Entry]]:
     """The arrays of an input, read as the flags say."""
     return catalogue.opened(path, _raw_layout(options), options.labels)
 

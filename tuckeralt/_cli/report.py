@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from math import isnan
 from typing import Any
 
 from .._base.arrays import dtype_of
@@ -26,6 +27,8 @@ def summary(result: TuckerResult) -> dict[str, Any]:
         "passes",
     )
     facts = {"dtype": dtype_of(result.core).name} | {name: getattr(result, name) for name in names}
+    if isnan(result.relative_error):
+        facts["relative_error"] = None
     if result.non_negative:
         facts["non_negative"] = True
     if result._limits:
@@ -47,7 +50,9 @@ def show(facts: Mapping[str, Any], as_json: bool) -> None:
         print(json.dumps(facts))
         return
     for name, value in facts.items():
-        if isinstance(value, bool):
+        if value is None:
+            value = "unknown"
+        elif isinstance(value, bool):
             value = "yes" if value else "no"
         elif isinstance(value, float):
             value = f"{value:.6g}"

@@ -28,7 +28,7 @@ from .intake import Listed, ObservedInput
 def complete(
     coords: Array,
     values: Array,
-    rank: Rank,
+    rank: Rank | None = None,
     *,
     shape: Sequence[int] | None = None,
     weights: Array | None = None,

@@ -6,9 +6,10 @@ import errno
 import gzip
 import os
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 from zipfile import ZipFile
@@ -24,7 +25,9 @@ from .._calls import checks
 from .._packing import reading
 from . import binary, chunked, coordinate_text, envi, exchange, matlab, medical, netcdf, text, tiff
 from .entry import Entry, InputFileError, naming
+from .file_lists import Files, files_of
 from .sparse_arrays import with_sparse_tensor
+from .stacking import stacked
 
 Reader = Callable[[Path, ExitStack], list[Entry]]
 FORMATS = (
@@ -80,7 +83,7 @@ class Raw:
 
 @not_compiled
 def read_tensor(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     var: str | None = None,
     *,
     shape: Sequence[int] | None = None,
@@ -89,7 +92,7 @@ def read_tensor(
     lazy: bool = False,
     labels: bool = False,
 ) -> Any:
-    """Read the tensor in a file.
+    """Read the tensor in a file, or stack those of many files.
 
     The formats are NumPy's, MATLAB's, HDF5, Zarr, NetCDF, NIfTI, MINC, BART, TIFF, ENVI and raw
     binary, and for sparse tensors FROSTT's .tns, CSV, Matrix Market, pyttb's text and the .npz
@@ -98,8 +101,10 @@ def read_tensor(
 
     Parameters
     ----------
-    path : path-like
-        The file, or the folder of a Zarr store.
+    path : path-like, or a list of them
+        The file, or the folder of a Zarr store. With a list, or a pattern such as "u_*.npy", the
+        arrays of those files are stacked along a new mode 0. They must have one shape and dtype.
+        A pattern's files are sorted with the numbers in their names as numbers.
     var : str, optional
         The name of the array, if the file holds several that could be the tensor.
     shape : sequence of int, optional
@@ -137,9 +142,14 @@ def read_tensor(
     SparseTensor(shape=(2, 3, 4), nnz=2, dtype=float64)
     """
     with ExitStack() as stack:
-        entries = _entries(Path(path), Raw.of(shape, dtype, order), labels, stack)
-        entry = choose(Path(path), entries, var)
-        if var is None and Path(path).is_file() and reading.is_result(path):
+        source = files_of(path)
+        entry = choose(source, _entries(source, Raw.of(shape, dtype, order), labels, stack), var)
+        if (
+            var is None
+            and isinstance(source, Path)
+            and source.is_file()
+            and reading.is_result(source)
+        ):
             warn(f"{path} is a saved result, and this is one of its arrays. Use load() instead.")
         if entry.sparse:
             return entry.sparse
@@ -154,13 +164,15 @@ def read_tensor(
 
 
 @contextmanager
-def opened(path: Path, raw: Raw | None = None, labels: bool = False) -> Iterator[list[Entry]]:
-    """The arrays of a file."""
+def opened(
+    path: Path | Files, raw: Raw | None = None, labels: bool = False
+) -> Iterator[list[Entry]]:
+    """The arrays of a file, or their stacks over many files."""
     with ExitStack() as stack:
         yield _entries(path, raw, labels, stack)
 
 
-def choose(path: Path, entries: list[Entry], var: str | None) -> Entry:
+def choose(path: Path | Files, entries: list[Entry], var: str | None) -> Entry:
     """The array named `var`, or else the only one that looks like a tensor."""
     if var is None:
         best = max(map(_plausibility, entries), default=0)
@@ -198,7 +210,9 @@ def _plausibility(entry: Entry) -> int:
     return 2 + min(3, sum(size > 1 for size in entry.shape))
 
 
-def _entries(path: Path, raw: Raw | None, labels: bool, stack: ExitStack) -> list[Entry]:
+def _entries(path: Path | Files, raw: Raw | None, labels: bool, stack: ExitStack) -> list[Entry]:
+    if isinstance(path, Files):
+        return stacked(path, partial(opened, raw=raw, labels=labels), _plausibility)
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     with naming(path):

@@ -88,6 +88,8 @@ class Missing:
             unpacked = Range(*sorted(round(end) if isfinite(end) else end for end in ends))
             return unpacked, f"That range is taken to be in the unpacked units. {note}"
         limits = np.iinfo(dtype)
+        if are_floats and (self._scale or self._offset):
+            note = f"As CF says, that range is of the stored integers, before any scaling. {note}"
         fit = [not isfinite(b) or (b == int(b) and limits.min <= b <= limits.max) for b in declared]
         if all(fit):
             return declared, note

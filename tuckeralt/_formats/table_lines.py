@@ -73,9 +73,21 @@ class Layout:
                 f"line {self.header[0]} of {self.table.path} is read as the names of the columns, "
                 f"but {label!r} is also a label below. If that line is an entry, add a header"
             )
+        if not self.header and self._looks_like_names(self.entries_in_sample()):
+            warn(
+                f"line {self.first} of {self.table.path} is read as an entry, but none of its "
+                "labels comes again. If it is the header, give its last column a name of letters"
+            )
         parts = zip(columns, known, codes, strict=True)
         labels = [Column(self.names[c], list(words), np.asarray(own)) for c, words, own in parts]
         return Body(np.asarray(lines), labels, np.concatenate(values))
+
+    def _looks_like_names(self, entries: list[list[str]]) -> bool:
+        return (
+            len(entries) > 2
+            and not self._recurring(entries[0])
+            and all(map(self._recurring, entries[1:]))
+        )
 
     def _entries(self, skipped: list[int]) -> Iterator[Line]:
         width = self.columns[-1] + 1

@@ -106,7 +106,10 @@ class Row(NamedTuple):
     def check_value(self, column: int) -> None:
         """Refuse an entry that is filled up to this column, which holds values, and blank in it."""
         if self.padding and self.end == column - 1:
-            raise ValueError(f"line {self.line} has no value")
+            raise ValueError(
+                f"line {self.line} has no value. If this is a long table, in which a blank is "
+                "unknown, pass labels=True (--labels)"
+            )
 
 
 def counted_fields(count: int) -> str:

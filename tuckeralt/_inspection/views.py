@@ -57,8 +57,14 @@ def errors_by_sweep(result: TuckerResult) -> Any:
 
 
 def errors_by_rank(result: TuckerResult, mode: int) -> Any:
-    """The relative error if only the first 1, 2, … components of one mode were kept."""
-    core, last = abs(to_host(result.core)).astype(np.float64), result.relative_error**2
+    """The relative error if only the first 1, 2, … components of one mode were kept.
+
+    Where the result's own error is not known, they are distances from its model.
+    """
+    core, last = (
+        abs(to_host(result.core)).astype(np.float64),
+        np.nan_to_num(result.relative_error) ** 2,
+    )
     others = tuple(axis for axis in range(core.ndim) if axis != mode)
     weights = np.square(core / (core.max() or 1)).sum(others)
     dropped = np.append(np.cumsum(weights[:0:-1])[::-1], 0) / (weights.sum() or 1)

@@ -27,6 +27,10 @@ Outcome = TypeVar("Outcome")
 def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
     """`solve` for the same problem at those ranks. The ranks that it has do not count."""
     source, init = problem.source, problem.init
+    if source.is_model:
+        raise ValueError(
+            'rank="auto" needs the noise that a model has lost. Give a rank, or an error.'
+        )
     if source.is_sparse:
         raise ValueError(
             'rank="auto" needs noise in every entry, and a sparse tensor has none in its zeros. '

@@ -19,7 +19,8 @@ from .._tensors.matrices import unfolding
 from .level import Unfolded, edge, noise_level
 
 ROUNDING = 20  # in ε of the norm: a singular value below this is rounding, which need not be white
-HALF_ROUNDING = 0.3  # the same for half precision, in which entries are stored but not computed
+SINGLE_ROUNDING = 2  # the same in single precision, where a large mean soon makes that real signal
+HALF_ROUNDING = 0.3  # and in half precision, in which entries are stored but not computed
 RESOLVED = 300  # in ε λ₁: a Gram matrix has two digits of a larger eigenvalue
 OF_MATRIX_THRESHOLD = 0.9  # a mode that loses a component also loses it for the other modes
 FEW = 12  # singular values of a long mode that are tried first
@@ -57,7 +58,7 @@ def signal_in(tensor: Tensor, modes: Sequence[int], eps: float, most: float = np
     of the stored entries. A long mode need show no more than the `most` components.
     """
     norm = float(tensor.energy()) ** 0.5
-    floor, zero = rounding_level(eps) * norm, ROUNDING * min(eps, epsilon(np.float32)) * norm
+    floor, zero = rounding_level(eps) * norm, rounding_level(min(eps, epsilon(np.float32))) * norm
     spectra, unfolded = _spectra(tensor, modes, floor, zero, most)
     level = noise_level(list(unfolded.values()))
     ranks = {mode: unfolded[mode].above(level) for mode in modes}
@@ -83,7 +84,8 @@ def signal_in(tensor: Tensor, modes: Sequence[int], eps: float, most: float = np
 
 def rounding_level(eps: float) -> float:
     """The share of the norm that may be the rounding of entries with this ε."""
-    return (HALF_ROUNDING if eps > epsilon(np.float32) else ROUNDING) * eps
+    single = epsilon(np.float32)
+    return (ROUNDING if eps < single else HALF_ROUNDING if eps > single else SINGLE_ROUNDING) * eps
 
 
 def worth_keeping(rows: int, columns: int) -> float:

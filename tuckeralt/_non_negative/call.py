@@ -20,7 +20,7 @@ from .._completion import coverage
 from .._completion.restarts import if_least_squares_fits_better, if_undetermined
 from .._core.loop import Fit, Step
 from .._core.state import Start, State
-from .._sharded.collective import any_input, on_processes
+from .._inputs import any_input
 from .._tensors.base import Tensor
 from . import finish, starts
 from .hals import Extrapolated, Hals, Sparsity
@@ -31,7 +31,7 @@ from .stopping import on_two_small_gains
 @not_compiled
 def non_negative_tucker(
     tensor: Array,
-    rank: Rank,
+    rank: Rank | None = None,
     *,
     sparsity: float | Mapping[int | str, float] | None = None,
     mask: Array | None = None,
@@ -59,9 +59,10 @@ def non_negative_tucker(
     tensor : real array of order 2 or more
         In memory, on a GPU, in a file, on Dask, or sparse. It may have negative entries, and it is
         never changed.
-    rank : sequence of int, dict, int or float
+    rank : sequence of int, dict, int or float, optional
         One rank for each mode; one for all, capped at each size; or the share of entries to store.
-        A dict gives the ranks by mode, and the modes that it leaves out stay whole.
+        A dict gives the ranks by mode, and the modes that it leaves out stay whole. By default,
+        those of a result that is given as `init`.
     sparsity : float or dict, optional
         λ, or weights such as ``{"core": 0.1, 2: 5.0}``, where a number is the mode of a factor.
     mask : array of bool, optional
@@ -135,10 +136,14 @@ def non_negative_tucker(
         progress=progress,
         dtype=dtype,
     )
+    if source.is_model:
+        raise TypeError("non_negative_tucker needs the entries of a model: pass its to_tensor()")
     if source.dtype.kind == "c":
         raise TypeError("the tensor is complex, and a non-negative model is real: pass abs(tensor)")
     penalties = checked_sparsity(sparsity, problem.ranks, len(source.shape), source.dims)
-    result: TuckerResult = on_processes(lambda each: solve(NonNegative(penalties, each)), problem)
+    result: TuckerResult = problem.source.solved(
+        lambda each: solve(NonNegative(penalties, each)), problem
+    )
     return result
 
 

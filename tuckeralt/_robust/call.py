@@ -93,7 +93,7 @@ def robust_tucker(
     worker = source.backend
     with worker.running():
         array = source.whole("robust_tucker")
-        seen = source.observed() if source.is_masked else worker.zeros(source.shape, np.bool_) == 0
+        seen = source.observed()
         masks.refuse_empty(total := int(worker.to_numpy(seen.sum())))
         with explaining_nan(worker, array, seen if source.is_masked else None):
             search = OutlierSearch(worker, array, seen, problem.truncated, threshold)

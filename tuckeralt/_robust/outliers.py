@@ -126,7 +126,11 @@ class OutlierSearch:
         sizes = distances(backend, self._array, strongest)
         limit = max(limit, SPIKE_SHARE * float(np.median(backend.to_numpy(sizes[outliers]))))
         suspects = self._seen & (sizes > limit)
-        if not backend.to_numpy((suspects & (outliers == 0)).sum()):
+        # Where the spikes have been set aside, such a component may live on in their holes.
+        weakest = abs(multiply(backend, *model) - multiply(backend, *strongest))
+        if not backend.to_numpy(
+            ((suspects & (outliers == 0)) | (outliers & (weakest > SPIKE_SHARE * limit))).sum()
+        ):
             return best
         start = fitted(backend, self._array, self._seen & (suspects == 0), self._ranks)
         other = self._rounds(start, limit)

@@ -3,31 +3,21 @@
 from __future__ import annotations
 
 import os
-import zlib
+from collections.abc import Mapping, Sequence
 from os import PathLike
-from tokenize import TokenError
 from typing import Any, NamedTuple
-from zipfile import BadZipFile, ZipFile
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import npy
+from . import archives
+from .archives import field
 from .atomic import replacing
 
 VERSION = 3  # 2 adds `non_negative`, and 3 `limits`. A result takes the oldest that holds it.
-MARK = "tuckeralt_version"
+MARK = archives.RESULT
 SERIES = ("objective", "kkt", "seconds")
-_DAMAGE = (
-    BadZipFile,
-    ValueError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    TokenError,
-    zlib.error,
-)
 
 
 class Record(NamedTuple):
@@ -52,7 +42,14 @@ class Record(NamedTuple):
 
 
 def write(path: str | PathLike[str], record: Record) -> None:
-    """Save a record as an .npz file, atomically."""
+    """Save a record as an .npz file, atomically. One that could not be read again is refused."""
+    try:
+        check_model(record.core, record.factors, record.modes)
+        _check_history(record.history)
+    except ValueError as error:
+        raise ValueError(
+            f"this result cannot be saved: {error}. TuckerResult.from_factors makes a valid one"
+        ) from None
     arrays: dict[str, Any] = {
         MARK: np.int64(3 if record.limits else 2 if record.non_negative else 1),
         "core": record.core,
@@ -74,62 +71,53 @@ def write(path: str | PathLike[str], record: Record) -> None:
 
 
 def is_saved(path: str | PathLike[str]) -> bool:
-    """Whether the file says that it is a saved result."""
-    try:
-        with ZipFile(path) as archive:
-            return f"{MARK}.npy" in archive.namelist()
-    except _DAMAGE:
-        return False
+    """Whether the file says that it is a saved result, of one tensor or of a batch."""
+    return archives.kind_of(path) in (archives.RESULT, archives.BATCH)
 
 
 def read(path: str | PathLike[str]) -> Record:
     """The record in a saved file."""
-    with open(path, "rb") as file:
-        foreign = file.read(2) != b"PK"
-        try:
-            if not foreign:
-                with ZipFile(file) as archive:
-                    foreign = f"{MARK}.npy" not in archive.namelist()
-                    version = 0 if foreign else _field(archive, MARK, "i", 0).item()
-                    if 1 <= version <= VERSION:
-                        readers = _read_version_1, _read_version_2, _read_version_3
-                        record = readers[version - 1](archive)
-                        return record._replace(file_bytes=os.fstat(file.fileno()).st_size)
-        except _DAMAGE as error:
-            raise ValueError(f"{path} is damaged: {error}") from error
-    if foreign or version < 1:
-        raise ValueError(f"{path} is not a result that tuckeralt saved")
-    raise ValueError(
-        f"{path} has format version {version}, newer than this release's {VERSION}: "
-        "upgrade tuckeralt"
-    )
+    with archives.opened(path, MARK, VERSION) as (archive, version):
+        record = (_read_version_1, _read_version_2, _read_version_3)[version - 1](archive)
+    return record._replace(file_bytes=os.stat(path).st_size)
 
 
-def _read_version_1(archive: ZipFile) -> Record:
-    core, modes = _field(archive, "core", "fc"), _field(archive, "modes", "i", 1).tolist()
+def check_model(core: Any, factors: Sequence[Any], modes: Sequence[int]) -> None:
     if not modes or len(set(modes)) < len(modes) or not set(modes) <= set(range(core.ndim)):
-        raise ValueError(f"modes {modes} do not fit a core of shape {core.shape}")
-    factors = [_field(archive, f"factor_{i}", "fc", 2) for i in range(len(modes))]
+        raise ValueError(f"modes {list(modes)} do not fit a core of shape {core.shape}")
+    if len(factors) != len(modes):
+        raise ValueError(f"there are {len(factors)} factors for the modes {list(modes)}")
     for mode, factor in zip(modes, factors, strict=True):
-        if not len(factor) >= factor.shape[1] == core.shape[mode] or factor.dtype != core.dtype:
+        fits = factor.ndim == 2 and len(factor) >= factor.shape[1] == core.shape[mode]
+        if not fits or factor.dtype != core.dtype:
             raise ValueError(f"the factor for mode {mode} does not fit the core")
     if core.dtype.char not in "fdFD" or not all(np.isfinite(a).all() for a in [core, *factors]):
         raise ValueError("the core or a factor is not finite in single or double precision")
-    history = {name: _field(archive, f"history_{name}", "f", 1).tolist() for name in SERIES}
+
+
+def _check_history(history: Mapping[str, Sequence[float]]) -> None:
     if len({len(series) for series in history.values()}) > 1:
         raise ValueError("the series of the history differ in length")
+
+
+def _read_version_1(archive: ZipFile) -> Record:
+    core, modes = field(archive, "core", "fc"), field(archive, "modes", "i", 1).tolist()
+    factors = [field(archive, f"factor_{i}", "fc", 2) for i in range(len(modes))]
+    check_model(core, factors, modes)
+    history = {name: field(archive, f"history_{name}", "f", 1).tolist() for name in SERIES}
+    _check_history(history)
     error, converged, passes = (
-        _field(archive, name, kind, 0).item()
+        field(archive, name, kind, 0).item()
         for name, kind in [("relative_error", "f"), ("converged", "b"), ("passes", "i")]
     )
-    dims = _field(archive, "dims", "U", 1).tolist() if "dims.npy" in archive.namelist() else []
+    dims = field(archive, "dims", "U", 1).tolist() if "dims.npy" in archive.namelist() else []
     if len(set(dims)) not in (0, core.ndim):
         raise ValueError(f"its dims {dims} do not name the {core.ndim} modes")
     return Record(core, factors, tuple(modes), error, converged, passes, history, dims=tuple(dims))
 
 
 def _read_version_2(archive: ZipFile) -> Record:
-    record, claimed = _read_version_1(archive), _field(archive, "non_negative", "b", 0).item()
+    record, claimed = _read_version_1(archive), field(archive, "non_negative", "b", 0).item()
     if claimed and any(
         a.dtype.kind == "c" or (a < 0).any() for a in [record.core, *record.factors]
     ):
@@ -138,16 +126,7 @@ def _read_version_2(archive: ZipFile) -> Record:
 
 
 def _read_version_3(archive: ZipFile) -> Record:
-    record, limits = _read_version_1(archive), _field(archive, "limits", "f", 1).tolist()
+    record, limits = _read_version_1(archive), field(archive, "limits", "f", 1).tolist()
     if len(limits) != 2 or not limits[0] <= limits[1] or record.core.dtype.kind == "c":
         raise ValueError(f"its limits {limits} are not the range of real values")
     return record._replace(limits=(limits[0], limits[1]))
-
-
-def _field(archive: ZipFile, name: str, kinds: str, ndim: int | None = None) -> NDArray[Any]:
-    if f"{name}.npy" not in archive.namelist():
-        raise ValueError(f"{name!r} is missing")
-    array = npy.member(archive, name)
-    if array.dtype.kind not in kinds or ndim not in (None, array.ndim):
-        raise ValueError(f"{name!r} has dtype {array.dtype} and shape {array.shape}")
-    return array

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from tuckeralt_backends import Array
 from .._base.arrays import check_range, held, loses_range, working_dtype
 from .._base.dtensors import check_membership, local_part
 from .._base.linalg import dense
-from .._calls.intake import Input, checked_shape, chosen_backend
+from .._calls.intake import Input, Outcome, checked_shape, chosen_backend
 from .._tensors.base import MissingValuesError, NotFiniteError, Tensor
 from .._tensors.budget import Workspace
 from .processes import Processes
@@ -37,8 +37,6 @@ class ShardedInput(Input):
 
     Only the first process opens it, inside `run`.
     """
-
-    is_sharded = True
 
     def __init__(self, value: Any, backend: Any, device: Any, memory: Any, mask: Any) -> None:
         mode = _sharded_mode(value)
@@ -93,6 +91,21 @@ class ShardedInput(Input):
                 "the tensor holds NaN. A sharded DTensor can have no missing values: replace them "
                 "in each shard, or pass its full_tensor() with a mask if that fits."
             ) from None
+
+    def solved(self, solve: Callable[[Any], Outcome], problem: Any) -> Outcome:
+        """Each process's callback sees each iterate, and any may stop the run."""
+        processes, own = self.processes, problem.callback
+        processes.held["has callback"] = lambda: own is not None
+        processes.held["callback"] = lambda iterate: own is not None and bool(own(iterate))
+
+        def everyones(iterate: Any) -> bool:
+            return any(processes.each(call_held, "callback", iterate))
+
+        def on_first_process() -> Outcome:
+            callback = everyones if any(processes.each(call_held, "has callback")) else None
+            return solve(problem._replace(callback=callback))
+
+        return cast(Outcome, self.run(on_first_process))
 
     def open(self, workspace: Callable[[], Workspace]) -> Tensor:
         tensor = self._in(self.dtype)

@@ -40,7 +40,7 @@ class Slabs:
             self.order.reverse()
 
     def read(self, region: Region) -> Array:
-        if pages := _shared_map(self._source):
+        if pages := shared_map(self._source):
             return self._copy_mapped(self._source[region], pages)
         if hasattr(self._source, "read_direct") and self._source.dtype == self._dtype:
             slab = np.empty(extent(region), self._dtype)  # slicing would first fill it with zeros
@@ -103,7 +103,7 @@ def chunks_of(source: Any) -> tuple[int, ...]:
     return tuple(map(int, chunks or ())) if regular else (1,) * len(source.shape)
 
 
-def _shared_map(array: Any) -> mmap.mmap | None:
+def shared_map(array: Any) -> mmap.mmap | None:
     """The map behind a NumPy memory map, if dropping its pages loses nothing."""
     if (
         not isinstance(array, np.memmap)

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from .._base.warn import withholding
-from ._components import times
 from ._labels import first_place, labelled, named, taken_like, unknown_labels
+from ._offsets import with_offsets
 
 MEAN, SCALE, WEIGHTS = STEPS = "removed_mean", "removed_scale", "entry_weights"
 ZERO_VARIANCE = 1e-13  # of the entries' size: a smaller deviation is rounding
@@ -86,9 +86,11 @@ def with_fitted_mean(
     if WEIGHTS in steps:  # an entry of weight zero is a hole, and takes the weight of its fibre
         positive = steps[WEIGHTS].where(steps[WEIGHTS] > 0)
         typical[WEIGHTS] = positive.fillna(positive.mean([d for d in dims if d in positive.dims]))
+    gain = np.nan_to_num((xr.zeros_like(data.real) + gains(steps | typical)).values)
     for _ in range(MEAN_ROUNDS):
         with withholding():  # the last fit gives its warnings
-            model = times(*fitted(values))
+            parts = fitted(values)
+        model = with_offsets(values, *parts, gain, data.get_axis_num(dims))
         filled = undone(steps | typical, xr.Variable(data.dims, model)).where(fitted_at)
         mean = (filled.mean(dims) + (data - filled).mean(dims)).fillna(steps[MEAN])
         moved = applied(trial := steps | {MEAN: mean}, data)

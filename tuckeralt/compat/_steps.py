@@ -27,8 +27,8 @@ from .._core.state import Start, State
 from .._core.sweeps import gauss_seidel
 from .._core.updates import iterative
 from .._hosvd import hosvd
+from .._inputs import any_input
 from .._iterations import ITERATIVE_SIDE
-from .._sharded.collective import any_input, on_processes
 
 
 class Model(NamedTuple):
@@ -68,7 +68,7 @@ def hooi_from(
         max_sweeps=sweeps,
         callback=callback,
     )
-    result: TuckerResult = on_processes(lambda each: solve(_Hooi(each)), problem)
+    result: TuckerResult = problem.source.solved(lambda each: solve(_Hooi(each)), problem)
     return result
 
 

@@ -1,0 +1,1 @@
+"""A model that grows as its data arrives: `Incremental`."""
