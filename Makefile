@@ -1,6 +1,7 @@
 # Each of `demo`, `docs`, `test` and `test-gpu` makes its own virtual environment.
 PYTHON ?= python3
 CUDA ?= 13
+OUT ?= results/gpu
 # PyTorch's default build is for CUDA 13.
 TORCH_13 = torch==2.13.0
 TORCH_12 = torch==2.13.0+cu126 --extra-index-url https://download.pytorch.org/whl/cu126
@@ -12,7 +13,7 @@ RUNTIMES = $$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=lib
 STANDALONE = -std=c++17 -O1 -Wall -Wextra -Werror -pthread -Ibackends/kernels \
 	tests/kernels/check.cpp backends/kernels/threads.cpp -o $@
 
-.PHONY: demo docs test test-kernels test-neon test-jax test-gpu sanitized check clean
+.PHONY: demo docs test test-kernels test-neon test-jax test-gpu test-gpu-jax gpu-report sanitized check clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/tuckeralt demo --figure demo.png --force
@@ -64,6 +65,14 @@ test-jax: .venv/ready
 # The conformance suite on real CUDA. It fails, and does not skip, where there is no GPU.
 test-gpu: .venv-gpu$(CUDA)/ready
 	.venv-gpu$(CUDA)/bin/pytest -q tests/conformance --backends torch-cuda,cupy
+
+# The same for JAX on CUDA, in the environment as it is. It compiles for many minutes.
+test-gpu-jax:
+	$(PYTHON) -m pytest -q tests/conformance --backends jax-cuda
+
+# The kernels, the check, the conformance suite and `bench`, in the environment as it is.
+gpu-report:
+	$(PYTHON) -m benchmarks.gpu_report "$(OUT)"
 
 .venv/ready: INSTALL = -e ".[test]"
 .venv-demo/ready: INSTALL = -e ".[plot]"

@@ -9,10 +9,9 @@ Writes compare.json, compare.md and compare.png.
 import argparse
 import gc
 import json
-import time
-from math import prod
 from pathlib import Path
-from statistics import median
+
+from tuckeralt._bench import timing
 
 from . import measure, report
 from .suites import SUITES, Settings
@@ -20,11 +19,18 @@ from .suites import SUITES, Settings
 
 def run(race, repeats, pause):
     """Warm each contender up, taking its memory and error, then time them in turn."""
-    rows = [_warm_up(race, contender) for contender in race.contenders]
+    about = {"case": race.name, "dtype": race.tensor.dtype.name, "rank": race.rank}
+    about |= {"entries": race.tensor.size, "bytes": race.tensor.nbytes, "baseline": race.baseline}
+    rows = [
+        about | timing.first_call(each, race.tensor) | {"seconds": []} for each in race.contenders
+    ]
     for _ in range(repeats):
         for row, contender in zip(rows, race.contenders, strict=True):
-            if "failed" not in row and not row["once"]:
-                row["seconds"].append(_timed(contender, pause)[0])
+            if "failed" in row or (row["first_call"] > measure.SLOW and row["seconds"]):
+                continue
+            # Only a slow first call on NumPy is known to hold no compilation, and no set-up.
+            is_warm = row["first_call"] > 5 * measure.SLOW and contender.target == measure.NUMPY
+            row["seconds"].append(row["first"] if is_warm else timing.warm_call(contender, pause))
     limits = {
         target: measure.pass_limit(target, array, race.tensor.dtype, race.rank)
         for target, array in race.arrays.items()
@@ -33,47 +39,6 @@ def run(race, repeats, pause):
         if "failed" not in row and limits:
             row["limit"] = row["passes"] * limits[contender.target]
     return rows
-
-
-def _timed(contender, pause):
-    """A call too short to time alone is repeated."""
-    time.sleep(pause)
-    runs = [contender.target.seconds(contender.call)]
-    while sum(seconds for seconds, _ in runs) < pause:
-        runs.append(contender.target.seconds(contender.call))
-    return median(outcome.seconds or seconds for seconds, outcome in runs), runs[0][1]
-
-
-def _warm_up(race, contender):
-    row = {
-        "case": race.name,
-        "dtype": race.tensor.dtype.name,
-        "rank": race.rank,
-        "entries": race.tensor.size,
-        "baseline": race.baseline,
-    }
-    row |= {"backend": str(contender.target), "name": contender.name}
-    row["arithmetic"] = contender.arithmetic or contender.target.name
-    try:
-        with measure.peak_memory(contender.target) as peak:
-            seconds, outcome = _timed(contender, 0)
-    except Exception as error:  # a failed run is a result too
-        return row | {"failed": f"{type(error).__name__}: {error}"[:200]}
-    if outcome.factors[0].ndim == 2:
-        errors = [measure.true_error(race.tensor, outcome.core, outcome.factors)]
-    else:
-        items = zip(race.tensor, outcome.core, *outcome.factors, strict=True)
-        errors = [measure.true_error(item, core, factors) for item, core, *factors in items]
-    once = bool(seconds > measure.SLOW)
-    return row | {
-        "once": once,
-        "seconds": [seconds] * once,
-        "errors": errors,
-        "sweeps": outcome.sweeps,
-        "passes": outcome.passes,
-        "stored": sum(prod(part.shape) for part in [outcome.core, *outcome.factors]),
-        "memory": peak[0] / race.tensor.nbytes,
-    }
 
 
 def main():
@@ -101,7 +66,7 @@ def main():
     parser.add_argument("--data", type=Path, help="a folder with the data sets of docs/speed.md")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
-    available = {str(target): target for target in measure.targets()}
+    available = {str(target): target for target in measure.available()}
     if missing := set(options.backends or ()) - available.keys():
         parser.error(f"this machine cannot run {sorted(missing)}; `tuckeralt backends` says why")
     targets = [available[name] for name in options.backends or available]

@@ -1,47 +1,24 @@
-"""Our calls and the peers', behind one interface. No peer's setting is weakened."""
+"""The contenders of `tuckeralt bench`, with more peers and more calls."""
 
-import io
-import time
-from collections.abc import Callable
-from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import tensorly
-from tensorly import decomposition
 
 import tuckeralt as ta
+from tuckeralt._bench import contenders as shared
+from tuckeralt._bench.contenders import (
+    SWEEPS,
+    Contender,
+    Outcome,
+    of_result,
+    stopwatch,
+    tensorly_on,
+)
+from tuckeralt._bench.targets import NUMPY
 
 from . import release
-from .measure import NUMPY, Target
-
-SWEEPS = 7  # in a run that times sweeps. The last four are timed: two of our two-sweep cycles.
-
-
-@dataclass(frozen=True)
-class Outcome:
-    core: Any
-    factors: Any
-    sweeps: int | None = None
-    passes: float | None = None
-    """For a peer, as its source takes them."""
-    seconds: float | None = None
-    """For one sweep, where that is what is timed."""
-
-
-@dataclass(frozen=True)
-class Contender:
-    name: str
-    target: Target
-    call: Callable[[], Any]
-    arithmetic: str = ""
-    """The library that computes, if it is not the one that holds the tensor."""
-
-
-def of_result(result):
-    return Outcome(*result, result.sweeps, result.passes)
 
 
 def ours(name, target, call, arithmetic=""):
@@ -57,8 +34,8 @@ def tucker(target, array, *rank, **options):
     def call(library, **more):
         return of_result(library.tucker(array, *rank, **options, **more))
 
-    handed = target.name != "numpy" and target.backend.shortcut(array)
-    yield from ours("tuckeralt", target, call, handed[0].name if handed else "")
+    handed = shared.handed_to(target, array)
+    yield from ours("tuckeralt", target, call, handed)
     if handed:
         yield Contender(
             f"tuckeralt on {target.name}", target, lambda: call(ta, backend=target.name)
@@ -69,33 +46,22 @@ def sweeps(target, array, rank, start):
     """The same HOOI sweeps from the same start, and ASI's."""
     order = len(rank)
 
-    def timed(method):
-        result = method(array, rank, init=start, tol=0, max_sweeps=SWEEPS)
-        extra = method(array, rank, init=start, tol=0, max_sweeps=SWEEPS - 4).passes
-        return Outcome(
-            *result, SWEEPS, (result.passes - extra) / 4, np.mean(result.history.seconds[-4:])
-        )
-
-    def peer():
-        init = None, [target.put(factor) for factor in start]
-        with _tensorly_on(target), Stopwatch("variation") as watch:
-            parts = decomposition.tucker(
-                array, rank, init=init, n_iter_max=SWEEPS, tol=0, verbose=True
-            )
-        return Outcome(*parts, SWEEPS, order + 1, watch.sweep())
-
-    yield from ours("tuckeralt hooi", target, lambda lib: timed(lib.hooi))
-    yield from ours("tuckeralt asi", target, lambda lib: timed(lib.asi))
-    yield Contender("TensorLy", target, peer)
+    yield from ours(
+        "tuckeralt hooi", target, lambda lib: shared.our_sweeps(lib.hooi, target, array, start)
+    )
+    yield from ours(
+        "tuckeralt asi", target, lambda lib: shared.our_sweeps(lib.asi, target, array, start)
+    )
+    yield Contender("TensorLy", target, lambda: shared.tensorly_sweeps(target, array, start))
     if dense := _for_pyttb(target, array):
         import pyttb
 
         def other():
-            with Stopwatch("fitdelta") as watch:
+            with stopwatch("fitdelta") as sweep:
                 model = pyttb.tucker_als(dense, rank, stoptol=0, maxiters=SWEEPS, init=list(start))[
                     0
                 ]
-            return Outcome(model.core.data, model.factor_matrices, SWEEPS, order, watch.sweep())
+            return Outcome(model.core.data, model.factor_matrices, SWEEPS, order, sweep())
 
         yield Contender("pyttb", target, other)
 
@@ -103,13 +69,8 @@ def sweeps(target, array, rank, start):
 def default_calls(target, array, rank):
     order = len(rank)
 
-    def peer():
-        with _tensorly_on(target):
-            parts, errors = decomposition.tucker(array, rank, return_errors=True)
-        return Outcome(*parts, len(errors), (order + 1) * len(errors))
-
     yield from tucker(target, array, rank)
-    yield Contender("TensorLy", target, peer)
+    yield Contender("TensorLy", target, lambda: shared.tensorly_default(target, array, rank))
     if dense := _for_pyttb(target, array):
         import pyttb
 
@@ -136,12 +97,14 @@ def short_sweeps(tensor, rank):
 
 def hosvds(target, array, rank):
     def peer():
-        with _tensorly_on(target):
-            return Outcome(*decomposition.tucker(array, rank, n_iter_max=0))
+        with tensorly_on(target) as tucker:
+            return Outcome(*tucker(array, rank, n_iter_max=0))
 
-    yield Contender("tuckeralt", target, lambda: Outcome(*ta.hosvd(array, rank)))
+    yield Contender("tuckeralt", target, lambda: Outcome(*ta.hosvd(array, rank, **_own(target))))
     yield Contender(
-        "tuckeralt sequential", target, lambda: Outcome(*ta.hosvd(array, rank, sequential=True))
+        "tuckeralt sequential",
+        target,
+        lambda: Outcome(*ta.hosvd(array, rank, sequential=True, **_own(target))),
     )
     yield Contender("TensorLy", target, peer)
     if dense := _for_pyttb(target, array):
@@ -164,19 +127,19 @@ def hosvds(target, array, rank):
 
 def batches(target, array, rank):
     def batch(library, method):
-        result = library.tucker_batch(array, rank, method=method)
+        result = library.tucker_batch(array, rank, method=method, **_own(target))
         return Outcome(result.core, result.factors, round(result.sweeps.mean()))
 
-    def loop(decompose):
-        with _tensorly_on(target):
-            parts = [decompose(item, rank) for item in array]
+    def loop(decompose=None):
+        with tensorly_on(target) as theirs:
+            parts = [(decompose or theirs)(item, rank) for item in array]
             cores, *factors = zip(*([core, *rest] for core, rest in parts), strict=True)
             return Outcome(tensorly.stack(cores), [tensorly.stack(each) for each in factors])
 
     yield from ours("tuckeralt hooi", target, lambda lib: batch(lib, "hooi"))
     yield from ours("tuckeralt asi", target, lambda lib: batch(lib, "asi"))
-    yield Contender("tuckeralt loop", target, lambda: loop(ta.tucker))
-    yield Contender("TensorLy", target, lambda: loop(decomposition.tucker))
+    yield Contender("tuckeralt loop", target, lambda: loop(partial(ta.tucker, **_own(target))))
+    yield Contender("TensorLy", target, loop)
     if _has_tntorch(target, array):
         import tntorch
 
@@ -187,11 +150,16 @@ def batches(target, array, rank):
         yield Contender("tntorch (HOSVD)", target, third)
 
 
-def variants(method, array, rank, choices, **shared):
+def variants(method, array, rank, choices, **common):
     for name, options in choices.items():
         yield Contender(
-            name, NUMPY, lambda o=options: of_result(method(array, rank, **shared, **o))
+            name, NUMPY, lambda o=options: of_result(method(array, rank, **common, **o))
         )
+
+
+def _own(target):
+    """The keywords by which a library does its own arithmetic."""
+    return {} if target == NUMPY else {"backend": target.name, "device": target.device}
 
 
 def _for_pyttb(target, array):
@@ -205,30 +173,3 @@ def _for_pyttb(target, array):
 
 def _has_tntorch(target, array):
     return target.name == "torch" and not array.is_complex() and find_spec("tntorch")
-
-
-@contextmanager
-def _tensorly_on(target):
-    with tensorly.backend_context({"torch": "pytorch"}.get(target.name, target.name)):
-        yield
-
-
-class Stopwatch(io.StringIO):
-    """Times a peer's sweeps by the line that it prints after each, leaving out its set-up."""
-
-    def __init__(self, word):
-        super().__init__()
-        self._word, self._times, self._redirect = word, [], redirect_stdout(self)
-
-    def __enter__(self):
-        return self._redirect.__enter__()
-
-    def __exit__(self, *error):
-        self._redirect.__exit__(*error)
-
-    def write(self, text):
-        if self._word in text:
-            self._times.append(time.perf_counter())
-
-    def sweep(self):
-        return (self._times[-1] - self._times[-5]) / 4

@@ -11,7 +11,17 @@ import json
 from pathlib import Path
 
 from .measure import machine, table
-from .parts import completion, gradients, networks, noise, non_negative, packing, sharded, sparse
+from .parts import (
+    completion,
+    gradients,
+    models,
+    networks,
+    noise,
+    non_negative,
+    packing,
+    sharded,
+    sparse,
+)
 
 PARTS = {
     "sparse": sparse.sweeps,
@@ -25,6 +35,10 @@ PARTS = {
     "non-negative": non_negative.non_negative,
     "auto": noise.ranks,
     "outliers": noise.outliers,
+    "incremental": models.incremental,
+    "long-run": models.long_run,
+    "arithmetic": models.arithmetic,
+    "own-ranks": models.own_ranks,
     "packing": packing.sizes,
     "entry-bounds": packing.entry_bounds,
     "missing-values": packing.missing_values,

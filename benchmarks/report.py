@@ -47,11 +47,16 @@ def _summary(rows):
                 rivals = [
                     by_name[backend, other] for other in others if (backend, other) in by_name
                 ]
-                if row and rivals and least <= row["entries"] < most:
+                if (
+                    row
+                    and rivals
+                    and rivals[0]["arithmetic"] == row["arithmetic"]
+                    and least <= row["entries"] < most
+                ):
                     rival = min(rivals, key=lambda r: np.median(r["seconds"]))
                     speeds[case] = np.median(rival["seconds"]) / np.median(row["seconds"])
                     excess.append(row["errors"][0] / rival["errors"][0] - 1)
-                    arithmetic = f"{row['arithmetic']}, and theirs {rival['arithmetic']}"
+                    arithmetic = row["arithmetic"]
             if speeds:
                 worst = min(speeds, key=speeds.get)
                 yield {
@@ -69,14 +74,19 @@ def _line(row, rows):
     if "failed" in row:
         return line | {"seconds": f"failed: {row['failed']}"}
     seconds, shared = np.median(row["seconds"]), ("case", "dtype", "backend")
+    # A speed is given only against a rival whose arithmetic the same library does.
     rivals = [
         r for r in rows if r["name"] == row["baseline"] and all(r[k] == row[k] for k in shared)
     ]
-    line["seconds"] = f"{seconds:.3g}"
+    line |= {"first call": f"{row['first']:.3g}", "seconds": f"{seconds:.3g}"}
     line["range"] = (
-        "one run" if row["once"] else f"{min(row['seconds']):.3g}–{max(row['seconds']):.3g}"
+        "one run"
+        if len(row["seconds"]) == 1
+        else f"{min(row['seconds']):.3g}–{max(row['seconds']):.3g}"
     )
-    if base := next((r for r in rivals if "failed" not in r), None):
+    if base := next(
+        (r for r in rivals if "failed" not in r and r["arithmetic"] == row["arithmetic"]), None
+    ):
         line["speed"] = f"{np.median(base['seconds']) / seconds:.1f}×"
         if len(row["errors"]) > 1:
             line["items worse"] = int(np.sum(np.divide(row["errors"], base["errors"]) > 1 + 1e-6))
@@ -84,9 +94,9 @@ def _line(row, rows):
         "error": f"{np.mean(row['errors']):.9f}",
         "stored": "" if row["rank"] else row["stored"],
         "sweeps": row["sweeps"] or "",
-        "passes": f"{row['passes']:g}" if row["passes"] else "",
+        "passes": f"{row['passes']:.3g}" if row["passes"] else "",
         "of limit": f"{seconds / row['limit']:.1f}×" if "limit" in row else "",
-        "memory": f"{row['memory']:.0%}",
+        "memory": f"{row['peak_bytes'] / row['bytes']:.0%}",
     }
 
 

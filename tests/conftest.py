@@ -19,7 +19,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--backends",
         default="numpy,torch",
-        help="where the conformance suite runs: numpy, torch, jax, torch-cuda, cupy, "
+        help="where the conformance suite runs: numpy, torch, jax, torch-cuda, cupy, jax-cuda, "
         "torch-simulated, torch-simulated-default, cupy-stand-in, immutable. "
         "One that is missing fails the run.",
     )

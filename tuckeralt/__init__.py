@@ -17,7 +17,9 @@ from tuckeralt_backends import Backend, BackendUnavailableError
 
 from . import _released  # noqa: F401  (it lets old pickles load)
 from ._base.coordinates import SparseTensor
-from ._batch.call import BatchResult, tucker_batch
+from ._base.version import __version__ as __version__
+from ._batch.call import tucker_batch
+from ._batch.result import BatchResult
 from ._calls.reporting import ConvergenceWarning
 from ._calls.result import History, TuckerResult
 from ._completion.call import complete
@@ -33,7 +35,6 @@ from ._packing.call import pack
 from ._robust.call import robust_tucker
 from ._tucker import tucker
 
-__version__ = "0.2.0"
 __all__ = [
     "Backend",
     "BackendUnavailableError",

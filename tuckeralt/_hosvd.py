@@ -21,7 +21,7 @@ from ._core.canonical import canonical_fit
 from ._core.choice import HosvdPlan
 from ._core.loop import Fit
 from ._inputs import any_input
-from ._noise.call import above_noise
+from ._noise.call import above_noise, checked_noise
 from ._tensors.budget import BudgetError
 
 
@@ -31,6 +31,7 @@ def hosvd(
     rank: Rank | Literal["auto"] | None = None,
     *,
     error: float | None = None,
+    noise: float | None = None,
     modes: Modes | None = None,
     sequential: bool = False,
     backend: str | Backend | None = None,
@@ -54,6 +55,8 @@ def hosvd(
     error : float, optional
         Instead of `rank`: a bound on the relative error. Each mode drops at most an equal part of
         its square. `tucker` usually meets the same bound with less storage.
+    noise : float, optional
+        With "auto": the standard deviation of the noise in an entry, if it is known.
     modes : int or sequence of int, optional
         The modes to compress; all by default. `rank` and the factors follow their order.
     sequential : bool
@@ -77,6 +80,7 @@ def hosvd(
     >>> hosvd(np.ones((4, 5, 6)), error=1e-6).rank
     (1, 1, 1)
     """
+    level = checked_noise(noise, rank)
     problem = build_problem(
         any_input(tensor, backend, device, memory),
         1 if is_auto(rank) else rank,
@@ -85,7 +89,7 @@ def hosvd(
         dtype=dtype,
     )._replace(init="st-hosvd" if sequential else "hosvd")
     return problem.source.solved(
-        partial(above_noise, _truncate) if is_auto(rank) else _truncate, problem
+        partial(above_noise, _truncate, level) if is_auto(rank) else _truncate, problem
     )
 
 

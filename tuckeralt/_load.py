@@ -9,12 +9,12 @@ from typing import Any
 from tuckeralt_backends import Backend, get_backend
 
 from ._base.tracing import not_compiled
+from ._batch.result import read_batch
 from ._calls import checks
 from ._calls.records import from_record
-from ._calls.result import TuckerResult
 from ._packing.file_format import is_packed
 from ._packing.reading import unpacked
-from ._saving import saved
+from ._saving import archives, saved
 
 
 @not_compiled
@@ -24,8 +24,9 @@ def load(
     backend: str | Backend | None = None,
     device: Any = None,
     dtype: Any = None,
-) -> TuckerResult:
-    """Read a result that `save` or `pack` wrote.
+    mmap: bool = False,
+) -> Any:
+    """Read a result or a batch that `save` or `pack` wrote.
 
     Parameters
     ----------
@@ -35,10 +36,13 @@ def load(
         Where to put the arrays, such as "torch" and "cuda". By default they are NumPy's.
     dtype : optional
         The precision to convert to, such as "float32". By default it is the file's.
+    mmap : bool
+        Whether to leave a batch in its file, so that only the items that are asked for are read.
+        Its checksums are then not verified. A single result is read whole in any case.
 
     Returns
     -------
-    TuckerResult
+    TuckerResult or BatchResult
         The result as it was saved. That of a packed file has an empty history.
 
     Raises
@@ -58,7 +62,20 @@ def load(
     """
     target = get_backend(backend, device)
     precision = None if dtype is None else checks.precision(dtype)
-    record = unpacked(Path(path).read_bytes(), path) if is_packed(path) else saved.read(path)
+    try:
+        record = unpacked(Path(path).read_bytes(), path) if is_packed(path) else saved.read(path)
+    except archives.OtherKindError as error:
+        if error.kind != archives.BATCH:
+            raise
+        if mmap and (target.name != "numpy" or dtype is not None):
+            raise ValueError(
+                "a mapped batch stays as it is in its file. Convert the items that you take from "
+                "it, as in batch[index].to('torch')"
+            ) from None
+        record = None
+    if record is None:
+        batch = read_batch(path, mmap)
+        return batch if mmap else batch.to(target, dtype=dtype)
     if precision is None:
         return from_record(record, target)
     max_error = record.corrected and record.corrected[1].max_error

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from . import _batch
-from ._batch.call import BatchResult, tucker_batch
+from ._batch.call import tucker_batch
+from ._batch.result import BatchResult
 from ._calls.reporting import ConvergenceWarning
 from ._calls.result import CorrectedModel, History, TuckerResult
 from ._completion.call import complete
@@ -38,7 +39,7 @@ class _FirstBatchResult(BatchResult):
                 )
                 for r in history
             ]
-        vars(self).update(fields, _record=record)
+        super().__setstate__(fields | {"_record": record})
         object.__setattr__(self, "__class__", BatchResult)
 
 

@@ -1,7 +1,7 @@
-"""Ctrl-C while the command is still importing its libraries.
+"""What comes before the slow imports: finding the back ends, and Ctrl-C in the command.
 
 Python imports this package before it reaches the command's `main`, so the package imports this
-module first. In any other program it does nothing.
+module first. In any other program it leaves Ctrl-C alone.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from importlib.util import find_spec
 
 INTERRUPTED = 130
 
@@ -36,3 +37,8 @@ def finished() -> None:
 if _is_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
     with suppress(ValueError):  # only the main thread has signals
         signal.signal(signal.SIGINT, _quit)
+
+# In a checkout that is not installed, the back ends lie in a folder beside this package.
+_BACKENDS = os.path.join(os.path.dirname(os.path.dirname(os.path.abspath(__file__))), "backends")
+if not find_spec("tuckeralt_backends") and os.path.isdir(_BACKENDS):
+    sys.path.append(_BACKENDS)

@@ -17,7 +17,7 @@ from ._calls.result import TuckerResult
 from ._calls.signatures import Callback, Init
 from ._completion.fitting import Masked
 from ._inputs import any_input
-from ._noise.call import above_noise
+from ._noise.call import above_noise, checked_noise
 
 
 @not_compiled
@@ -26,6 +26,7 @@ def tucker(
     rank: Rank | Literal["auto"] | None = None,
     *,
     error: float | None = None,
+    noise: float | None = None,
     mask: Array | None = None,
     fixed: Modes | None = None,
     restarts: int = 0,
@@ -64,6 +65,8 @@ def tucker(
     error : float, optional
         Instead of `rank`: a guaranteed bound on the relative error ‖B − B̂‖ / ‖B‖. A local search
         chooses the ranks that meet it with the least storage.
+    noise : float, optional
+        With "auto": the standard deviation of the noise in an entry, if it is known.
     mask : array of bool, optional
         True where an entry is observed. The others have no effect, and may be NaN. A NumPy masked
         array brings its own mask.
@@ -132,6 +135,7 @@ def tucker(
     >>> result.rank, result.relative_error < 1e-3
     ((4, 4, 4), True)
     """
+    level = checked_noise(noise, rank)
     problem = build_problem(
         any_input(tensor, backend, device, memory, mask),
         1 if is_auto(rank) else rank,
@@ -148,7 +152,7 @@ def tucker(
         dtype=dtype,
     )
     return problem.source.solved(
-        partial(above_noise, decompose) if is_auto(rank) else decompose, problem
+        partial(above_noise, decompose, level) if is_auto(rank) else decompose, problem
     )
 
 

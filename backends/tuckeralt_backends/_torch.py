@@ -50,6 +50,8 @@ class TorchBackend(Accelerator):
                     f"{str(place)!r}. Install a CUDA build of torch and the NVIDIA driver."
                 )
             self.block_bytes = 2**28
+            if place.index is None:  # so that "cuda" is known to be where a tensor on "cuda:0" is
+                place = torch.device(place.type, getattr(module, "current_device", int)())
         self._place, self.device = place, str(place)
 
     @classmethod

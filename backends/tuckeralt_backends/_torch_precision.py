@@ -53,3 +53,34 @@ def _write(precision: Precision) -> None:
 
 
 full_precision = SharedSetting(_read, _write, Precision("highest", ["ieee"] * 2))
+
+
+# Convolutions and recurrent layers have flags of their own, under which TF32 is on by default.
+_LAYERS: list[Any] = [torch.backends.cudnn.conv, torch.backends.cudnn.rnn]  # type: ignore[attr-defined]
+
+
+class LayerPrecision(NamedTuple):
+    older: bool | None
+    """None if the user's own flags disagree."""
+    newer: list[str]
+
+
+def _read_layers() -> LayerPrecision:
+    older = None
+    with ignoring(_NOTICE), suppress(RuntimeError):
+        older = torch.backends.cudnn.allow_tf32
+    return LayerPrecision(older, [layer.fp32_precision for layer in _LAYERS])
+
+
+def _write_layers(precision: LayerPrecision) -> None:
+    if precision.older is not None:
+        with ignoring(_NOTICE):
+            torch.backends.cudnn.allow_tf32 = precision.older
+    for layer, newer in zip(_LAYERS, precision.newer, strict=True):
+        if layer.fp32_precision != newer:
+            layer.fp32_precision = newer
+
+
+layers_in_full_precision = SharedSetting(
+    _read_layers, _write_layers, LayerPrecision(False, ["ieee"] * 2)
+)

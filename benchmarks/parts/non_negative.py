@@ -6,9 +6,10 @@ import numpy as np
 from tensorly import decomposition
 
 import tuckeralt as ta
+from tuckeralt._bench.timing import true_error
 
 from .. import workloads
-from ..measure import in_turn, true_error
+from ..measure import in_turn
 
 
 def non_negative(full, folder):

@@ -7,9 +7,9 @@ import numpy as np
 import pyttb
 
 import tuckeralt as ta
+from tuckeralt._bench.contenders import SWEEPS, stopwatch
 from tuckeralt_backends._cpu.kernels import Absent
 
-from ..contenders import SWEEPS, Stopwatch
 from ..measure import NUMPY, in_turn, peak_memory
 
 RANK = 10
@@ -63,9 +63,9 @@ def _with_and_without(tensor, label, call):
 
 def _pyttb_sweep(tensor, start):
     held = pyttb.sptensor(tensor.coords.T.copy(), tensor.values[:, None].copy(), tensor.shape)
-    with Stopwatch("fitdelta") as watch:
+    with stopwatch("fitdelta") as sweep:
         pyttb.tucker_als(held, RANK, stoptol=0, maxiters=SWEEPS, init=list(start))
-    return watch.sweep()
+    return sweep()
 
 
 def growth(full, folder):

@@ -74,3 +74,15 @@ def test_a_users_own_back_end_keeps_the_name(monkeypatch):
     own = register(type("Own", (NumpyBackend,), {"name": "jax"}))
     assert type(get_backend("jax")) is own
     assert type(ta.tucker(TENSOR, 2, backend="jax").core) is np.ndarray
+
+
+def test_a_result_from_before_the_import_works_under_jit():
+    code = """
+import sys, numpy as np, tuckeralt as ta
+result, batch = ta.tucker(np.ones((3, 4), "f4"), 1), ta.tucker_batch(np.ones((2, 3, 4), "f4"), 1)
+assert "jax" not in sys.modules
+import jax
+assert "_Watcher" not in repr([jax.__loader__, jax.__spec__, sys.meta_path])
+print(*(round(float(jax.jit(lambda r: r.to_tensor().sum())(each))) for each in (result, batch)))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "12 24\n"

@@ -18,6 +18,7 @@ PLACES = {
     "torch-simulated-default": ("torch", "simgpu:0"),
     "cupy-stand-in": ("cupy", "cuda:1"),
     "jax": ("jax", "cpu"),
+    "jax-cuda": ("jax", "cuda:0"),
     "immutable": ("immutable", None),
 }
 

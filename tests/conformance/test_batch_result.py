@@ -23,3 +23,19 @@ def test_dtype_sets_the_precision_of_a_batch(place):
     result = ta.tucker_batch(place.put(tensors), 3, dtype="float32")
     assert place.get(result.core).dtype == np.float32
     assert_allclose(result.relative_error, ta.tucker_batch(tensors, 3).relative_error, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"error": 0.05}, {"rank": "auto"}, {"rank": "auto", "tol": 1e-4}]
+)
+def test_items_with_their_own_ranks(place, dtype, options, tmp_path):
+    ranks = [(2, 2, 2), (1, 1, 1), (3, 2, 3)]
+    tensors = np.stack([tb.low_rank((10, 9, 12), rank, dtype, seed=1) for rank in ranks])
+    tensors += 1e-3 * tensors.std() * tb.gaussian(tensors.shape, dtype) / tb.gaussian(999).std()
+    batch = ta.tucker_batch(place.put(tensors), **options)
+    batch[::-1].save(tmp_path / "x")
+    again = ta.tucker_batch(place.put(tensors), init=batch).aligned_to(batch)
+    for each in batch, again, ta.load(tmp_path / "x", **place.options)[[2, 1, 0]]:
+        assert "error" in options or each.ranks.tolist() == [*map(list, ranks)]
+        for tensor, item in zip(tensors, each, strict=True):
+            assert place.check(tensor, item) <= 0.05

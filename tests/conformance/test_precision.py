@@ -1,6 +1,5 @@
 """`dtype=`, which sets the working precision."""
 
-import dask.array as da
 import numpy as np
 import pytest
 import torch
@@ -45,7 +44,7 @@ def test_values_that_single_precision_cannot_hold_are_refused(place, options, sc
 
 @pytest.mark.parametrize("scale", [1e60, 1e-60])
 def test_so_are_they_on_dask_and_under_a_mask(scale):
-    tensor = scale * tb.low_rank(SHAPE, RANK)
+    tensor, da = scale * tb.low_rank(SHAPE, RANK), pytest.importorskip("dask.array")
     with pytest.raises(ValueError, match="out of the range of float32"):
         ta.tucker(da.from_array(tensor), RANK, dtype="f4")
     with pytest.raises(ValueError, match="out of the range of float32"):

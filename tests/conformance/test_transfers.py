@@ -218,3 +218,14 @@ def test_the_users_tf32_and_device_are_restored(place):
         from ..devices import cupy_stand_in
 
         assert (cupy_stand_in.compute_type, cupy_stand_in.current()) == ([cupy_stand_in.TF32], 0)
+
+
+@pytest.mark.parametrize("options", [{"error": 0.1}, {"rank": "auto"}])
+def test_ranks_for_each_item_take_no_wait_for_each(place, options):
+    tensors = np.stack(
+        [tb.low_rank((9, 8, 7), (1 + i % 3, 2, 2), noise=0.002, seed=i) for i in range(90)]
+    )
+    few, many = (
+        METER.of(partial(ta.tucker_batch, place.put(x), **options)) for x in (tensors[:9], tensors)
+    )
+    assert len(many.reads) <= len(few.reads) + 5 < 60

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tuckeralt as ta
+from tuckeralt_backends import get_backend
 
 from .. import textbook as tb
 from ..devices.meter import METER
@@ -79,3 +80,9 @@ def power_law():
 
 def test_a_search_on_a_nearly_full_device_makes_do_with_what_is_free(place):
     assert counted(place, 192, 0.02, share_free=0.3, error=0.03)[1] <= 1.3
+
+
+def test_a_device_that_is_named_without_its_index_is_the_tensors_own(place):
+    """Otherwise a tensor that fills the device would get no budget."""
+    kind = place.backend.device.partition(":")[0]
+    assert get_backend(place.backend.name, kind).device.startswith(f"{kind}:")

@@ -8,12 +8,15 @@ import numpy as np
 
 from tuckeralt_backends import Array
 
+from .._base.arrays import dtype_of, moved
+from .._base.linalg import Factors
 from .._calls.driver import Method, NextStart
 from .._calls.init import start_from_init
 from .._calls.problem import Problem
 from .._calls.reporting import in_users_units
 from .._calls.saddle_points import escaped
 from .._core import updates
+from .._core.choice import HosvdPlan
 from .._core.loop import Fit, Step
 from .._core.measures import SweepReport
 from .._core.state import HistoryEntry, Start, State
@@ -41,6 +44,28 @@ def on_small_gain(eps: float) -> Rule:
     return Rule(np.inf, "KKT residual", lambda r: r.kkt, is_small)
 
 
+def given_factors(problem: Problem) -> Factors:
+    """Orthonormal copies of the factors of `init`, which is a batch or one result for all."""
+    source, init, factors = problem.source, problem.init, Factors()
+    backend, count = source.backend, source.shape[0]
+    if {1 + mode for mode in init.modes} != problem.ranks.keys():
+        raise ValueError(
+            f"init compresses modes {init.modes}, not {tuple(m - 1 for m in problem.ranks)}"
+        )
+    if dtype_of(init.core).kind == "c" and source.dtype.kind != "c":
+        raise TypeError("init is complex, but the tensors are real")
+    for axis, rank in problem.ranks.items():
+        factor, shape = init.factors[init.modes.index(axis - 1)], (count, source.shape[axis], rank)
+        if tuple(factor.shape) not in (shape, shape[1:]):
+            raise ValueError(
+                f"the factors of init for mode {axis - 1} have shape {tuple(factor.shape)}; "
+                f"these items and this rank need {shape}"
+            )
+        each = moved(factor, backend, source.dtype) + backend.zeros((count, 1, 1), source.dtype)
+        factors[axis] = backend.orthonormal(each)
+    return factors
+
+
 class Batched(Method):
     """Further runs, past saddle points, take only those items that show signs of one."""
 
@@ -49,7 +74,11 @@ class Batched(Method):
         super().__init__(problem)
 
     def start(self) -> Start:
-        return start_from_init(self.problem, self.rng)
+        if isinstance(self.problem.init, str):
+            return start_from_init(self.problem, self.rng)
+        factors = given_factors(self.problem)
+        thin = {mode: factors[mode] for mode in self.problem.truncated}
+        return self.start_at(self.problem.open(HosvdPlan()), thin)
 
     def step(self, start: Start) -> tuple[State, Step]:
         state = BatchState(start, self.free, repeatable=self._method == "asi")

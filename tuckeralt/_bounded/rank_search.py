@@ -175,11 +175,7 @@ def _squares(tensor: Tensor, core: Array) -> Tensor:
 
 
 def _dropped(squares: Tensor, options: Mapping[int, NDArray[np.int64]]) -> Any:
-    """For each tuple of options, the sum of the `squares` outside that leading part.
-
-    It is a sum of positive terms, the j-th of which lies outside along mode j and inside along
-    the modes before. A difference would lose a small error to rounding.
-    """
+    """For each tuple of options, the sum of the `squares` outside that leading part."""
     backend, modes = squares.backend, sorted(options)
     bins = {}
     for mode, size in enumerate(squares.shape):
@@ -190,12 +186,19 @@ def _dropped(squares: Tensor, options: Mapping[int, NDArray[np.int64]]) -> Any:
         bins[mode] = backend.asarray(member, squares.dtype)
     table = backend.to_numpy(multiply(backend, squares.array(), bins)).astype(np.float64)
     table = table.reshape([len(options[m]) + 1 for m in modes])  # the last bin is beyond them all
-    dropped = np.zeros([len(options[m]) for m in modes])
-    for axis in range(table.ndim):
+    return outside_leading_parts(table)
+
+
+def outside_leading_parts(table: Any, lead: int = 0) -> Any:
+    """For each leading part of a table but those that hold a last slice, the sum of the rest.
+
+    It is a sum of positive terms, the j-th of which lies outside along axis j and inside along
+    the axes before. A difference would lose a small error to rounding.
+    """
+    dropped = np.zeros([*table.shape[:lead], *(size - 1 for size in table.shape[lead:])])
+    for axis in range(lead, table.ndim):
         beyond = table.sum(tuple(range(axis + 1, table.ndim)), keepdims=True)
         before = (slice(None),) * axis
-        dropped += beyond[(*before, slice(None, 0, -1))].cumsum(axis)[
-            (*before, slice(None, None, -1))
-        ]
+        dropped += np.flip(beyond[(*before, slice(None, 0, -1))].cumsum(axis), axis)
         table = table[(*before, slice(-1))].cumsum(axis)
     return dropped

@@ -154,8 +154,8 @@ def ranks(
     refuse_unordered(value)
     if is_auto(value):
         raise TypeError(
-            'only tucker and hosvd take rank="auto". Let one of them fit the data, with no '
-            "constraint, and pass the rank that it finds"
+            'only tucker and hosvd take rank="auto", as does tucker_batch. Let one of them fit the '
+            "data, with no constraint, and pass the rank that it finds"
         )
     if isinstance(value, Mapping):
         given = _by_mode(value, len(shape), dims)

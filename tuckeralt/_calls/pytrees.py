@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._base.imports import after_import
+
 _waiting: list[type[Any]] = []
 
 
@@ -17,12 +19,8 @@ class Pytree:
         _waiting.append(cls)
         _register()
 
-    def __post_init__(self) -> None:
-        _register()
-
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
-        _register()
 
     def _with(self, **fields: Any) -> Self:
         """A copy with other fields. Unlike `dataclasses.replace`, it keeps the private ones."""
@@ -34,6 +32,9 @@ class Pytree:
 def _register() -> None:
     while _waiting and (tree_util := sys.modules.get("jax.tree_util")):
         tree_util.register_pytree_node(_waiting.pop(), _flattened, _unflattened)
+
+
+after_import("jax", _register)
 
 
 class _Static:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import json
-import platform
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
-from importlib import metadata
 from typing import Any
 
 from tuckeralt_backends import Backend, BackendUnavailableError, get_backend
 from tuckeralt_backends._cpu.kernels import IN_USE
 
+from .._bench.machine import versions
 from . import known_answers
 
 _TARGETS = [
@@ -23,7 +22,6 @@ _TARGETS = [
     ("jax", "cpu"),
     ("jax", "cuda"),
 ]
-_PACKAGES = "tuckeralt", "numpy", "scipy", "torch", "cupy-cuda12x", "cupy-cuda13x", "jax"
 _ROW = "{backend:8}{device:8}{dtype:12}{problem:17}{method:21}"
 
 
@@ -45,7 +43,7 @@ def run(options: Namespace) -> None:
     say(f"\nOn the CPU, the arithmetic is done by {IN_USE}.")
     facts: dict[str, Any] = {"backends": rows, "kernels": IN_USE}
     if options.check:
-        facts |= {"versions": _versions(), "checks": []}
+        facts |= {"versions": versions(), "checks": []}
         say("\n" + ", ".join(" ".join(pair) for pair in facts["versions"].items()) + "\n")
         titles = {name: name for name in ("backend", "device", "dtype", "problem", "method")}
         say(_ROW.format(**titles) + "error      expected   |PhP-I|   seconds  peak MB  tensor MB")
@@ -66,14 +64,6 @@ def _devices(first: Backend) -> Iterator[Backend]:
     with suppress(BackendUnavailableError):
         for index in range(64):
             yield get_backend(first.name, f"cuda:{index}")
-
-
-def _versions() -> dict[str, str]:
-    found = {"system": platform.platform(), "python": platform.python_version()}
-    for name in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
-    return found
 
 
 def _line(row: dict[str, Any]) -> str:

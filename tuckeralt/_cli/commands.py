@@ -114,7 +114,10 @@ def check_figure(path: Path, force: bool, *inputs: Path | None) -> None:
 
 def draw(path: Path, result: TuckerResult, tensor: Any = None) -> None:
     """Write the summary figure of a result."""
-    figure = summary(result, tensor)
+    write_figure(path, summary(result, tensor))
+    print(f"wrote {path}")
+
+
+def write_figure(path: Path, figure: Any) -> None:
     with paths.writing(path), replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
-    print(f"wrote {path}")

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from tuckeralt_backends import Backend
 
 from .._base.linalg import adjoint, epsilon
+from .._bench.peak_memory import peak_memory
 from . import checked_calls as calls
 from .checked_calls import RANK, Call, Trial
-from .peak_memory import peak_memory
 
 DTYPES = "float32", "float64", "complex64", "complex128"
 WEIGHTS = 1, 0.8, 0.6, 0.2, 0.1

@@ -13,7 +13,7 @@ from tuckeralt_backends import BackendUnavailableError
 
 from .. import _startup
 from .._formats.entry import InputFileError
-from . import backends, commands, compress, demo, parser, paths
+from . import backends, bench, commands, compress, demo, parser, paths
 from .paths import OutputError
 
 _COMMANDS = {
@@ -22,6 +22,7 @@ _COMMANDS = {
     "info": commands.info,
     "plot": commands.plot,
     "backends": backends.run,
+    "bench": bench.run,
     "demo": demo.run,
 }
 _EXIT_CODES: list[tuple[tuple[type[Exception], ...], int]] = [

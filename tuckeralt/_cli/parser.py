@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from .._base.version import __version__
 from .._calls.checks import MAX_SWEEPS
 from .._formats.catalogue import FORMATS
 from . import values
@@ -25,6 +25,9 @@ _EXAMPLES = {
     "info": "  tuckeralt info scan.mat\n  tuckeralt info scan.npz --json",
     "plot": "  tuckeralt plot scan.npz -o scan.png --original scan.mat",
     "backends": "  tuckeralt backends --check",
+    "bench": """\
+  tuckeralt bench --plot bench.png
+  tuckeralt bench scan.mat --rank 12,11,10 --backends numpy torch-cuda --precisions single""",
     "demo": "  tuckeralt demo --figure demo.png",
 }
 _EXIT_CODES = """\
@@ -48,14 +51,14 @@ def build() -> ArgumentParser:
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"tuckeralt {version('tuckeralt')}")
+    parser.add_argument("--version", action="version", version=f"tuckeralt {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> ArgumentParser:
         return commands.add_parser(
             name,
             help=purpose,
-            description=purpose.capitalize() + ".",
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
             epilog=f"examples:\n{_EXAMPLES[name]}",
             formatter_class=RawDescriptionHelpFormatter,
             allow_abbrev=False,
@@ -87,6 +90,8 @@ def build() -> ArgumentParser:
         "--check", action="store_true", help="solve problems with known answers on each"
     )
     _json(backends)
+
+    _bench(command("bench", "time each back end, device and precision, beside TensorLy"))
 
     demo = command("demo", "decompose the Indian Pines cube that TensorLy ships")
     demo.add_argument("--figure", type=Path, metavar="FIG.png", help="also draw the result")
@@ -141,6 +146,41 @@ def _compress(parser: ArgumentParser) -> None:
         "back as NaN; this loads the whole tensor",
     )
     _json(parser)
+    _var(parser)
+    _layout(parser)
+
+
+def _bench(parser: ArgumentParser) -> None:
+    add: Any = parser.add_argument
+    add(
+        "input", nargs="*", metavar="FILE", help="a dense tensor; default: the paper's random model"
+    )
+    add("--rank", type=values.rank, help="12,11,10; one for all; or a share such as 0.1")
+    add("--entries", type=values.count, metavar="N", help="of the random model; default: 2e6")
+    add(
+        "--backends",
+        nargs="+",
+        type=values.word,
+        metavar="NAME",
+        help="such as numpy, torch, torch-cuda, cupy or jax-cpu; default: all of this machine",
+    )
+    add(
+        "--precisions",
+        nargs="+",
+        type=values.word,
+        metavar="NAME",
+        help="single, double; default: both",
+    )
+    add("--plot", type=Path, metavar="FIG.png", help="also draw the times")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT.json",
+        help="also write the JSON there, after each row",
+    )
+    _json(parser)
+    _force(parser)
     _var(parser)
     _layout(parser)
 

@@ -65,9 +65,15 @@ def writing(path: Path) -> Iterator[None]:
 def load_result(path: Path) -> TuckerResult:
     """Load a result, and report a damaged one as a bad input file."""
     try:
-        return load(path)
+        result = load(path, mmap=True)
     except ValueError as error:
         raise InputFileError(str(error)) from error
+    if not isinstance(result, TuckerResult):
+        raise InputFileError(
+            f"{path} holds {result!r}, and the commands take one result. In Python, "
+            "load(path)[index].save(other) writes one item"
+        )
+    return result
 
 
 def opened(path: Path | Files, options: Namespace) -> AbstractContextManager[list[Entry]]:

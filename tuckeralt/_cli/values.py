@@ -63,6 +63,16 @@ def number(text: str) -> float:
         ) from None
 
 
+def count(text: str) -> int:
+    """A large whole number, such as 2e6."""
+    try:
+        if 1 <= (value := float(_normalised(text))) < 2**63:
+            return round(value)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"expected a count such as 2000000 or 2e6; got {text!r}")
+
+
 def absolute(text: str) -> float:
     """A number in the data's own units, where a percentage has no meaning."""
     try:

@@ -27,6 +27,7 @@ from .state_file import State
 from .summary import Summary, with_block
 
 DRIFT = 200  # in ε of the work: the relative error that rounding may add over a long run
+INEXACT = 1.005  # the parts of the squared error come from Gram matrices, and have few digits
 SINGLE_BOUND = 0.01  # a smaller bound is worked in double precision, where the drift is nothing
 
 
@@ -134,7 +135,7 @@ class Incremental:
                 raise ValueError(f"the core is too large for {dtype}: scale the blocks down")
             core = times_power_of_two(backend, model.core, -summary.exponent)
             rounding = DRIFT * epsilon(self._work) + 4 * epsilon(dtype)
-            bound = min(error, lost**0.5 + rounding) if summary.energy else 0.0
+            bound = min(error, (INEXACT * lost) ** 0.5 + rounding) if summary.energy else 0.0
             result = result_for(TuckerResult, model._replace(core=core), dims, bound)
         return result.to(self._holder, dtype=dtype)._with(relative_error=bound)
 
@@ -210,4 +211,4 @@ def _place(backend: Backend) -> tuple[str, str]:
 
 
 def _allowed(error: float, dtype: np.dtype[Any], work: np.dtype[Any]) -> float:
-    return allowance(error - DRIFT * epsilon(work), dtype)
+    return allowance(error - DRIFT * epsilon(work), dtype) / INEXACT

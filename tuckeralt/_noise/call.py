@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import ldexp
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,7 +24,17 @@ from .ranks import Signal, signal_in
 Outcome = TypeVar("Outcome")
 
 
-def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
+def checked_noise(noise: Any, rank: Any) -> float | None:
+    if noise is not None and not checks.is_auto(rank):
+        raise ValueError(
+            'noise is the level that rank="auto" chooses the ranks by, so it needs that'
+        )
+    return None if noise is None else checks.real(noise, "noise")
+
+
+def above_noise(
+    solve: Callable[[Problem], Outcome], noise: float | None, problem: Problem
+) -> Outcome:
     """`solve` for the same problem at those ranks. The ranks that it has do not count."""
     source, init = problem.source, problem.init
     if source.is_model:
@@ -39,8 +49,10 @@ def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcom
     if not isinstance(init, str):
         raise ValueError('rank="auto" chooses the ranks, so init cannot give factors')
     with source.backend.running():
-        signal, tensor = _signal(problem)
-        is_suspect = not signal.is_absent and is_nearly_full(source.shape, signal.ranks)
+        signal, tensor = _signal(problem, noise)
+        is_suspect = (
+            noise is None and not signal.is_absent and is_nearly_full(source.shape, signal.ranks)
+        )
         cause = likely_cause(tensor) if is_suspect else None
         if init == "auto" and not source.is_masked:
             init = [*map(source.backend.to_numpy, signal.factors.values())]
@@ -62,15 +74,22 @@ def above_noise(solve: Callable[[Problem], Outcome], problem: Problem) -> Outcom
     return solve(problem._replace(ranks=signal.ranks, init=init))
 
 
-def _signal(problem: Problem) -> tuple[Signal, Tensor]:
+def _signal(problem: Problem, noise: float | None) -> tuple[Signal, Tensor]:
     """The signal, and the scaled tensor that it was found in."""
     source, modes = problem.source, list(problem.ranks)
     if source.is_masked:
         data, seen = filled(source)
         rng = checks.generator(problem.seed)
-        return signal_among(data, seen, modes, stored_eps(source), rng), data.known
+        return signal_among(
+            data, seen, modes, stored_eps(source), rng, _scaled(noise, data.known)
+        ), data.known
     tensor = problem.open(HosvdPlan(modes))
-    return signal_in(tensor, modes, stored_eps(source)), tensor
+    return signal_in(tensor, modes, stored_eps(source), _scaled(noise, tensor)), tensor
+
+
+def _scaled(noise: float | None, tensor: Tensor) -> float | None:
+    tensor.energy()  # which settles its exponent
+    return None if noise is None else ldexp(noise, int(tensor.exponent))
 
 
 def stored_eps(source: Input) -> float:

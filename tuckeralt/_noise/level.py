@@ -2,12 +2,12 @@
 
 Those of an n × N matrix of noise with deviation σ follow the law of Marchenko and Pastur, and end
 at σ (√n + √N). A signal of low rank adds a few above that edge, and leaves the others to the noise.
+The values may have a leading axis, for the items of a batch.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ MARGIN = 5  # in the scale of the Tracy–Widom law: noise exceeds it less than 
 CLEAR = 1.5  # times the edge: a value above this is signal even if the level is a little off
 GAP = 1.5  # the least ratio of two neighbouring values that parts the signal from the noise
 UNLIKELY = 1e5  # noise has a ratio g above its last values about once in g^freedom times
+OF_MATRIX_THRESHOLD = 0.9  # a mode that loses a component also loses it for the other modes
 AGREEMENT = 2  # the ratio within which two modes' gaps show the same noise
 LEAST_BELOW_GAPS = 3  # values in all modes: centring along a mode also leaves one
 
@@ -30,39 +31,56 @@ class Unfolded(NamedTuple):
     """The sum of the squares of those that are left out, if only the largest are listed."""
 
     @property
+    def known(self) -> int:
+        return int(self.values.shape[-1])
+
+    @property
     def is_whole(self) -> bool:
-        return len(self.values) == min(self.rows, self.columns)
+        return self.known == min(self.rows, self.columns)
 
-    def level_below(self, rank: int) -> tuple[float, int]:
-        """σ, if all values but the first `rank` are noise, and its degrees of freedom."""
-        freedom = (self.rows - rank) * (self.columns - rank)
-        return sqrt((np.sum(self.values[rank:] ** 2) + self.rest) / freedom), freedom
+    def levels(self) -> tuple[Any, Any]:
+        """For each rank, σ if all values from that one on are noise; and its degrees of freedom."""
+        ranks = np.arange(self.known)
+        freedom = (self.rows - ranks) * (self.columns - ranks * 1.0)
+        tails = np.cumsum(self.values[..., ::-1] ** 2, -1)[..., ::-1] + self.rest
+        return np.sqrt(tails / freedom), freedom
 
-    def above(self, level: float) -> int:
+    def level_of_rest(self) -> float:
+        """σ, if the values that are left out are noise."""
+        return float(np.sqrt(self.rest / (self.rows - self.known) / (self.columns - self.known)))
+
+    def above(self, level: Any) -> Any:
         """How many values stand above noise of this level."""
-        return int(np.count_nonzero(self.values > level * edge(self.rows, self.columns)))
+        return (self.values > np.expand_dims(level, -1) * edge(self.rows, self.columns)).sum(-1)
 
 
-def edge(rows: int, columns: int) -> float:
+def edge(rows: Any, columns: Any) -> Any:
     """What the largest singular value of unit noise seldom exceeds (Johnstone, 2001)."""
     a, b = (rows - 0.5) ** 0.5, (columns - 0.5) ** 0.5
-    return sqrt((a + b) ** 2 + MARGIN * (a + b) * (1 / a + 1 / b) ** (1 / 3))
+    return ((a + b) ** 2 + MARGIN * (a + b) * (1 / a + 1 / b) ** (1 / 3)) ** 0.5
 
 
-def noise_level(modes: Sequence[Unfolded]) -> float:
+def worth_keeping(rows: Any, columns: Any) -> Any:
+    """The singular value below which a component brings more noise than signal, for unit noise.
+
+    It is near the threshold of Gavish and Donoho (2014) for one matrix.
+    """
+    long = np.maximum(rows, columns)
+    ratio = np.minimum(rows, columns) / long
+    square = 2 * (ratio + 1) + 8 * ratio / (ratio + 1 + (ratio**2 + 14 * ratio + 1) ** 0.5)
+    return np.maximum(OF_MATRIX_THRESHOLD * (square * long) ** 0.5, edge(rows, columns))
+
+
+def noise_level(modes: Sequence[Unfolded]) -> Any:
     """σ, from the mode that gives least, since signal can only raise an estimate."""
-    if not (modes := [mode for mode in modes if len(mode.values) > 1]):
+    if not (modes := [mode for mode in modes if mode.known > 1]):
         return 0.0
-    rough = min(
-        _from_quartile(mode) if mode.is_whole else mode.level_below(len(mode.values))[0]
-        for mode in modes
-    )
-    if (gap := _below_gaps([mode for mode in modes if mode.is_whole])) is not None and gap < rough:
-        rough = gap
-    return min((_refined(mode, rough) for mode in modes), default=rough)
+    guesses = [_from_quartile(mode) if mode.is_whole else mode.level_of_rest() for mode in modes]
+    rough = np.minimum(np.min(guesses, 0), _below_gaps([mode for mode in modes if mode.is_whole]))
+    return np.min([_refined(mode, rough) for mode in modes], 0)
 
 
-def _from_quartile(mode: Unfolded) -> float:
+def _from_quartile(mode: Unfolded) -> Any:
     """The lower quartile of the values, over that of the law."""
     short, long = sorted([mode.rows, mode.columns])
     at, root = short - 1 - short // 4, (short / long) ** 0.5
@@ -70,33 +88,38 @@ def _from_quartile(mode: Unfolded) -> float:
     squares = 1 + root**2 - 2 * root * np.cos(angles)  # in this variable the density is smooth
     shares = np.cumsum(np.sin(angles) ** 2 / squares)
     expected = np.interp((short - at - 0.5) / short, shares / shares[-1], squares)
-    return float(mode.values[at] / (long * expected) ** 0.5)
+    return mode.values[..., at] / (long * expected) ** 0.5
 
 
-def _below_gaps(modes: Sequence[Unfolded]) -> float | None:
+def _below_gaps(modes: Sequence[Unfolded]) -> Any:
     """σ, where the ranks are so high that the quartile is signal, but two modes show a gap."""
     found = []
+    least: Any = np.inf
     for mode in modes:
-        values = mode.values
-        for rank in range(max(1, len(values) * 3 // 4), len(values)):
-            level, freedom = mode.level_below(rank)
-            if values[rank - 1] > GAP * UNLIKELY ** (1 / freedom) * values[rank]:
-                found.append((level, len(values) - rank))
-                break
-    for least, _ in sorted(found):
-        alike = [count for level, count in found if least <= level <= AGREEMENT * least]
-        if len(alike) > 1 and sum(alike) >= LEAST_BELOW_GAPS:
-            return least
-    return None
+        (levels, freedom), ranks = mode.levels(), np.arange(mode.known)
+        is_gap = np.roll(mode.values, 1, -1) > GAP * UNLIKELY ** (1 / freedom) * mode.values
+        is_gap &= ranks >= max(1, mode.known * 3 // 4)
+        found.append((_first(is_gap, levels, np.inf), mode.known - is_gap.argmax(-1)))
+    for candidate, _ in found:
+        alike = [count * ((candidate <= x) & (x <= AGREEMENT * candidate)) for x, count in found]
+        is_shared = (np.count_nonzero(alike, 0) > 1) & (sum(alike) >= LEAST_BELOW_GAPS)
+        least = np.minimum(least, np.where(is_shared, candidate, np.inf))
+    return least
 
 
-def _refined(mode: Unfolded, rough: float) -> float:
+def _refined(mode: Unfolded, rough: Any) -> Any:
     """An upper bound on σ, from all values that are not significant beside those below them.
 
     The test is that of Kritchman and Nadler (2008).
     """
-    for rank in range(mode.above(CLEAR * rough), len(mode.values)):
-        level, freedom = mode.level_below(rank)
-        if mode.values[rank] <= level * edge(mode.rows - rank, mode.columns - rank):
-            return level * (1 + 1 / sqrt(freedom))
-    return np.inf if mode.is_whole else mode.level_below(len(mode.values))[0]
+    (levels, freedom), ranks = mode.levels(), np.arange(mode.known)
+    is_noise = mode.values <= levels * edge(mode.rows - ranks, mode.columns - ranks)
+    is_noise &= ranks >= np.expand_dims(mode.above(CLEAR * rough), -1)
+    otherwise = np.inf if mode.is_whole else mode.level_of_rest()
+    return _first(is_noise, levels * (1 + freedom**-0.5), otherwise)
+
+
+def _first(holds: Any, values: Any, otherwise: float) -> Any:
+    """The first of the values, along the last axis, for which a condition holds."""
+    first = np.take_along_axis(values, holds.argmax(-1)[..., None], -1)[..., 0]
+    return np.where(holds.any(-1), first, otherwise)

@@ -23,7 +23,8 @@ from .._core.choice import HosvdPlan
 from .._core.loop import Fit, Step, iterate
 from .._core.state import State
 from .._tensors.memory import InMemory
-from .ranks import Signal, rounding_level, signal_in, worth_keeping
+from .level import worth_keeping
+from .ranks import Signal, rounding_level, signal_in
 
 MOST_ROUNDS, MOST_SWEEPS = 40, 200
 # Of the strongest component that the model lacks. A weaker one may only be that one's trace in the
@@ -33,28 +34,33 @@ LOOSE_FIT = 1e-5  # of the error at the ranks before: less may be that of the sw
 
 
 def signal_among(
-    data: Observed, seen: Array, modes: Sequence[int], eps: float, rng: np.random.Generator
+    data: Observed,
+    seen: Array,
+    modes: Sequence[int],
+    eps: float,
+    rng: np.random.Generator,
+    noise: float | None = None,
 ) -> Signal:
     """Fit models of rising rank until nothing more shows, and then drop what is not needed."""
     backend, shape, dtype = data.backend, data.known.shape, data.known.dtype
     draws = gaussian(backend, rng, shape, dtype) * (seen == 0) / sqrt(1 + (dtype.kind == "c"))
     exact, fit = rounding_level(eps) ** 2, _fitted(data, dict.fromkeys(modes, 1))
-    if _is_noise(data, fit):
-        return Signal(fit.factors, _level(data, fit), is_absent=True)
+    if _is_noise(data, fit, noise):
+        return Signal(fit.factors, _level(data, fit, noise), is_absent=True)
     for _ in range(MOST_ROUNDS):
         if fit.error <= exact:
             break
-        noisy = InMemory(backend, data.tensor.array() + _level(data, fit) * draws)
+        noisy = InMemory(backend, data.tensor.array() + _level(data, fit, noise) * draws)
         most = 2 * max(_ranks(fit).values()) + 2
-        ranks = _raised(_ranks(fit), signal_in(noisy, modes, eps, most).values)
+        ranks = _raised(_ranks(fit), signal_in(noisy, modes, eps, noise, most).values)
         if ranks == _ranks(fit) or data.count < AMPLE_OBSERVATIONS * unknowns(shape, ranks):
             break
         exact = max(rounding_level(eps) ** 2, LOOSE_FIT**2 * fit.error)
         fit = _fitted(data, ranks)
     for mode in modes:
-        while (lower := _without_last(data, fit, mode, exact)) is not None:
+        while (lower := _without_last(data, fit, mode, exact, noise)) is not None:
             fit = lower
-    return Signal(fit.factors, _level(data, fit), is_absent=False)
+    return Signal(fit.factors, _level(data, fit, noise), is_absent=False)
 
 
 def _ranks(fit: Fit) -> dict[int, int]:
@@ -68,14 +74,16 @@ def _raised(ranks: Mapping[int, int], values: Mapping[int, Any]) -> dict[int, in
     return {mode: rank + int((new[mode] > least).sum()) for mode, rank in ranks.items()}
 
 
-def _without_last(data: Observed, fit: Fit, mode: int, exact: float) -> Fit | None:
+def _without_last(
+    data: Observed, fit: Fit, mode: int, exact: float, noise: float | None
+) -> Fit | None:
     """The fit at one rank less, if that loses no more than a component of noise would."""
     size, rank = fit.factors[mode].shape
     if rank == 1:
         return None
-    noise = (_level(data, fit) * worth_keeping(size, prod(fit.core.shape) // rank)) ** 2
+    of_noise = (_level(data, fit, noise) * worth_keeping(size, prod(fit.core.shape) // rank)) ** 2
     lower = _fitted(data, _ranks(fit) | {mode: rank - 1})
-    if lower.error <= max(exact, fit.error + noise / float(data.energy())):
+    if lower.error <= max(exact, fit.error + of_noise / float(data.energy())):
         return lower
     data.guess_from(fit.core, fit.factors)
     return None
@@ -93,14 +101,16 @@ def _fitted(data: Observed, ranks: Mapping[int, int]) -> Fit:
     return fit._replace(factors={mode: fit.factors[mode] for mode in ranks})
 
 
-def _level(data: Observed, fit: Fit) -> float:
-    """The deviation of the residual, with the model's degrees of freedom allowed for."""
+def _level(data: Observed, fit: Fit, noise: float | None) -> float:
+    """The known `noise`, or the residual's deviation with the degrees of freedom allowed for."""
+    if noise is not None:
+        return noise
     freedom = max(1, data.count - unknowns(data.known.shape, _ranks(fit)))
     return sqrt(fit.error * data.energy() / freedom)
 
 
-def _is_noise(data: Observed, fit: Fit) -> bool:
+def _is_noise(data: Observed, fit: Fit, noise: float | None) -> bool:
     """Whether a model of rank 1 explains no more than it would of noise."""
     explained = max(0.0, float((1 - fit.error) * data.energy()))
     sides = [*(factor.shape[0] for factor in fit.factors.values()), prod(fit.core.shape)]
-    return sqrt(explained) <= _level(data, fit) * (1 + sum(map(sqrt, sides)))
+    return sqrt(explained) <= _level(data, fit, noise) * (1 + sum(map(sqrt, sides)))

@@ -16,13 +16,12 @@ from .._core.spectrum import whole_spectrum
 from .._core.truncated_svd import by_passes, is_long
 from .._tensors.base import Tensor
 from .._tensors.matrices import unfolding
-from .level import Unfolded, edge, noise_level
+from .level import Unfolded, edge, noise_level, worth_keeping
 
 ROUNDING = 20  # in ε of the norm: a singular value below this is rounding, which need not be white
 SINGLE_ROUNDING = 2  # the same in single precision, where a large mean soon makes that real signal
 HALF_ROUNDING = 0.3  # and in half precision, in which entries are stored but not computed
 RESOLVED = 300  # in ε λ₁: a Gram matrix has two digits of a larger eigenvalue
-OF_MATRIX_THRESHOLD = 0.9  # a mode that loses a component also loses it for the other modes
 FEW = 12  # singular values of a long mode that are tried first
 CHEAP_SIDE = 512  # a mode that is not compressed tells of the noise too, if its spectrum is cheap
 
@@ -51,52 +50,56 @@ class _Spectrum(NamedTuple):
     rest: float = 0.0
 
 
-def signal_in(tensor: Tensor, modes: Sequence[int], eps: float, most: float = np.inf) -> Signal:
+def signal_in(
+    tensor: Tensor,
+    modes: Sequence[int],
+    eps: float,
+    noise: float | None = None,
+    most: float = np.inf,
+) -> Signal:
     """Truncate each unfolding at the edge of the noise, and then again with the others truncated.
 
-    A product with the other factors holds less noise, so it shows weaker components. `eps` is that
-    of the stored entries. A long mode need show no more than the `most` components.
+    A product with the other factors holds less noise, so it shows weaker components. A mode that
+    runs across the chunks of a file takes only that second step. `eps` is that of the stored
+    entries, and `noise` its deviation if known. A long mode need show only the `most` components.
     """
-    norm = float(tensor.energy()) ** 0.5
-    floor, zero = rounding_level(eps) * norm, rounding_level(min(eps, epsilon(np.float32))) * norm
-    spectra, unfolded = _spectra(tensor, modes, floor, zero, most)
-    level = noise_level(list(unfolded.values()))
-    ranks = {mode: unfolded[mode].above(level) for mode in modes}
-    if not any(ranks.values()) and all(spectra[mode].values[-1] <= zero for mode in modes):
-        # An exact model with a random core looks like noise, apart from its zeros.
-        level, ranks = 0.0, {mode: unfolded[mode].above(0.0) for mode in modes}
-    ranks = {mode: min(k, int((spectra[mode].values > floor).sum())) for mode, k in ranks.items()}
-    factors = {mode: spectra[mode].leading(max(1, ranks[mode])) for mode in modes}
-    if not any(ranks.values()):
-        return Signal(factors, level, is_absent=True)
-    products, kept = Products(tensor), {}
-    for mode in sorted(modes, key=lambda m: -ranks[m] / tensor.shape[m]):
-        thin = {m: f for m, f in factors.items() if f.shape[1] < f.shape[0]}
-        spectrum = spectra[mode]
-        if (product := products.without(mode, thin)) is not tensor:
-            spectrum = _spectrum(product, mode, level)
-        sides = unfolded[mode].rows, min(unfolded[mode].columns, product.columns(mode))
-        threshold = max(level * worth_keeping(*sides), floor)
+    floor, zero = (share * float(tensor.energy()) ** 0.5 for share in rounding_levels(eps))
+    late = tensor.across_chunks if set(modes) - tensor.across_chunks else frozenset()
+    spectra, unfolded = _spectra(tensor, modes, late, floor, zero, most)
+    level = float(noise_level(list(unfolded.values()))) if noise is None else noise
+    early = [mode for mode in modes if mode not in late]
+    is_exact = noise is None and all(spectra[mode].values[-1] <= zero for mode in early)
+    if is_exact and not any(unfolded[mode].above(level) for mode in early):
+        level = 0.0  # an exact model with a random core looks like noise, apart from its zeros
+    ranks = {
+        m: int(min(unfolded[m].above(level), (spectra[m].values > floor).sum())) for m in early
+    }
+    factors = {mode: spectra[mode].leading(max(1, rank)) for mode, rank in ranks.items()}
+    products, kept, is_absent = Products(tensor), {}, not any(ranks.values())
+    for mode in sorted(modes, key=lambda m: -ranks.get(m, np.inf) / tensor.shape[m]):
+        if is_absent and mode in early:
+            continue
+        product = products.without(
+            mode, {m: f for m, f in factors.items() if f.shape[1] < f.shape[0]}
+        )
+        is_known = product is tensor and mode in early
+        spectrum = spectra[mode] if is_known else _spectrum(product, mode, level)
+        rows, columns = unfolded[mode][1:3] if mode in early else (tensor.shape[mode], np.inf)
+        threshold = max(level * worth_keeping(rows, min(columns, product.columns(mode))), floor)
         kept[mode] = spectrum.values[spectrum.values > threshold]
-        factors[mode] = spectrum.leading(max(1, len(kept[mode])))
-    return Signal(factors, level, False, kept)
+        factors[mode] = spectrum.leading(1 if is_absent else max(1, len(kept[mode])))
+    return Signal({mode: factors[mode] for mode in modes}, level, is_absent, kept)
+
+
+def rounding_levels(eps: float) -> tuple[float, float]:
+    """As shares of the norm: the singular values that are never kept, and those that count as 0."""
+    return rounding_level(eps), rounding_level(min(eps, epsilon(np.float32)))
 
 
 def rounding_level(eps: float) -> float:
     """The share of the norm that may be the rounding of entries with this ε."""
     single = epsilon(np.float32)
     return (ROUNDING if eps < single else HALF_ROUNDING if eps > single else SINGLE_ROUNDING) * eps
-
-
-def worth_keeping(rows: int, columns: int) -> float:
-    """The singular value below which a component brings more noise than signal, for unit noise.
-
-    It is near the threshold of Gavish and Donoho (2014) for one matrix.
-    """
-    short, long = sorted([rows, columns])
-    ratio = short / long
-    square = 2 * (ratio + 1) + 8 * ratio / (ratio + 1 + (ratio**2 + 14 * ratio + 1) ** 0.5)
-    return max(OF_MATRIX_THRESHOLD * float(square * long) ** 0.5, edge(rows, columns))
 
 
 def _spectrum(tensor: Tensor, mode: int, level: float | None = None) -> _Spectrum:
@@ -122,7 +125,7 @@ def _down_to_noise(tensor: Tensor, mode: int, floor: float, most: float) -> _Spe
             return _Spectrum(leading, values)
         core = tensor.times(adjoint(basis), mode).array()
         rest = float(tensor.squared_error(core, {mode: basis}) * tensor.energy())
-        level, _ = Unfolded(values, *matrix.shape, rest).level_below(count - 2)
+        level = Unfolded(values, *matrix.shape, rest).levels()[0][-2]
         if values[-2] <= level * edge(*matrix.shape) or count >= most:
             return _Spectrum(leading, values, rest)
         count *= 4
@@ -130,12 +133,21 @@ def _down_to_noise(tensor: Tensor, mode: int, floor: float, most: float) -> _Spe
 
 
 def _spectra(
-    tensor: Tensor, modes: Sequence[int], floor: float, zero: float, most: float
+    tensor: Tensor,
+    modes: Sequence[int],
+    late: frozenset[int],
+    floor: float,
+    zero: float,
+    most: float,
 ) -> tuple[dict[int, _Spectrum], Mapping[int, Unfolded]]:
     """Each mode's spectrum, and its values without those of slices that are all zero."""
     sides = [min(size, tensor.columns(mode)) for mode, size in enumerate(tensor.shape)]
     cheap = max(CHEAP_SIDE, *(sides[mode] for mode in modes))
-    spectra = {m: _down_to_noise(tensor, m, floor, most) for m, n in enumerate(sides) if n <= cheap}
+    spectra = {
+        m: _down_to_noise(tensor, m, floor, most)
+        for m, n in enumerate(sides)
+        if n <= cheap and m not in late
+    }
     resolved = {mode: each.values * (each.values > zero) for mode, each in spectra.items()}
     sizes = list(tensor.shape)
     for mode in (mode for mode, values in resolved.items() if spectra[mode].rest or not values[-1]):

@@ -10,6 +10,7 @@ import numpy as np
 from tuckeralt_backends import Array, Backend
 
 from .._base.linalg import Factors, epsilon, multiply, times_power_of_two
+from .._calls.regions import take
 from .._completion.imputing import Observed
 from .._completion.observations import Observations
 from .._core import starts, stopping, sweeps
@@ -32,11 +33,14 @@ def distances(backend: Backend, array: Array, model: Model) -> Array:
     return abs(array - multiply(backend, *model))
 
 
-def leading_part(model: Model, count: int) -> Model:
-    """Without the last `count` components of each mode, but with at least one."""
-    factors = {m: f[:, : max(1, f.shape[1] - count)] for m, f in model.factors.items()}
-    kept = (factors[m].shape[1] if m in factors else None for m in range(model.core.ndim))
-    return Model(model.core[tuple(map(slice, kept))], factors)
+def spread_part(backend: Backend, model: Model, count: int) -> Model:
+    """Without the `count` components of each mode that lie on the fewest slices. One is kept."""
+    core, factors = model.core, Factors()
+    for mode, factor in model.factors.items():
+        order = np.argsort(backend.to_numpy((abs(factor) ** 4).sum(0)))
+        kept = order[: max(1, len(order) - count)]
+        core, factors[mode] = take(backend, core, mode, kept), take(backend, factor, 1, kept)
+    return Model(core, factors)
 
 
 def fitted(

@@ -13,7 +13,7 @@ from tuckeralt_backends import Array, Backend
 from .._base.linalg import multiply
 from .._base.log import logger
 from .._completion.imputing import Observed
-from .models import Model, distances, fitted, leading_part
+from .models import Model, distances, fitted, spread_part
 from .scales import Scales
 
 NORMAL_MEDIAN = 0.6745  # of |z|, for a standard normal z
@@ -23,7 +23,7 @@ HUBER_STEPS, FRESH_STARTS = 8, 4
 HIGH_LEVERAGE = 0.3
 FEW_MORE = 0.3  # of the outliers: more new ones than that are the peaks of a true component
 SPIKE_SHARE = 0.25  # of the typical outlier: a smaller entry may belong to a true component
-MOST_SPENT = 2  # weak components that spikes may have taken for themselves
+MOST_SPENT = 2  # components that spikes may have taken for themselves
 ROUNDING = 100  # in ε of a large entry: a smaller deviation is rounding
 EXACT = 1e-10  # of a large entry: the last fit comes this near to exact data
 SMALL_RISE = 1.015  # of the error over all entries
@@ -109,30 +109,36 @@ class OutlierSearch:
             last = self._rounds(start, typical if is_good else CLIP_MARGIN * self._quantiles[1])
             best = self._better(best, last)
         for count in range(1, min(max(self._ranks.values(), default=0), MOST_SPENT + 1)):
-            best = self._without_weakest(best, count)
+            for is_filled in False, True:
+                best = self._without_narrowest(best, count, is_filled)
         return best
 
-    def _without_weakest(self, best: tuple[Model, Array], count: int) -> tuple[Model, Array]:
-        """Start again without the entries that only the weakest components of the model explain.
+    def _without_narrowest(
+        self, best: tuple[Model, Array], count: int, is_filled: bool
+    ) -> tuple[Model, Array]:
+        """Start again without the entries that only the narrowest components of the model explain.
 
         A few spikes that share rows can hold such a component, though none has a high leverage.
+        Those entries are left out of the new start or, if it `is_filled`, taken from the rest.
         """
         backend, (model, outliers) = self._backend, best
         found = backend.to_numpy(outliers.sum())
         if not found or (median := self._misfit(model).median) <= self._floor:
             return best
-        strongest = leading_part(model, count)
-        limit = self._threshold * self._misfit(strongest).median / NORMAL_MEDIAN
-        sizes = distances(backend, self._array, strongest)
+        rest = spread_part(backend, model, count)
+        limit = self._threshold * self._misfit(rest).median / NORMAL_MEDIAN
+        sizes = distances(backend, self._array, rest)
         limit = max(limit, SPIKE_SHARE * float(np.median(backend.to_numpy(sizes[outliers]))))
         suspects = self._seen & (sizes > limit)
         # Where the spikes have been set aside, such a component may live on in their holes.
-        weakest = abs(multiply(backend, *model) - multiply(backend, *strongest))
+        narrow = abs(multiply(backend, *model) - multiply(backend, *rest))
         if not backend.to_numpy(
-            ((suspects & (outliers == 0)) | (outliers & (weakest > SPIKE_SHARE * limit))).sum()
+            ((suspects & (outliers == 0)) | (outliers & (narrow > SPIKE_SHARE * limit))).sum()
         ):
             return best
-        start = fitted(backend, self._array, self._seen & (suspects == 0), self._ranks)
+        filled = backend.where(suspects, multiply(backend, *rest), self._array)
+        kept = self._seen if is_filled else self._seen & (suspects == 0)
+        start = fitted(backend, filled, kept, self._ranks)
         other = self._rounds(start, limit)
         is_alike = backend.to_numpy(other[1].sum()) <= (1 + FEW_MORE) * found
         return (

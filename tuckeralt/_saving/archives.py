@@ -26,6 +26,12 @@ _DAMAGE = (
 )  # fmt: skip
 
 
+class OtherKindError(ValueError):
+    """The file is one of ours, but not of the kind that was asked for."""
+
+    kind: str
+
+
 def kind_of(path: str | PathLike[str]) -> str | None:
     """The mark of one of our files, or None for any other."""
     try:
@@ -51,7 +57,9 @@ def opened(path: str | PathLike[str], mark: str, newest: int) -> Iterator[tuple[
         except _DAMAGE as error:
             raise ValueError(f"{path} is damaged: {error}") from error
     if found and found != mark:
-        raise ValueError(f"{path} holds {_KINDS[found]}")
+        error_of_kind = OtherKindError(f"{path} holds {_KINDS[found]}")
+        error_of_kind.kind = found
+        raise error_of_kind
     if version < 1:
         what = "a state that Incremental" if mark == INCREMENTAL else "a result that tuckeralt"
         raise ValueError(f"{path} is not {what} saved")

@@ -89,8 +89,8 @@ def with_fitted_mean(
     gain = np.nan_to_num((xr.zeros_like(data.real) + gains(steps | typical)).values)
     for _ in range(MEAN_ROUNDS):
         with withholding():  # the last fit gives its warnings
-            parts = fitted(values)
-        model = with_offsets(values, *parts, gain, data.get_axis_num(dims))
+            core, factors = fitted(values)
+        model = with_offsets(values, core, factors, gain, data.get_axis_num(dims))
         filled = undone(steps | typical, xr.Variable(data.dims, model)).where(fitted_at)
         mean = (filled.mean(dims) + (data - filled).mean(dims)).fillna(steps[MEAN])
         moved = applied(trial := steps | {MEAN: mean}, data)

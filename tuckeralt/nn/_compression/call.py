@@ -15,7 +15,7 @@ from ..._calls import checks
 from .hugging_face import as_linear, is_conv1d, note_buffer_dtypes
 from .layers import copied, count_parameters
 from .measures import Usage
-from .modes import ordinary_modes
+from .modes import ordinary_modes, without_tf32
 from .parents import adapt_to_chains
 from .pipeline import Compression
 from .plain import compress_weight
@@ -101,7 +101,7 @@ def compress(
     named = None if layers is None else chosen(model, without_prefix(prefix, layers))
     selection = of_kind(model, linear=False) if named is None else named
     _check_targets(rank, error, keep, [each for _, each in selection.values()])
-    with ordinary_modes(model.parameters()) as autocasts:
+    with ordinary_modes(model.parameters()) as autocasts, without_tf32():
         if named is None and keep is not None and _needs_linear_layers(model, keep):
             selection = of_kind(model, linear=True)
         small = _compressed(model, selection, rank, error, keep, data, progress, autocasts)

@@ -1,4 +1,4 @@
-"""Keeping PyTorch's inference mode and autocast away from the fit."""
+"""Keeping PyTorch's inference mode, autocast and TF32 away from the fit."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 
 import torch
+
+from tuckeralt_backends._torch_precision import full_precision, layers_in_full_precision
 
 
 def _active_autocasts(tensors: Iterable[torch.Tensor]) -> dict[str, torch.dtype]:
@@ -36,3 +38,13 @@ def ordinary_modes(tensors: Iterable[torch.Tensor]) -> Iterator[Mapping[str, tor
     autocasts = _active_autocasts(tensors)
     with torch.inference_mode(False), torch.no_grad(), autocasting(autocasts, enabled=False):
         yield autocasts
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Run a network's products, convolutions and recurrent layers in their full precision."""
+    with ExitStack() as stack:
+        if full_precision.users_value().is_lowered:
+            stack.enter_context(full_precision.held())
+        stack.enter_context(layers_in_full_precision.held())
+        yield

@@ -15,7 +15,7 @@ from ..._base.arrays import dtype_of, held
 from ..._base.linalg import adjoint, epsilon, multiply, unfold
 from ..._base.tracing import not_compiled, refuse_export
 from ..._batch import call
-from ..._batch.call import BatchResult
+from ..._batch.result import BatchResult
 from ..._calls import checks
 from ..._calls.checks import MAX_SWEEPS, Integers, Rank, Seed
 from ..._calls.result import TuckerResult
@@ -110,11 +110,11 @@ def tucker(
 @not_compiled
 def tucker_batch(
     tensors: torch.Tensor,
-    rank: Rank,
+    rank: Rank | None = None,
     *,
     method: Literal["hooi", "asi"] = "hooi",
     modes: Integers | None = None,
-    init: Literal["hosvd", "st-hosvd", "random"] = "hosvd",
+    init: Literal["hosvd", "st-hosvd", "random"] | BatchResult | TuckerResult = "hosvd",
     tol: float | None = None,
     max_sweeps: int = MAX_SWEEPS,
     seed: Seed = 0,
@@ -148,6 +148,8 @@ def tucker_batch(
     """
     if isinstance(tensors, list | tuple):
         tensors = call.stacked(tensors)
+    if checks.is_auto(rank) or (rank is None and getattr(init, "_ranks", None) is not None):
+        raise ValueError("a differentiable batch has one rank for all its items: give that rank")
     _check(tensors, mask=mask, backend=backend, device=device)
     tol = _default_tol(tensors, dtype) if tol is None else tol
     solve = partial(

@@ -19,11 +19,16 @@ from ..._calls.checks import Integers, Rank
 from ..._calls.result import TuckerResult
 from .fitting import compressed, fitted
 from .loader import Batches
+from .products import as_factors, expanded, projected
 
 # Gram matrices square the data, so single precision resolves errors only well above √ε = 3.5e-4.
 # At this error it was measured to cost under 1e-3 of the error, even with one dominant component.
 SINGLE_ERROR = 5e-3
 PROJECTION_SINGLE_TOL = 1e-5  # about 100 ε: a KKT residual is not sure to fall further
+
+# They branch on shapes, so `torch.fx` must record each as one call.
+torch.fx.wrap("projected")
+torch.fx.wrap("expanded")
 
 
 class Projection(torch.nn.Module):
@@ -221,8 +226,10 @@ class Projection(torch.nn.Module):
     @property
     def factors(self) -> list[torch.Tensor]:
         """The n × k factors, in the order of the result's modes."""
-        buffers = [self.get_buffer(f"factor_{index}") for index in range(len(self.dims))]
-        return [b if b.ndim == 2 else _complex(b) for b in buffers]
+        return as_factors(self._held())
+
+    def _held(self) -> list[torch.Tensor]:
+        return [getattr(self, f"factor_{index}") for index in range(len(self.dims))]
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Project a sample, or a batch of them.
@@ -237,7 +244,7 @@ class Projection(torch.nn.Module):
         torch.Tensor
             The core: each compressed mode has shrunk from its size n to its rank k.
         """
-        return self._multiply(self._shifted(x, -1), [factor.conj() for factor in self.factors])
+        return projected(x, self._held(), self._buffers.get("mean"), self.dims)
 
     def inverse(self, core: torch.Tensor) -> torch.Tensor:
         """Approximate the data that was projected.
@@ -252,20 +259,7 @@ class Projection(torch.nn.Module):
         torch.Tensor
             core ×_mode factor, plus the mean if the layer has one.
         """
-        return self._shifted(self._multiply(core, [factor.mT for factor in self.factors]), 1)
-
-    def _shifted(self, x: torch.Tensor, sign: int) -> torch.Tensor:
-        if (mean := self._buffers.get("mean")) is None:
-            return x
-        mean = mean if self.get_buffer("factor_0").ndim == 2 else _complex(mean)
-        sizes = zip(reversed(x.shape), reversed(mean.shape), strict=False)
-        if x.ndim < mean.ndim or any(own != 1 and own != size for size, own in sizes):
-            raise ValueError(
-                f"a sample has shape {tuple(mean.shape)}; got {tuple(x.shape)}. The mean has that "
-                "shape. For other lengths, fit with center=False or on batches of several lengths"
-            )
-        x = x.to(_working(x, mean))
-        return x + sign * mean.to(x.dtype)
+        return expanded(core, self._held(), self._buffers.get("mean"), self.dims)
 
     def extra_repr(self) -> str:
         """Describe the layer, for when it is printed.
@@ -277,17 +271,6 @@ class Projection(torch.nn.Module):
         """
         pairs = zip(self.dims, self.factors, strict=True)
         return ", ".join(f"dim {dim}: {len(factor)} -> {factor.shape[1]}" for dim, factor in pairs)
-
-    def _multiply(self, x: torch.Tensor, matrices: list[torch.Tensor]) -> torch.Tensor:
-        for dim, matrix in zip(self.dims, matrices, strict=True):
-            if x.ndim < -dim or x.shape[dim] != len(matrix):
-                raise ValueError(
-                    f"dim {dim} must have size {len(matrix)}; got shape {tuple(x.shape)}"
-                )
-        x = x.to(dtype := _working(x, matrices[0]))
-        for dim, matrix in zip(self.dims, matrices, strict=True):
-            x = (x.movedim(dim, -1) @ matrix.to(dtype)).movedim(-1, dim)
-        return x
 
 
 def _last(count: int) -> tuple[int, ...]:
@@ -310,15 +293,3 @@ def _is_resolved(data: Batches, factors: Factors, bound: float | None) -> bool:
     if bound is not None:
         return error <= bound
     return error >= SINGLE_ERROR or not reducing
-
-
-def _working(x: torch.Tensor, own: torch.Tensor) -> torch.dtype:
-    """Floating input keeps its precision, as the network behind this layer expects."""
-    dtype = x.dtype if x.is_floating_point() or x.is_complex() else own.dtype
-    return torch.promote_types(dtype, torch.complex64) if own.is_complex() else dtype
-
-
-def _complex(pairs: torch.Tensor) -> torch.Tensor:
-    """PyTorch computes with no complex type below single precision."""
-    parts = pairs.real.to(torch.promote_types(pairs.real.dtype, torch.float32))
-    return torch.complex(parts[..., 0], parts[..., 1])

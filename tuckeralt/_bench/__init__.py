@@ -1,0 +1,1 @@
+"""Timing back ends side by side: `tuckeralt bench`, and what benchmarks/ shares with it."""
