@@ -1,5 +1,7 @@
 """Batches whose items have their own ranks, against single calls."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -124,9 +126,44 @@ def test_a_batch_starts_another():
         ({}, "either rank or error"),
         ({"rank": 2, "noise": 0.1}, "auto"),
         ({"rank": "auto", "init": "random"}, "leave init out"),
-        ({"init": ta.tucker_batch(NOISY[:3], 2)}, r"need \(4, 12, 2\)"),
+        ({"init": ta.tucker_batch(NOISY[:3], 2)}, "init has 3 items"),
     ],
 )
 def test_what_does_not_fit_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         ta.tucker_batch(NOISY, **options)
+
+
+@pytest.mark.parametrize(("side", "error"), [(16, 0.095), (32, 0.098)])
+def test_a_bound_just_below_the_noise_stores_little_more_than_single_calls(side, error):
+    clean = np.stack([tb.low_rank((side,) * 3, (3, 3, 3), seed=i) for i in range(12)])
+    tensors = clean / clean.std((1, 2, 3), keepdims=True)
+    tensors += 0.1 * np.random.default_rng(0).standard_normal(clean.shape)
+    batch, loop = (
+        ta.tucker_batch(tensors, error=error),
+        [ta.tucker(x, error=error) for x in tensors],
+    )
+    assert np.all(check(tensors, batch) <= error)
+    ours, theirs = (sum(1 / item.compression_ratio for item in each) for each in (batch, loop))
+    assert ours <= 1.2 * theirs
+
+
+def test_the_level_of_the_noise_may_be_an_array_of_one_number():
+    assert ta.tucker(NOISY[1], "auto", noise=np.array(0.01)).rank == RANKS[1]
+
+
+def test_the_ranks_of_an_earlier_batch_come_with_it_as_init():
+    batch = ta.tucker_batch(NOISY, "auto")
+    with pytest.raises(ValueError, match="pass that batch as init"):
+        ta.tucker_batch(NOISY, batch.ranks)
+    with pytest.raises(ValueError, match="init has 4 items, and the batch 3"):
+        ta.tucker_batch(NOISY[:3], init=batch)
+    assert_array_equal(batch[np.where(batch.ranks[:, 0] > 2)].ranks, batch[range(2, 4)].ranks)
+
+
+def test_a_worker_refuses_a_mapped_file_that_has_been_replaced(tmp_path):
+    ta.tucker_batch(NOISY, 2).save(path := tmp_path / "cores.npz")
+    mapped = ta.load(path, mmap=True)
+    ta.tucker_batch(2 * NOISY, 2).save(path)
+    with pytest.raises(ValueError, match="has changed since it was mapped"):
+        pickle.loads(pickle.dumps(mapped))

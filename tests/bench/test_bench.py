@@ -131,3 +131,8 @@ def test_the_command_runs_in_a_checkout_that_is_not_installed(tmp_path):
         command, cwd=tmp_path, env=os.environ | environment, text=True
     )
     assert printed == f"tuckeralt {ta.__version__}\n"
+
+
+def test_one_path_for_the_plot_and_the_json_is_refused(capsys, tmp_path):
+    assert main(["bench", "-o", path := str(tmp_path / "s.png"), "--plot", path]) == 4
+    assert "both" in capsys.readouterr().err

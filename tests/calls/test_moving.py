@@ -83,3 +83,8 @@ def test_a_device_or_a_dtype_in_the_place_of_the_back_end():
     for value, name in ("cpu", "device"), (torch.float32, "dtype"), (np.float32, "dtype"):
         with pytest.raises(ValueError, match=f"pass {name}="):
             result.to(value)
+
+
+def test_the_items_of_a_batch_are_expanded_under_vmap():
+    batch = ta.tucker_batch(np.stack([X, 2 * X]), 2)
+    assert_allclose(jax.vmap(lambda item: item.to_tensor())(batch), batch.to_tensor(), atol=1e-5)

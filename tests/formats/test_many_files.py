@@ -15,6 +15,8 @@ from numpy.testing import assert_array_equal
 
 import tuckeralt as ta
 from tuckeralt._cli import main
+from tuckeralt._saving import npy
+from tuckeralt._tensors.slabs import shared_map
 
 from .. import textbook as tb
 
@@ -125,3 +127,46 @@ def test_a_stack_keeps_to_the_budget(tmp_path, kind):
     results = []
     assert tb.peak_bytes(lambda: results.append(ta.tucker(source, 3, memory="8MB"))) < 8e6
     assert results[0].relative_error == pytest.approx(ta.tucker(tensor, 3).relative_error, 1e-4)
+
+
+def test_a_stack_keeps_its_files_when_the_working_directory_changes(files, monkeypatch):
+    monkeypatch.chdir(folder := files[0].parent)
+    stack = ta.read_tensor("u_*.npy", lazy=True)
+    (folder / "other").mkdir()
+    monkeypatch.chdir(folder / "other")
+    np.save("u_0.npy", 2 * X[0])
+    assert_array_equal(stack[0], X[0])
+
+
+@pytest.mark.parametrize(
+    ("names", "why"), [(["t-1.0", "t0.5"], "minus sign"), (["r1.1", "r1.10"], "are equal")]
+)
+def test_names_that_leave_the_order_in_doubt_are_reported(tmp_path, names, why):
+    for name in names:
+        np.save(tmp_path / f"{name}.npy", X[0])
+    with pytest.warns(UserWarning, match=why):
+        ta.read_tensor(tmp_path / "*.npy")
+
+
+def test_the_order_of_glob_is_reported(files, monkeypatch):
+    listed = [*files[5:], *files[:5]]
+    monkeypatch.setattr(type(files[0]), "iterdir", lambda _: iter(listed))
+    with pytest.warns(UserWarning, match="arbitrary order"):
+        assert_array_equal(ta.read_tensor(listed), np.roll(X, -5, 0))
+
+
+def test_a_compressed_file_is_decoded_once_for_all_its_slabs(tmp_path, monkeypatch):
+    for index in range(2):
+        np.savez_compressed(tmp_path / f"u_{index}.npz", u=X[index])
+    stack, reads, member = ta.read_tensor(tmp_path / "u_*.npz", lazy=True), [], npy.member
+    monkeypatch.setattr(npy, "member", lambda *given: reads.append(1) or member(*given))
+    for index in np.ndindex(2, 9):
+        stack[index][:] = 0
+        assert_array_equal(stack[index], X[index])
+    assert len(reads) == 2
+
+
+def test_a_view_of_a_map_gives_its_pages_back_and_a_private_map_is_refused(files):
+    assert shared_map(np.asarray(np.load(files[0], mmap_mode="r"))[1:].T) is not None
+    with pytest.raises(ValueError, match="item 0 is a copy-on-write map"):
+        ta.tucker([np.load(path, mmap_mode="c") for path in files], 2, memory="1MB")

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import tuckeralt as ta
+from tuckeralt._cli import main
 
 from .. import textbook as tb
 
@@ -145,3 +146,19 @@ def test_each_kind_of_file_is_refused_by_the_other_reader(tmp_path):
         ta.Incremental.load(state)
     with pytest.raises(ValueError, match="no block"):
         ta.Incremental(0.1).result()
+
+
+def test_a_block_that_the_precision_of_the_result_cannot_hold_is_refused():
+    grower = ta.Incremental(1e-3)
+    grower.add(np.ones((2, 3, 4), np.float32))
+    with pytest.raises(ValueError, match="too large for float32; it was not added"):
+        grower.add(np.full((2, 3, 4), 1e60))
+    assert grower.result().shape == (2, 3, 4)
+
+
+def test_info_says_what_a_saved_state_is(tmp_path, capsys):
+    grower = ta.Incremental(1e-3)
+    grower.add(np.ones((2, 3, 4)))
+    grower.save(path := str(tmp_path / "state.npz"))
+    assert main(["info", path]) == 0
+    assert "Incremental(error=0.001, mode=0, 2 slices)" in capsys.readouterr().out

@@ -228,3 +228,11 @@ def test_an_aligned_model_is_the_same_and_has_the_nearest_factors(dtype):
 @pytest.mark.parametrize("call", [ta.tucker, ta.hooi, ta.asi, ta.non_negative_tucker])
 def test_a_result_as_the_start_gives_the_ranks(call):
     assert call(abs(X), init=ta.tucker(abs(X), {2: 2, 0: 3}), tol=0, max_sweeps=1).rank == (3, 2)
+
+
+def test_a_mean_takes_every_mode_by_default_and_a_bad_matrix_is_named():
+    model = ta.tucker(x := np.arange(24.0).reshape(2, 3, 4), 2)
+    assert model.mean() == pytest.approx(x.mean())
+    assert model.select(range(1)).shape == (1, 3, 4)
+    with pytest.raises(ValueError, match="the matrix holds NaN"):
+        model.times(np.full((1, 2), np.nan), 0)

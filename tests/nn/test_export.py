@@ -1,6 +1,7 @@
 """A projection under torch.fx and ONNX, and the flags that `compress` suspends."""
 
 import io
+import pickle
 
 import pytest
 import torch
@@ -27,7 +28,15 @@ def test_a_projection_is_traced_by_fx_and_follows_its_buffers(seeded, dtype, cen
     for model in layer, nn.Sequential(layer, Inverse(layer)):
         traced = torch.fx.symbolic_trace(model)
         assert torch.equal(traced(x[:5]), model(x[:5]))
-        assert set(traced.state_dict()) <= set(model.state_dict())
+        assert torch.equal(pickle.loads(pickle.dumps(traced))(x[:5]), model(x[:5]))
+
+
+def test_a_traced_model_keeps_the_axes_of_its_projection(seeded):
+    x = torch.randn(20, 6, 6, 6)
+    model = nn.Sequential(Projection.fit([x], (2, 4), modes=(1, 2)))
+    traced = torch.fx.symbolic_trace(model)
+    assert torch.equal(Projection.from_state_dict(dict(traced.state_dict()))(x), model(x))
+    traced.load_state_dict(model.state_dict())
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -96,6 +96,11 @@ def tucker_batch(
         )
     if chooses_ranks := checks.is_auto(rank) or error is not None:
         checks.one_target(rank, error)
+    if getattr(rank, "ndim", 0) > 1:
+        raise ValueError(
+            "rank is that of every item. To keep the ranks that the items have in an earlier "
+            "batch, pass that batch as init, with no rank"
+        )
     if not isinstance(init, BatchResult | TuckerResult):
         checks.choice(init, "init", checks.STARTS)
     source = BatchInput(stacked(tensors), backend, device)

@@ -52,6 +52,8 @@ def given_factors(problem: Problem) -> Factors:
         raise ValueError(
             f"init compresses modes {init.modes}, not {tuple(m - 1 for m in problem.ranks)}"
         )
+    if init.factors[0].ndim == 3 and len(init) != count:
+        raise ValueError(f"init has {len(init)} items, and the batch {count}")
     if dtype_of(init.core).kind == "c" and source.dtype.kind != "c":
         raise TypeError("init is complex, but the tensors are real")
     for axis, rank in problem.ranks.items():

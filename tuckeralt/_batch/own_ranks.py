@@ -33,6 +33,9 @@ from .tensor import Batch
 PART_ENTRIES = 2**21  # on the CPU: a part stays in cache, and is padded to its own widest item only
 SPARE = 2  # columns of a wide basis beyond the highest rank in a part
 FIRST_VECTORS = 24  # of a mode, which come with its eigenvalues. More take a second `eigh`
+SWEEP_GAIN = 1.05  # by about this factor, at best, sweeps lower the squared error of an HOSVD
+WORTH_SWEEPS = 0.15  # of the storage: what that gain must save, if the sweeps are to run
+LEAST_SAVING = 0.02  # of the storage: a sweep that saves less is the last
 
 
 class Found(NamedTuple):
@@ -79,7 +82,15 @@ def within_bounds(batch: Batch, modes: Sequence[int], allowed: Any) -> Found:
     wide = _Wide(batch, {mode: bases[mode] for mode in modes}, core.array())
     if np.any(wide.outside > allowed):  # rounding has misled the spectra
         wide = _Wide(batch, {m: _identities(batch, batch.shape[m]) for m in modes}, batch.array())
-    return wide.at(wide.smallest(allowed))
+    ranks, size = wide.smallest(allowed)
+    # Where a bound cuts into noise, a slightly lower error saves much, and so do sweeps.
+    is_sweeping = wide.smallest(SWEEP_GAIN * allowed)[1] < (1 - WORTH_SWEEPS) * size
+    while is_sweeping:
+        for mode in modes:
+            wide.update(mode, ranks, precise)
+        before, (ranks, size) = size, wide.smallest(allowed)
+        is_sweeping = size < (1 - LEAST_SAVING) * before
+    return wide.at(ranks)
 
 
 def above_noise(batch: Batch, modes: Sequence[int], eps: float, noise: Any) -> Found:
@@ -173,10 +184,11 @@ class _Wide:
         rotation = spectrum.leading(width, _identities(self._batch, width))
         self._core = backend.mode_product(self._core, adjoint(rotation), mode)
         self._rotations[mode] = backend.matmul(self._rotations[mode], rotation)
+        vars(self).pop("_errors", None)
         return spectrum.on_host()
 
-    def smallest(self, allowed: Any) -> Ranks:
-        """Each item's ranks of least storage within its bound, and among those of least error."""
+    def smallest(self, allowed: Any) -> tuple[Ranks, int]:
+        """Each item's ranks of least storage within its bound, and the storage of all items."""
         modes, errors = sorted(self._bases), self._errors
         options = np.ix_(*(np.arange(1, size + 1) for size in errors.shape[1:]))
         sizes = storage(
@@ -186,7 +198,8 @@ class _Wide:
         costs = np.where(errors <= _spread(allowed, errors), sizes + errors, np.inf).copy("C")
         costs.reshape(len(costs), -1)[:, -1] = sizes.max() + 0.5  # the wide bases always serve
         choice = np.unravel_index(costs.reshape(len(costs), -1).argmin(-1), errors.shape[1:])
-        return {mode: choice[modes.index(mode)] + 1 for mode in self._bases}
+        ranks = {mode: choice[modes.index(mode)] + 1 for mode in self._bases}
+        return ranks, int(sizes[choice].sum())
 
     def at(self, ranks: Ranks) -> Found:
         backend, dtype, factors = self._batch.backend, self._batch.dtype, Factors()
@@ -211,10 +224,7 @@ class _Wide:
 
     @cached_property
     def _errors(self) -> Any:
-        """For each item and each choice of ranks from 1, the share of its energy that is lost.
-
-        It is first asked for after the last update.
-        """
+        """For each item and each choice of ranks from 1, the share of its energy that is lost."""
         squares = abs(self._batch.backend.to_numpy(self._core)).astype(np.float64) ** 2
         whole = tuple(axis for axis in range(1, squares.ndim) if axis not in self._bases)
         squares = squares.sum(whole) if whole else squares

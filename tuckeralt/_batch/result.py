@@ -24,7 +24,7 @@ from .._calls.moving import arrays_on
 from .._calls.pytrees import Pytree
 from .._calls.regions import chosen, take
 from .._calls.result import TuckerResult
-from .._saving import saved_batch
+from .._saving import archives, saved_batch
 from .entries import entries_at
 from .histories import Histories, starts_of
 
@@ -57,7 +57,7 @@ class BatchResult(Pytree):
     sweeps: NDArray[np.intp]
     _record: Histories
     _ranks: Any = field(default=None, init=False)  # unless all are the factors' widths
-    _mapped: Any = field(default=None, init=False)  # the path and the core of a mapped file
+    _mapped: Any = field(default=None, init=False)  # a mapped file's path, core and checksums
     _dims: Dims = field(default=(), init=False)
 
     @property
@@ -85,7 +85,10 @@ class BatchResult(Pytree):
         (5, 3, 4)
         """
         backend = held(self.core)[0]
-        by_axis = {1 + mode: factor for mode, factor in zip(self.modes, self.factors, strict=True)}
+        lead = self.factors[0].ndim - 2  # under `jax.vmap`, the arrays are those of one item
+        by_axis = {
+            lead + mode: factor for mode, factor in zip(self.modes, self.factors, strict=True)
+        }
         with backend.running():
             return backend.contiguous(multiply(backend, self.core, by_axis))
 
@@ -193,9 +196,11 @@ class BatchResult(Pytree):
 
     @not_compiled
     def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, tuple) and len(index) == 1:  # as `np.where` gives
+            (index,) = index
         if isinstance(index, slice):
             return self._items(range(len(self))[index])
-        if isinstance(index, list) or getattr(index, "ndim", 0) > 0:
+        if isinstance(index, list | range) or getattr(index, "ndim", 0) > 0:
             return self._items(chosen(index, len(self), "the batch"))
         if not -len(self) <= (item := checks.integer(index, "the index of an item")) < len(self):
             raise IndexError(f"index {item} is outside the batch, of {len(self)} items")
@@ -248,7 +253,7 @@ class BatchResult(Pytree):
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         """A worker process maps the file for itself."""
         if self._is_mapped():
-            return read_batch, (self._mapped[0], True)
+            return _mapped_again, (self._mapped[0], self._mapped[2])
         return object.__reduce_ex__(self._with(_mapped=None) if self._mapped else self, protocol)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -274,6 +279,12 @@ def read_batch(path: str | PathLike[str], mapped: bool) -> BatchResult:
     is_padded = np.any(ranks < [factor.shape[-1] for factor in factors])
     return BatchResult(core=core, factors=factors, modes=modes, _record=record, **by_item)._with(
         _ranks=ranks if is_padded else None,
-        _mapped=(Path(path).resolve(), core) if mapped else None,
+        _mapped=(Path(path).resolve(), core, archives.checksums(path)) if mapped else None,
         _dims=dims,
     )
+
+
+def _mapped_again(path: Path, checksums: list[int]) -> BatchResult:
+    if (batch := read_batch(path, True))._mapped[2] != checksums:
+        raise ValueError(f"{path} has changed since it was mapped. Load it again")
+    return batch

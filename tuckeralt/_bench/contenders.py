@@ -78,7 +78,8 @@ def tensorly_default(target: Target, array: Array, rank: Sequence[int]) -> Outco
 def tensorly_on(target: Target) -> Iterator[Any]:
     """A block in which TensorLy has the target's back end. Its value is TensorLy's `tucker`."""
     tensorly = require("tensorly", "bench")
-    with tensorly.backend_context({"torch": "pytorch"}.get(target.name, target.name)):
+    name = {"torch": "pytorch"}.get(target.name, target.name)
+    with tensorly.backend_context(name), np.errstate(all="ignore"):  # they would pass for ours
         yield require("tensorly.decomposition", "bench").tucker
 
 

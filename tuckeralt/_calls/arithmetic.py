@@ -158,6 +158,8 @@ class Arithmetic:
                 f"the matrix has shape {tuple(matrix.shape)}, but mode {axis} needs "
                 f"(m, {size[axis]})"
             )
+        if not np.isfinite(matrix.tocoo().data if is_sparse else to_host(abs(matrix).max())).all():
+            raise ValueError("the matrix holds NaN or infinity")
         (model,) = models_of([self], "times", matrix.dtype if is_sparse else dtype_of(matrix))
         backend, dtype, rows = model.backend, model.dtype, matrix.reshape((-1, size[axis]))
 
@@ -171,13 +173,13 @@ class Arithmetic:
         return _changed(result, model, "times", {axis: product}, [axis] * (matrix.ndim == 1))
 
     @not_compiled
-    def sum(self, mode: Modes) -> Any:
+    def sum(self, mode: Modes | None = None) -> Any:
         """Add the model up over one mode or several.
 
         Parameters
         ----------
-        mode : int, str or a sequence of them
-            The modes to sum over.
+        mode : int, str or a sequence of them, optional
+            The modes to sum over; all by default.
 
         Returns
         -------
@@ -187,13 +189,13 @@ class Arithmetic:
         return _summed(_own(self), mode, "sum")
 
     @not_compiled
-    def mean(self, mode: Modes) -> Any:
+    def mean(self, mode: Modes | None = None) -> Any:
         """Average the model over one mode or several.
 
         Parameters
         ----------
-        mode : int, str or a sequence of them
-            The modes to average over.
+        mode : int, str or a sequence of them, optional
+            The modes to average over; all by default.
 
         Returns
         -------
@@ -210,7 +212,7 @@ class Arithmetic:
         ----------
         region : tuple of integers, slices and ...
             A basic NumPy index, such as `np.s_[:10, :, 5]`. One of its modes may have a list of
-            indices or a mask instead.
+            indices or a mask instead, and stays in its place.
 
         Returns
         -------

@@ -33,13 +33,11 @@ def region_indices(region: Any, shape: Sequence[int]) -> list[range | int]:
 
 def picks_of(region: Any, shape: Sequence[int]) -> list[Any]:
     """The same for a region that is not empty, and of which one mode may list its indices."""
-    parts = (
-        list(region) if isinstance(region, tuple) else [slice(None) if region is None else region]
-    )
+    parts = list(region) if isinstance(region, tuple) else [region]
     listed = [
         at
         for at, part in enumerate(parts)
-        if isinstance(part, list) or getattr(part, "ndim", 0) > 0
+        if isinstance(part, list | range) or getattr(part, "ndim", 0) > 0
     ]
     if len(listed) > 1:
         raise IndexError("only one mode of a region may list its indices; select twice for two")

@@ -31,6 +31,8 @@ def run(options: Namespace) -> None:
         commands.check_figure(options.plot, options.force, inputs)
     if options.output:
         paths.check_output(options.output, options.force, inputs)
+    if options.plot and options.output and options.plot.resolve() == options.output.resolve():
+        raise paths.OutputError(f"{options.plot} cannot hold both the plot and the JSON")
     chosen = [target for word in _words(options.backends) for target in targets.named(word)]
     chosen = list(dict.fromkeys(chosen or targets.available()))
     precisions = list(

@@ -17,7 +17,9 @@ from .._calls.result import TuckerResult
 from .._formats import catalogue
 from .._formats.entry import Entry, InputFileError
 from .._formats.writers import Slabs, writer_for
+from .._incremental.call import Incremental
 from .._packing.corrections import as_index
+from .._saving.archives import INCREMENTAL, kind_of
 from .._saving.atomic import replacing
 from .._tensors.blocks import block_shape, everything, tiles
 from .._tensors.budget import format_bytes
@@ -63,6 +65,9 @@ def info(options: Namespace) -> None:
     if paths.is_result(options.input):
         facts = report.summary(paths.load_result(options.input))
         report.show(facts | {"bytes_out": options.input.stat().st_size}, options.json)
+        return
+    if isinstance(options.input, Path) and kind_of(options.input) == INCREMENTAL:
+        report.show({"state": repr(Incremental.load(options.input))}, options.json)
         return
     with paths.opened(options.input, options) as entries:
         if options.json:

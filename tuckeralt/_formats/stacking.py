@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.coordinates import SparseTensor
 from .._calls.regions import region_indices
-from .._tensors.blocks import Region
+from .._tensors.blocks import Region, extent
 from .._tensors.slabs import Slabs
 from .._tensors.stacks import chunks_in_stack
 from .entry import Entry, InputFileError, refused, sparse_entry
@@ -24,7 +24,7 @@ Opener = Callable[[Path], AbstractContextManager[list[Entry]]]
 
 @dataclass(frozen=True)
 class Stack(Entry):
-    """It takes any basic index, such as `stack[8:16]`."""
+    """It is indexed by integers and slices, as in `stack[8:16]`."""
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -40,9 +40,7 @@ def stacked(files: Files, opened: Opener, plausibility: Callable[[Entry], int]) 
         names = [entry.name for entry in firsts if plausibility(entry) == best]
         find = partial(_counterpart, plausibility, names[0] if len(names) == 1 else None)
         stacks = [
-            _stack_like(
-                first, files, partial(_read, files, opened, partial(find, first), first.shape)
-            )
+            _stack_like(first, files, _Reader(files, opened, partial(find, first), first.shape))
             for first in firsts
         ]
     sparse = {first.name: [first.sparse] for first in firsts if first.sparse}
@@ -102,29 +100,47 @@ def _difference(first: Entry, other: Entry | None, path: Path) -> str | None:
     return None
 
 
-def _read(
-    files: Files,
-    opened: Opener,
-    find: Callable[[list[Entry]], Entry | None],
-    shape: tuple[int, ...],
-    index: Any,
-) -> Any:
-    picks = region_indices(index, (len(files), *shape))
-    ranges = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
-    box: Region = tuple(
-        slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1) if r else slice(0, 0) for r in ranges[1:]
-    )
-    out = None
-    for at, number in enumerate(ranges[0] or [0]):
-        with opened(files[number]) as entries:
-            if (entry := find(entries)) is None or entry.shape != shape:
-                raise InputFileError(f"{files[number]} has changed since it was first opened")
-            dtype = entry.dtype.newbyteorder("=")
-            part = Slabs(entry.for_streaming(), dtype).read(box)
-        out = np.empty([*map(len, ranges)], dtype) if out is None else out
-        out[at : at + 1] = part[tuple(slice(None, None, r.step) for r in ranges[1:])]
-    assert out is not None
-    return out.reshape([len(pick) for pick in picks if isinstance(pick, range)])
+class _Reader:
+    """Reads regions of a stack. If a file can only be decoded whole, the last one is kept."""
+
+    def __init__(
+        self,
+        files: Files,
+        opened: Opener,
+        find: Callable[[list[Entry]], Entry | None],
+        shape: tuple[int, ...],
+    ) -> None:
+        self._paths = [path.absolute() for path in files]  # the working directory may change
+        self._opened, self._find, self._shape = opened, find, shape
+        self._decoded: tuple[Any, Any] = None, None
+
+    def __call__(self, index: Any) -> Any:
+        picks = region_indices(index, (len(self._paths), *self._shape))
+        ranges = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
+        box: Region = tuple(
+            slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1) if r else slice(0, 0) for r in ranges[1:]
+        )
+        out = None
+        for at, number in enumerate(ranges[0] or [0]):
+            part = self._part(self._paths[number], box)
+            out = np.empty([*map(len, ranges)], part.dtype) if out is None else out
+            out[at : at + 1] = part[tuple(slice(None, None, r.step) for r in ranges[1:])]
+            del part  # which may be a view of a whole file
+        assert out is not None
+        return out.reshape([len(pick) for pick in picks if isinstance(pick, range)])
+
+    def _part(self, path: Path, box: Region) -> Any:
+        stamp, (known, whole) = (path, path.stat().st_mtime_ns), self._decoded
+        if stamp == known:
+            return whole[box]
+        self._decoded, whole = (None, None), None
+        with self._opened(path) as entries:
+            if (entry := self._find(entries)) is None or entry.shape != self._shape:
+                raise InputFileError(f"{path} has changed since it was first opened")
+            if entry.in_slabs or extent(box) == self._shape:
+                return Slabs(entry.for_streaming(), entry.dtype.newbyteorder("=")).read(box)
+            self._decoded = stamp, (whole := np.asarray(entry))
+        return whole[box]
 
 
 def _joined(tensors: list[SparseTensor]) -> SparseTensor:

@@ -60,9 +60,9 @@ class Incremental:
     """
 
     def __init__(self, error: float, *, mode: int | str = 0) -> None:
-        bound = checks.error_bound(error, np.dtype(float))
-        if bound < (least := 5 * DRIFT * epsilon(float)):
+        if checks.real(error, "error") < (least := 5 * DRIFT * epsilon(float)):
             raise ValueError(f"error={error} is below the limit of a growing model, {least:.1e}")
+        bound = checks.error_bound(error, np.dtype(float))
         self._state = State(bound, mode if isinstance(mode, str) else checks.integer(mode, "mode"))
         self._holder = self._worker = get_backend("numpy")
 
@@ -94,7 +94,10 @@ class Incremental:
         source = Input(block)
         dtype = source.dtype if state.dtype is None else state.dtype
         dtype = np.result_type(dtype, np.complex64) if source.dtype.kind == "c" else dtype
-        checks.error_bound(state.error, dtype)
+        try:
+            checks.error_bound(state.error, dtype)
+        except ValueError as error:
+            raise ValueError(f"{error}: the first block sets it, so convert that one") from None
         work, backend = dtype if state.error >= SINGLE_BOUND else double(dtype), source.backend
         source.dtype = work
         with backend.running():
@@ -109,6 +112,8 @@ class Incremental:
                     "the block holds NaN or infinity, and was not added"
                 ) from error
             summary = with_block(summary, tensor, _allowed(state.error, dtype, work))
+        if np.frexp(summary.energy**0.5)[1] - summary.exponent >= np.finfo(dtype).maxexp:
+            raise ValueError(f"with this block the norm is too large for {dtype}; it was not added")
         self._holder, self._worker, self._state = (
             source.callers_backend or backend,
             backend,
@@ -130,9 +135,6 @@ class Incremental:
             raise ValueError("no block has been added yet")
         with (backend := self._worker).running():
             model, lost = finished(summary, backend, _allowed(error, dtype, self._work))
-            peak = backend.to_numpy(backend.peak(model.core))
-            if np.frexp(peak)[1] - summary.exponent >= np.finfo(dtype).maxexp:
-                raise ValueError(f"the core is too large for {dtype}: scale the blocks down")
             core = times_power_of_two(backend, model.core, -summary.exponent)
             rounding = DRIFT * epsilon(self._work) + 4 * epsilon(dtype)
             bound = min(error, (INEXACT * lost) ** 0.5 + rounding) if summary.energy else 0.0

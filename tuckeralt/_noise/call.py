@@ -29,6 +29,8 @@ def checked_noise(noise: Any, rank: Any) -> float | None:
         raise ValueError(
             'noise is the level that rank="auto" chooses the ranks by, so it needs that'
         )
+    if getattr(noise, "ndim", None) == 0:  # such as a tensor's `std()`
+        noise = noise.item()
     return None if noise is None else checks.real(noise, "noise")
 
 

@@ -41,6 +41,12 @@ def kind_of(path: str | PathLike[str]) -> str | None:
         return None
 
 
+def checksums(path: str | PathLike[str]) -> list[int]:
+    """Those that an archive lists for its arrays, which tell its content without reading it."""
+    with ZipFile(path) as archive:
+        return [member.CRC for member in archive.infolist()]
+
+
 @contextmanager
 def opened(path: str | PathLike[str], mark: str, newest: int) -> Iterator[tuple[ZipFile, int]]:
     """The archive and its version. A failure inside the block is reported as damage."""

@@ -103,13 +103,16 @@ def chunks_of(source: Any) -> tuple[int, ...]:
     return tuple(map(int, chunks or ())) if regular else (1,) * len(source.shape)
 
 
+def mapping_mode(array: Any) -> str | None:
+    """The mode of the NumPy memory map that an array is, or is a view of."""
+    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+        array = array.base
+    return array.mode if isinstance(array, np.memmap) else None
+
+
 def shared_map(array: Any) -> mmap.mmap | None:
-    """The map behind a NumPy memory map, if dropping its pages loses nothing."""
-    if (
-        not isinstance(array, np.memmap)
-        or array.mode in ("c", None)
-        or not hasattr(mmap, "MADV_DONTNEED")
-    ):
+    """The map behind such an array, if dropping its pages loses nothing."""
+    if mapping_mode(array) in ("c", None) or not hasattr(mmap, "MADV_DONTNEED"):
         return None
     while isinstance(array, np.ndarray):
         array = array.base

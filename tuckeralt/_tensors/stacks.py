@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.arrays import held, to_host
 from .blocks import Region, block_shape, extent
-from .slabs import Slabs, chunks_of, shared_map
+from .slabs import Slabs, chunks_of, mapping_mode, shared_map
 from .sources import sliceable
 
 GRAIN = 2**14  # entries: a smaller part of an item takes longer to reach than to read
@@ -35,6 +35,11 @@ class StackedList:
                 raise ValueError(
                     f"the tensor is not rectangular: item {index} has shape {np.shape(item)}, and "
                     f"item 0 has {tuple(first.shape)}"
+                )
+            if mapping_mode(item) == "c":
+                raise ValueError(
+                    f"item {index} is a copy-on-write map, whose pages would stay in memory beyond "
+                    "the budget. Map it with mode 'r', or give no memory="
                 )
         self.shape, self.chunks = (len(items), *first.shape), chunks_in_stack(first)
         self.dtype = np.result_type(*{_dtype_of(item) for item in self._items})

@@ -1,11 +1,11 @@
 """A fitted decomposition as a layer."""
 
-from __future__ import annotations
+# The annotations are not postponed, since `torch.fx` cannot pickle a trace that has them as text.
 
 from collections.abc import Iterable, Mapping
 from functools import partial
 from math import sqrt
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 
@@ -26,7 +26,7 @@ from .products import as_factors, expanded, projected
 SINGLE_ERROR = 5e-3
 PROJECTION_SINGLE_TOL = 1e-5  # about 100 ε: a KKT residual is not sure to fall further
 
-# They branch on shapes, so `torch.fx` must record each as one call.
+# They branch on shapes, so the trace of a layer on its own must record each as one call.
 torch.fx.wrap("projected")
 torch.fx.wrap("expanded")
 
@@ -244,6 +244,8 @@ class Projection(torch.nn.Module):
         torch.Tensor
             The core: each compressed mode has shrunk from its size n to its rank k.
         """
+        if path := self._path_in_trace(x):
+            return _recorded(x, "call_module", path, x)
         return projected(x, self._held(), self._buffers.get("mean"), self.dims)
 
     def inverse(self, core: torch.Tensor) -> torch.Tensor:
@@ -259,7 +261,16 @@ class Projection(torch.nn.Module):
         torch.Tensor
             core ×_mode factor, plus the mean if the layer has one.
         """
+        if path := self._path_in_trace(core):
+            return _recorded(
+                core, "call_method", "inverse", _recorded(core, "get_attr", path), core
+            )
         return expanded(core, self._held(), self._buffers.get("mean"), self.dims)
+
+    def _path_in_trace(self, x: Any) -> str:
+        """Its name in a model that `torch.fx` traces, which must keep it whole to save its axes."""
+        is_traced = isinstance(x, torch.fx.Proxy) and isinstance(x.tracer, torch.fx.Tracer)
+        return x.tracer.path_of_module(self) if is_traced else ""
 
     def extra_repr(self) -> str:
         """Describe the layer, for when it is printed.
@@ -271,6 +282,11 @@ class Projection(torch.nn.Module):
         """
         pairs = zip(self.dims, self.factors, strict=True)
         return ", ".join(f"dim {dim}: {len(factor)} -> {factor.shape[1]}" for dim, factor in pairs)
+
+
+def _recorded(proxy: Any, kind: str, target: str, *arguments: Any) -> torch.Tensor:
+    """A new node in the graph that `proxy` belongs to."""
+    return cast(torch.Tensor, proxy.tracer.create_proxy(kind, target, arguments, {}))
 
 
 def _last(count: int) -> tuple[int, ...]:
