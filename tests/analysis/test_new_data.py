@@ -65,5 +65,6 @@ def test_stacked_dimensions_land_and_modes_by_name():
 def test_wild_guesses_in_the_holes_do_not_move_the_mean():
     holes = NOISY.where(DRAWS > 0.3)
     steps = steps_for(holes, "t", None, None)
-    kept = with_fitted_mean(steps, holes, ["t"], lambda x: (np.nan_to_num(x, nan=500), {}))
+    whole = {0: np.eye(holes.shape[0])}
+    kept = with_fitted_mean(steps, holes, ["t"], lambda x: (np.nan_to_num(x, nan=500), whole))
     assert_allclose(kept["removed_mean"], holes.mean("t"))

@@ -81,6 +81,7 @@ class BatchResult(Pytree):
 
         Examples
         --------
+        >>> from tuckeralt import tucker_batch
         >>> tucker_batch(np.ones((5, 3, 4)), 1).to_tensor().shape
         (5, 3, 4)
         """
@@ -109,6 +110,7 @@ class BatchResult(Pytree):
 
         Examples
         --------
+        >>> from tuckeralt import tucker_batch
         >>> result = tucker_batch(np.ones((5, 3, 4)), 1)
         >>> result.at([[0, 2], [1, 3]]).shape, result.at([[4, 4], [0, 2], [1, 3]]).shape
         ((5, 2), (2,))

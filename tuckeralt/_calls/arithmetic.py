@@ -158,7 +158,7 @@ class Arithmetic:
                 f"the matrix has shape {tuple(matrix.shape)}, but mode {axis} needs "
                 f"(m, {size[axis]})"
             )
-        if not np.isfinite(matrix.tocoo().data if is_sparse else to_host(abs(matrix).max())).all():
+        if not np.isfinite(matrix.tocoo().data if is_sparse else to_host(matrix)).all():
             raise ValueError("the matrix holds NaN or infinity")
         (model,) = models_of([self], "times", matrix.dtype if is_sparse else dtype_of(matrix))
         backend, dtype, rows = model.backend, model.dtype, matrix.reshape((-1, size[axis]))

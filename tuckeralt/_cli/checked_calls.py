@@ -74,6 +74,25 @@ def within_error(trial: Trial) -> Answer:
     return Answer.of(_library.tucker(trial.array, error=1.1 * trial.best[0], backend=trial.backend))
 
 
+def each_within_error(trial: Trial) -> Answer:
+    bounds = 1.1 * trial.best
+    return Answer.of(_library.tucker_batch(trial.array, error=bounds, backend=trial.backend))
+
+
+def joined(trial: Trial) -> Answer:
+    """The models of two parts are exact, and so is that of the two together."""
+    parts = trial.array[:10], trial.array[10:]
+    models = [_library.tucker(part, RANK, backend=trial.backend) for part in parts]
+    return Answer.of(_library.tucker(_library.concatenate(models, 0), RANK))
+
+
+def grown(trial: Trial) -> Answer:
+    grower = _library.Incremental(1.1 * trial.best[0])
+    for start in range(0, trial.host.shape[0], 32):
+        grower.add(trial.array[start : start + 32])
+    return Answer.of(grower.result())._replace(reported=None)  # which is only a bound
+
+
 def streamed(trial: Trial) -> Answer:
     budget = trial.host.nbytes // 2
     return Answer.of(_library.tucker(trial.host, RANK, backend=trial.backend, memory=budget))

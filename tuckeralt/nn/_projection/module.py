@@ -189,13 +189,13 @@ class Projection(torch.nn.Module):
         return layer
 
     @classmethod
-    def _of(cls, factors: Factors, mean: torch.Tensor | None) -> Self:
+    def _of(cls, factors: Factors, mean: "torch.Tensor | None") -> Self:
         layer = cls.__new__(cls)
         torch.nn.Module.__init__(layer)
         layer._hold(factors, mean)
         return layer
 
-    def _hold(self, factors: Factors, mean: torch.Tensor | None) -> None:
+    def _hold(self, factors: Factors, mean: "torch.Tensor | None") -> None:
         self.dims = tuple(factors)
         self._saves_dims = self.dims != _last(len(factors))
         named = {f"factor_{index}": factor for index, factor in enumerate(factors.values())}
