@@ -122,7 +122,7 @@ def test_the_rounding_of_half_precision_is_no_signal(half, mask):
     ],
 )
 def test_a_nearly_full_rank_comes_with_its_likely_cause(tensor, words):
-    with pytest.warns(UserWarning, match=f"keeps nearly everything.*{words}"):
+    with pytest.warns(UserWarning, match=f"keeps most components.*{words}"):
         ta.tucker(tensor, "auto")
 
 

@@ -50,7 +50,7 @@ def at_own_ranks(problem: Problem, method: str, error: Any, noise: Any) -> tuple
         typical = {axis - 1: int(np.median(rank)) for axis, rank in ranks.items()}
         if error is None and noise is None and is_nearly_full(batch.item_shape, typical):
             warn(
-                f'rank="auto" keeps nearly everything, typically at rank '
+                f'rank="auto" keeps most components, typically at rank '
                 f"{tuple(typical.values())}. "
                 "It takes noise that is correlated or uneven for signal. If you know the deviation "
                 "of the noise, pass noise=."

@@ -69,7 +69,7 @@ def above_noise(
         )
     elif cause:
         warn(
-            f'rank="auto" keeps nearly everything, at rank {ranks}. It looks for noise that is '
+            f'rank="auto" keeps most components, at rank {ranks}. It looks for noise that is '
             "independent and of one level everywhere, and takes any other for signal. "
             f"{cause} Or give a rank or an error."
         )
