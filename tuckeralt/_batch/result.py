@@ -22,7 +22,7 @@ from .._calls import checks
 from .._calls.alignment import aligned_fields
 from .._calls.moving import arrays_on
 from .._calls.pytrees import Pytree
-from .._calls.regions import chosen, take
+from .._calls.regions import chosen, is_listed, take
 from .._calls.result import TuckerResult
 from .._saving import archives, saved_batch
 from .entries import entries_at
@@ -202,7 +202,7 @@ class BatchResult(Pytree):
             (index,) = index
         if isinstance(index, slice):
             return self._items(range(len(self))[index])
-        if isinstance(index, list | range) or getattr(index, "ndim", 0) > 0:
+        if is_listed(index):
             return self._items(chosen(index, len(self), "the batch"))
         if not -len(self) <= (item := checks.integer(index, "the index of an item")) < len(self):
             raise IndexError(f"index {item} is outside the batch, of {len(self)} items")

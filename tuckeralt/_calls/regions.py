@@ -34,11 +34,7 @@ def region_indices(region: Any, shape: Sequence[int]) -> list[range | int]:
 def picks_of(region: Any, shape: Sequence[int]) -> list[Any]:
     """The same for a region that is not empty, and of which one mode may list its indices."""
     parts = list(region) if isinstance(region, tuple) else [region]
-    listed = [
-        at
-        for at, part in enumerate(parts)
-        if isinstance(part, list | range) or getattr(part, "ndim", 0) > 0
-    ]
+    listed = [at for at, part in enumerate(parts) if is_listed(part)]
     if len(listed) > 1:
         raise IndexError("only one mode of a region may list its indices; select twice for two")
     basic = tuple(slice(None) if at in listed else part for at, part in enumerate(parts))
@@ -49,6 +45,11 @@ def picks_of(region: Any, shape: Sequence[int]) -> list[Any]:
     if any(not isinstance(pick, int) and not len(pick) for pick in picks):
         raise ValueError(f"the region is empty; the model has shape {tuple(shape)}")
     return picks
+
+
+def is_listed(index: Any) -> bool:
+    """Whether it is a list of indices or a mask, which `chosen` takes."""
+    return isinstance(index, list | range) or getattr(index, "ndim", 0) > 0
 
 
 def chosen(index: Any, size: int, what: str) -> Any:
