@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckeralt as ta
+from tuckeralt._batch.own_ranks import _Wide
 
 from .. import textbook as tb
 
@@ -167,3 +168,14 @@ def test_a_worker_refuses_a_mapped_file_that_has_been_replaced(tmp_path):
     ta.tucker_batch(2 * NOISY, 2).save(path)
     with pytest.raises(ValueError, match="has changed since it was mapped"):
         pickle.loads(pickle.dumps(mapped))
+
+
+@pytest.mark.parametrize(("error", "least", "most"), [(0.05, 0, 0), (0.095, 2, 5)])
+def test_sweeps_run_only_while_they_save_storage(monkeypatch, error, least, most):
+    clean = np.stack([tb.low_rank((32,) * 3, (3, 3, 3), seed=i) for i in range(12)])
+    tensors = clean / clean.std((1, 2, 3), keepdims=True)
+    tensors += 0.1 * np.random.default_rng(0).standard_normal(clean.shape)
+    updates, update = [], _Wide.update
+    monkeypatch.setattr(_Wide, "update", lambda *given: updates.append(1) or update(*given))
+    ta.tucker_batch(tensors, error=error)
+    assert least <= len(updates) / 3 <= most

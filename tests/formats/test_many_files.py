@@ -170,3 +170,12 @@ def test_a_view_of_a_map_gives_its_pages_back_and_a_private_map_is_refused(files
     assert shared_map(np.asarray(np.load(files[0], mmap_mode="r"))[1:].T) is not None
     with pytest.raises(ValueError, match="item 0 is a copy-on-write map"):
         ta.tucker([np.load(path, mmap_mode="c") for path in files], 2, memory="1MB")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_short_list_may_be_in_its_folders_order_by_chance(files, monkeypatch):
+    listed = [files[2], files[0], files[1]]
+    monkeypatch.setattr(type(files[0]), "iterdir", lambda _: iter(listed))
+    assert_array_equal(ta.read_tensor(listed), X[[2, 0, 1]])
+    with pytest.warns(UserWarning, match="arbitrary order"):
+        ta.read_tensor(iter(listed))
